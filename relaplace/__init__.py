@@ -1,0 +1,1 @@
+from relaplace.errors import ModelError

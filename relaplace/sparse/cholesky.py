@@ -1,0 +1,70 @@
+"""The numeric factorisation, right-looking: a finished supernode updates those to its right."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from relaplace.jit import inlined, kernel, pointer
+from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, potrf, syrk, trsm
+from relaplace.sparse.layout import Layout, Values
+
+
+@kernel
+def factorise(
+    layout: Layout, values: Values, work: Values, status: np.ndarray, begin: int, end: int
+) -> int:
+    """Overwrite supernodes [begin, end) of A with those of L, where A = L Lᵀ.
+
+    Returns the first column whose pivot is not positive and finite, or -1.
+    """
+    for index in range(begin, end):
+        node = layout.supernodes[index]
+        width, height = node.width, node.height
+        below = height - width
+        panel, lower = pointer(values, node.offset), pointer(values, node.offset + width)
+        if width == 1:
+            if not 0.0 < panel[0] < math.inf:
+                return int(node.first)
+            panel[0] = math.sqrt(panel[0])
+            scale = 1.0 / panel[0]
+            for i in range(below):
+                lower[i] *= scale
+            _subtract_outer_product(layout, values, node, lower)
+            continue
+        # L₁₁ L₁₁ᵀ = A₁₁
+        potrf(LOWER, width, panel, height, pointer(status, 0))
+        for j in range(width):
+            if j + 1 == status[0] or not 0.0 < panel[j * height + j] < math.inf:
+                return int(node.first + j)
+        if below:
+            # L₂₁ = A₂₁ L₁₁⁻ᵀ, then A₂₂ ← A₂₂ − L₂₁ L₂₁ᵀ
+            trsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, below, width, 1.0, panel, height, lower, height)
+            syrk(LOWER, PLAIN, below, width, 1.0, lower, height, 0.0, pointer(work, 0), below)
+            _subtract_block(layout, values, node, work)
+    return -1
+
+
+@inlined
+def _subtract_outer_product(layout: Layout, values: Values, node: Any, column: Any) -> None:
+    for k in range(node.link_start, node.link_start + node.links):
+        link = layout.links[k]
+        relative = pointer(layout.relative, link.start)
+        for j in range(link.begin, link.end):
+            target = pointer(values, link.offset + relative[j] * link.height)
+            weight = column[j]
+            for i in range(j, node.height - 1):
+                target[np.int64(relative[i])] -= weight * column[i]
+
+
+@inlined
+def _subtract_block(layout: Layout, values: Values, node: Any, block: Values) -> None:
+    below = node.height - node.width
+    for k in range(node.link_start, node.link_start + node.links):
+        link = layout.links[k]
+        relative = pointer(layout.relative, link.start)
+        for j in range(link.begin, link.end):
+            target = pointer(values, link.offset + relative[j] * link.height)
+            source = pointer(block, j * below)
+            for i in range(j, below):
+                target[np.int64(relative[i])] -= source[i]

@@ -1,0 +1,81 @@
+"""A numeric Cholesky factor, refilled many times on one analysis."""
+
+import numpy as np
+
+from relaplace.sparse.cholesky import factorise
+from relaplace.sparse.inverse import invert
+from relaplace.sparse.layout import Values
+from relaplace.sparse.quadratic import quadratic_forms
+from relaplace.sparse.solve import substitute
+from relaplace.sparse.symbolic import Analysis
+from relaplace.sparse.tree import Indices
+
+
+class Factor:
+    """P A Pᵀ = L Lᵀ. Vectors and entries go in and come out in A's own order."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+        self.failed_row = -1  # where the last factorisation met a pivot that was not positive
+        self._order = np.argsort(analysis.position)
+        self._values = np.empty(analysis.size)
+        self._inverse = np.empty(analysis.size)
+        self._inverted = False
+        self._work = np.empty(max(analysis.workspace, 1))
+        self._status = np.zeros(1, np.int32)
+
+    def factorise(self, entries: Values, shift: Values | None = None) -> bool:
+        """Factorise A + diag(shift), and say whether it is positive definite."""
+        analysis, values = self.analysis, self._values
+        self._inverted = False
+        values.fill(0.0)
+        values[analysis.slots] = entries
+        if shift is not None:
+            values[analysis.diagonal] += shift
+        count = len(analysis.layout.supernodes)
+        failed = factorise(analysis.layout, values, self._work, self._status, 0, count)
+        self.failed_row = -1 if failed < 0 else int(self._order[failed])
+        return failed < 0
+
+    def log_determinant(self) -> float:
+        return 2.0 * float(np.log(self._values[self.analysis.diagonal]).sum())
+
+    def solve(self, b: Values) -> Values:
+        """A⁻¹ b."""
+        return self._substitute(b[self._order], True, True)[self.analysis.position]
+
+    def colour(self, z: Values) -> Values:
+        """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is standard normal."""
+        return self._substitute(z.copy(), False, True)[self.analysis.position]
+
+    def whiten(self, gradient: Values) -> Values:
+        """L⁻¹ P g, the transpose of `colour`."""
+        return self._substitute(gradient[self._order], True, False)
+
+    def inverse_entries(self) -> Values:
+        """A⁻¹ at each of A's entries."""
+        return self._selected_inverse()[self.analysis.slots]
+
+    def inverse_diagonal(self) -> Values:
+        return self._selected_inverse()[self.analysis.diagonal]
+
+    def quadratic_forms(self, start: Indices, indices: Indices, entries: Values) -> Values:
+        """xᵀ A⁻¹ x for each row x of a compressed sparse matrix with no repeated index."""
+        n, forms = len(self._order), np.empty(len(start) - 1)
+        vectors = start, self.analysis.position[indices], entries
+        work = np.zeros(n), np.zeros(n, np.bool_), np.zeros(n + 1, np.int64)
+        inverse = self._selected_inverse()
+        quadratic_forms(self.analysis.layout, self._values, inverse, vectors, forms, work)
+        return forms
+
+    def _substitute(self, x: Values, forward: bool, backward: bool) -> Values:
+        substitute(self.analysis.layout, self._values, x, self._work, forward, backward)
+        return x
+
+    def _selected_inverse(self) -> Values:
+        if not self._inverted:
+            layout = self.analysis.layout
+            count = len(layout.supernodes)
+            invert(layout, self._values, self._inverse, self._work, self._status, 0, count)
+            self._inverted = True
+        return self._inverse
