@@ -1,0 +1,158 @@
+"""Find the line of a model that is the cause of a NaN, or of a dense Hessian."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace.jit import int64, kernel, unchecked
+from relaplace.tape.operations import (
+    DOT,
+    FIRST_FUNCTION,
+    GUARDED_DOT,
+    NAMES,
+    OPERATIONS,
+    RESULT,
+    SUBTRACT,
+    SUM,
+)
+from relaplace.tape.sites import Site
+from relaplace.tape.trace import Arrays, Trace
+
+_STEPS = np.array(
+    [False] * FIRST_FUNCTION + [set(each.partials) == {"0"} for each in OPERATIONS.values()]
+)
+
+
+class Fault(NamedTuple):
+    """The first operation to give a value that is not finite, among those the result needs."""
+
+    place: str
+    in_data: bool  # whether it came in as a constant
+
+
+class Coupling(NamedTuple):
+    """An operation that is not linear, and how many random inputs it ties together."""
+
+    site: Site
+    width: int
+
+    def __str__(self) -> str:
+        return f"This line ties {self.width:,} random effects to one another:\n  {self.site}"
+
+
+def first_fault(trace: Trace, root: int) -> Fault:
+    """Follow a non-finite value at the starting point back to where it arose."""
+    arrays, values = trace.arrays(), trace.values(np.arange(len(trace)))
+    node = root
+    while True:
+        op = arrays.op[node]
+        source = max(call for call in trace.calls if call < node) if op == RESULT else node
+        operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
+        given = np.where(operands > 0, values[operands.clip(0)], arrays.constants[-operands.clip(None, 0)])
+        bad = ~np.isfinite(given)
+        if op == GUARDED_DOT:
+            bad &= np.repeat(given[::2] != 0, 2)
+        # Infinity may be harmless, as in exp(−inf); NaN never is.
+        suspects = operands[np.isnan(given) & bad] if np.isnan(given[bad]).any() else operands[bad]
+        if not len(suspects) or suspects.min() <= 0:
+            break
+        node = int(suspects.min())
+    site, index = trace.origin(source)
+    if len(suspects):
+        at = int(np.flatnonzero(operands == suspects[suspects <= 0][0])[0])
+        what = f"the data or a constant holds {_number(given[at])}"
+        index = index or ((at // (1 + (op in (DOT, GUARDED_DOT))),) if len(operands) > 3 else ())
+    elif op == RESULT:
+        what = f"{trace.calls[source].name} failed, or gave {_number(values[node])}"
+    else:
+        what = _describe(op, given)
+    element = f"  element [{','.join(map(str, index))}]" if index else ""
+    return Fault(f"{site}{element}: {what}", bool(len(suspects)))
+
+
+def _describe(op: int, operands: NDArray[np.float64]) -> str:
+    if op in (SUM, SUBTRACT, DOT, GUARDED_DOT):
+        return f"arithmetic overflows on {_number(np.abs(operands).max())}"
+    if NAMES[op] == "reciprocal":
+        return f"division by {_number(operands[0])}"
+    return f"{NAMES[op]} of {' and '.join(map(_number, operands))}"
+
+
+def _number(value: float) -> str:
+    return "NaN" if math.isnan(value) else f"{value:.4g}"
+
+
+def widest_coupling(trace: Trace, root: int) -> Coupling | None:
+    """The operation that seems to tie most random inputs together, with their exact count."""
+    if root <= 0:
+        return None
+    arrays, inputs = trace.arrays(), slice(1 + trace.n_fixed, 1 + trace.n_fixed + trace.n_random)
+    width = np.zeros(len(trace), np.int32)
+    width[inputs] = 1
+    low, high = np.zeros_like(width), np.zeros_like(width)
+    low[inputs] = high[inputs] = np.arange(trace.n_random)
+    node, *factors = _widest(arrays, _STEPS, _ancestors(arrays, root), width, low, high)
+    if node == 0:
+        return None
+    exact = min(int(_ancestors(arrays, each)[inputs].sum()) for each in set(factors))
+    return Coupling(trace.origin(node)[0], exact)
+
+
+def _ancestors(arrays: Arrays, root: int) -> NDArray[np.bool_]:
+    """The nodes on which `root` depends smoothly."""
+    reached = np.zeros(len(arrays.op), np.bool_)
+    reached[root] = True
+    _mark(arrays, _STEPS, reached, root)
+    return reached
+
+
+@kernel
+def _mark(arrays: Arrays, steps: NDArray[np.bool_], reached: NDArray[np.bool_], root: int) -> None:
+    trace = unchecked(arrays)
+    for node in range(root, 0, -1):
+        op, begin = trace.op[node], trace.start[node]
+        if reached[node] and not steps[op]:
+            for at in range(begin, trace.start[node + 1]):
+                if op == DOT or op == GUARDED_DOT:
+                    partner = trace.operands[begin + ((at - begin) ^ 1)]
+                    if partner <= 0 and trace.constants[-partner] == 0.0:
+                        continue
+                reached[max(trace.operands[at], 0)] = True
+
+
+@kernel
+def _widest(
+    arrays: Arrays,
+    steps: NDArray[np.bool_],
+    live: NDArray[np.bool_],
+    width: NDArray[np.int32],
+    low: NDArray[np.int32],
+    high: NDArray[np.int32],
+) -> tuple[int, int, int]:
+    """Bound each node's reach by its operands' total, and by the span of the inputs under it.
+
+    Returns the nonlinear node with the largest bound, and the two nodes that it multiplies.
+    """
+    trace = unchecked(arrays)
+    best, found = 0, (int64(0), int64(0), int64(0))
+    for node in range(len(live)):
+        op, begin, end = trace.op[node], trace.start[node], trace.start[node + 1]
+        if not live[node] or steps[op] or begin == end:
+            continue
+        total, first, last = 0, len(live), 0
+        for at in range(begin, end):
+            operand = max(trace.operands[at], 0)
+            if width[operand]:
+                total += width[operand]
+                first, last = min(first, low[operand]), max(last, high[operand])
+                if (op == DOT or op == GUARDED_DOT) and (at - begin) & 1:
+                    partner = max(trace.operands[at - 1], 0)
+                    if min(width[operand], width[partner]) > best:
+                        best, found = min(width[operand], width[partner]), (node, operand, partner)
+        if total:
+            width[node], low[node], high[node] = min(total, last - first + 1), first, last
+            if op >= FIRST_FUNCTION and width[node] > best:
+                best, found = int64(width[node]), (node, node, node)
+    return found

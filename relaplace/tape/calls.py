@@ -1,0 +1,48 @@
+"""External calls: functions of the fixed inputs that run on whole arrays, off the tape."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Pullback = Callable[[Floats], Floats]
+
+
+class Call(ABC):
+    """A function from one flat vector to another. It holds no state between uses."""
+
+    name: str
+
+    @abstractmethod
+    def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
+        """The result at x, and the function that takes weights w to Jᵀ w there."""
+
+    def push(self, x: Floats, direction: Floats) -> Floats:
+        """J · direction, by fourth-order differences unless a subclass knows better."""
+        size = np.where(x == 0, 1.0, np.abs(x))
+        step = 1e-4 / np.max(np.abs(direction) / size)
+        a, b, c, d = (self.linearise(x + k * step * direction)[0] for k in (-2, -1, 1, 2))
+        return np.asarray((8 * (c - b) - (d - a)) / (12 * step))
+
+
+class MatrixProduct(Call):
+    """M B for a constant matrix M, dense or sparse."""
+
+    name = "matrix product"
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
+        return self.push(x, x), lambda weights: _product(self._matrix.T, weights)
+
+    def push(self, x: Floats, direction: Floats) -> Floats:
+        return _product(self._matrix, direction)
+
+
+def _product(matrix: Any, flat: Floats) -> Floats:
+    columns = flat if len(flat) == matrix.shape[1] else flat.reshape(matrix.shape[1], -1)
+    return np.asarray(matrix @ columns).ravel()

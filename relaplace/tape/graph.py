@@ -1,0 +1,279 @@
+"""The graph that is differentiated and replayed, and how its nodes are built.
+
+A node is a sum of terms coef · v[left] · v[right], with node ONE standing in for a missing factor,
+or a function of its terms' coef · v[left]. A function's `right` is the node that holds its partial
+in that argument, so the sweeps need no formula but this one.
+
+A value is a pair (scale, node). Constants and constant multiples therefore cost no node.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace.jit import helper, inlined, int64
+from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, INPUT, SUM, evaluate
+from relaplace.tape.rules import (
+    ADD,
+    MULTIPLY,
+    PUSH_NUMBER,
+    PUSH_RESULT,
+    STACK,
+    Rules,
+    first_partial,
+)
+
+Value = tuple[float, int]
+
+ONE, ZERO = int64(0), int64(1)
+FIRST_INPUT = 2
+_SUM, _DOT = int64(SUM), int64(DOT)
+_POWER, _RECIPROCAL, _SQRT = (int64(CODES[name]) for name in ("power", "reciprocal", "sqrt"))
+
+# A node's kind: whether it depends on the fixed inputs, on the random ones, and smoothly on those.
+FIXED, RANDOM, SMOOTH = 1, 2, 4
+NODES, TERMS, _CAPACITY = 0, 1, 2
+BYTES_PER_TERM = 26  # with a node for each, at worst
+_RECENT = 4096
+
+
+class GraphFullError(Exception):
+    """The arrays are too short: start again with longer ones."""
+
+
+class Graph(NamedTuple):
+    op: NDArray[np.uint8]  # SUM if every `right` is ONE, DOT for other sums, or a function's code
+    kind: NDArray[np.uint8]
+    start: NDArray[np.uint32]  # of each node's terms; those after the last node's are open
+    coef: NDArray[np.float64]
+    left: NDArray[np.uint32]
+    right: NDArray[np.uint32]
+    size: NDArray[np.int64]
+    last_term: NDArray[np.uint32]  # where each node was last a `left`, to merge like terms
+    recent: NDArray[np.uint32]  # small nodes by hash, to share common subexpressions
+    stack_scale: NDArray[np.float64]
+    stack_node: NDArray[np.int64]
+
+
+def new_graph(n_fixed: int, n_random: int, capacity: int) -> Graph:
+    """The constants and inputs, with room to grow. Memory that is never touched costs nothing."""
+    inputs = FIRST_INPUT + n_fixed + n_random
+    room = inputs + capacity + 1
+    graph = Graph(
+        op=np.empty(room, np.uint8),
+        kind=np.zeros(room, np.uint8),
+        start=np.zeros(room, np.uint32),
+        coef=np.empty(capacity),
+        left=np.empty(capacity, np.uint32),
+        right=np.empty(capacity, np.uint32),
+        size=np.array([inputs, 0, capacity]),
+        last_term=np.zeros(room, np.uint32),
+        recent=np.zeros(_RECENT, np.uint32),
+        stack_scale=np.empty(STACK),
+        stack_node=np.empty(STACK, np.int64),
+    )
+    graph.op[:inputs] = INPUT
+    graph.kind[FIRST_INPUT:inputs] = FIXED
+    graph.kind[FIRST_INPUT + n_fixed : inputs] = RANDOM | SMOOTH
+    return graph
+
+
+@inlined
+def append_term(graph: Graph, coef: float, left: int, right: int) -> None:
+    at = graph.size[TERMS]
+    if at == graph.size[_CAPACITY]:
+        raise GraphFullError
+    graph.coef[at], graph.left[at], graph.right[at] = coef, left, right
+    graph.size[TERMS] = at + 1
+
+
+@inlined
+def append_node(graph: Graph, op: int, kind: int, end: int) -> int:
+    """Make a node of the open terms up to `end`."""
+    node = graph.size[NODES]
+    graph.op[node], graph.kind[node], graph.start[node + 1] = op, kind, end
+    graph.size[NODES] = node + 1
+    return int(node)
+
+
+@helper
+def add_term(graph: Graph, coef: float, a: int, b: int) -> None:
+    """Add coef · a · b to the open sum."""
+    if coef == 0.0:
+        return
+    left, right = max(a, b), min(a, b)
+    at = int64(graph.last_term[left])
+    is_open = graph.start[graph.size[NODES]] <= at < graph.size[TERMS]
+    if is_open and graph.left[at] == left and graph.right[at] == right:
+        graph.coef[at] += coef
+    else:
+        graph.last_term[left] = graph.size[TERMS]
+        append_term(graph, coef, left, right)
+
+
+@helper
+def close_sum(graph: Graph) -> Value:
+    """The value of the open sum, as a new node only if it needs one."""
+    begin = end = int64(graph.start[graph.size[NODES]])
+    fixed = kinds = 0
+    for at in range(begin, graph.size[TERMS]):
+        if graph.coef[at] != 0.0:
+            _swap(graph, at, end)
+            kind = _term_kind(graph, end)
+            fixed += kind == FIXED
+            kinds |= kind
+            end += 1
+    graph.size[TERMS] = end
+    if end == begin:
+        return 0.0, ONE
+    scale = graph.coef[begin]
+    # An infinite scale stays inside its node, where a zero factor can still win.
+    if end > begin + 1 or (kinds and not math.isfinite(scale)):
+        if fixed >= 3 and kinds & RANDOM:
+            _hoist_fixed_terms(graph, begin, end)
+        return 1.0, _finish_sum(graph, graph.size[TERMS])
+    if graph.right[begin] == ONE:
+        graph.size[TERMS] = begin
+        return scale, int64(graph.left[begin])
+    graph.coef[begin] = 1.0
+    return scale, _finish_sum(graph, end)
+
+
+@inlined
+def _term_kind(graph: Graph, at: int) -> int:
+    return int64(graph.kind[graph.left[at]] | graph.kind[graph.right[at]])
+
+
+@inlined
+def _swap(graph: Graph, i: int, j: int) -> None:
+    graph.coef[i], graph.coef[j] = graph.coef[j], graph.coef[i]
+    graph.left[i], graph.left[j] = graph.left[j], graph.left[i]
+    graph.right[i], graph.right[j] = graph.right[j], graph.right[i]
+
+
+@helper
+def _hoist_fixed_terms(graph: Graph, begin: int, end: int) -> None:
+    """Give the terms free of random inputs a node of their own, outside the inner loop."""
+    split = end
+    for at in range(end - 1, begin - 1, -1):
+        if _term_kind(graph, at) != FIXED:
+            split -= 1
+            _swap(graph, at, split)
+    append_term(graph, 1.0, _finish_sum(graph, split), ONE)
+
+
+@helper
+def _finish_sum(graph: Graph, end: int) -> int:
+    kind, op = 0, _SUM
+    for at in range(graph.start[graph.size[NODES]], end):
+        kind |= _term_kind(graph, at)
+        if graph.right[at] != ONE:
+            op = _DOT
+    return _share(graph, op, kind, end)
+
+
+@helper
+def _share(graph: Graph, op: int, kind: int, end: int) -> int:
+    """Make a node of the open terms up to `end`, unless a recent node is the same."""
+    begin = int64(graph.start[graph.size[NODES]])
+    count = end - begin
+    if count > 3 or end != graph.size[TERMS]:
+        return append_node(graph, op, kind, end)
+    key = op
+    for at in range(begin, end):
+        key = (key * 31 + graph.left[at]) * 40503 + graph.right[at] * 7 + (graph.coef[at] < 0.0)
+    key = (key ^ (key >> 12)) & (_RECENT - 1)
+    twin = int64(graph.recent[key])
+    other = int64(graph.start[twin])
+    same = graph.op[twin] == op and graph.start[twin + 1] == other + count
+    for k in range(count if same else 0):
+        same &= graph.coef[other + k] == graph.coef[begin + k]
+        same &= graph.left[other + k] == graph.left[begin + k]
+        same &= op >= FIRST_FUNCTION or graph.right[other + k] == graph.right[begin + k]
+    if same:
+        graph.size[TERMS] = begin
+        return twin
+    graph.recent[key] = graph.size[NODES]
+    return append_node(graph, op, kind, end)
+
+
+@helper
+def product(graph: Graph, coef: float, a: int, b: int) -> Value:
+    add_term(graph, coef, a, b)
+    return close_sum(graph)
+
+
+@helper
+def as_node(graph: Graph, scale: float, node: int) -> int:
+    """A node that holds scale · node."""
+    if scale == 1.0 or scale == 0.0:
+        return node if scale == 1.0 else ZERO
+    append_term(graph, scale, node, ONE)
+    return _finish_sum(graph, graph.size[TERMS])
+
+
+@helper
+def call_function(graph: Graph, rules: Rules, op: int, at: int) -> Value:
+    """Apply a function to the values on the stack from `at`."""
+    scale, node = graph.stack_scale, graph.stack_node
+    if op == _POWER and node[at + 1] == ONE and node[at] != ONE:
+        exponent = scale[at + 1]
+        if exponent == 0.0:
+            return 1.0, ONE
+        if exponent == 1.0:
+            return scale[at], node[at]
+        if exponent == 2.0 or exponent == 3.0:
+            coef, square = product(graph, scale[at] * scale[at], node[at], node[at])
+            if exponent == 2.0:
+                return coef, square
+            return product(graph, coef * scale[at], square, node[at])
+        op = _SQRT if exponent == 0.5 else _RECIPROCAL if exponent == -1.0 else op
+    kind = 0
+    for i in range(rules.arity[op]):
+        rule = first_partial(op, i)
+        smooth = rules.start[rule + 1] > rules.start[rule]
+        kind |= graph.kind[node[at + i]] & (FIXED | RANDOM | SMOOTH * smooth)
+    if kind == 0:
+        return evaluate(op, scale[at], scale[at + 1], scale[at + 2]), ONE
+    for i in range(rules.arity[op]):
+        append_term(graph, scale[at + i], node[at + i], ZERO)
+    return 1.0, _share(graph, op, kind, graph.size[TERMS])
+
+
+@helper
+def run_rule(graph: Graph, rules: Rules, rule: int, function: int) -> Value:
+    """Build one of a function node's partials."""
+    scale, node = graph.stack_scale, graph.stack_node
+    scale[0], node[0] = 0.0, ONE
+    top = 0
+    for k in range(rules.start[rule], rules.start[rule + 1]):
+        step = rules.step[k]
+        if step < PUSH_RESULT:
+            at = graph.start[function] + step
+            scale[top], node[top] = graph.coef[at], graph.left[at]
+        elif step == PUSH_RESULT:
+            scale[top], node[top] = 1.0, function
+        elif step == PUSH_NUMBER:
+            scale[top], node[top] = rules.number[k], ONE
+        elif step == ADD:
+            top -= 2
+            add_term(graph, scale[top], node[top], ONE)
+            add_term(graph, scale[top + 1], node[top + 1], ONE)
+            scale[top], node[top] = close_sum(graph)
+        elif step == MULTIPLY:
+            top -= 2
+            coef = times(scale[top], scale[top + 1])
+            scale[top], node[top] = product(graph, coef, node[top], node[top + 1])
+        else:
+            top -= rules.arity[step]
+            scale[top], node[top] = call_function(graph, rules, step, top)
+        top += 1
+    return scale[0], node[0]
+
+
+@inlined
+def times(a: float, b: float) -> float:
+    """a · b, where zero wins over infinity and NaN."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b

@@ -1,0 +1,103 @@
+"""Compile a trace into a program: its outputs and their derivatives, ready to replay."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace import memory
+from relaplace.tape.blame import widest_coupling
+from relaplace.tape.calls import Call
+from relaplace.tape.differentiate import BYTES_PER_EDGE, Derivatives, differentiate
+from relaplace.tape.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFullError, new_graph
+from relaplace.tape.operations import RESULT
+from relaplace.tape.simplify import Outputs, simplify
+from relaplace.tape.stage import STEADY, VALUE, Code, arrange
+from relaplace.tape.trace import Ids, Trace
+
+_BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
+_DENSE_ADVICE = (
+    "Make the states themselves the random effects, in place of their deviations, so that each "
+    "term of the likelihood involves only a few."
+)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Immutable, and so shared freely; a `Replay` holds the numbers."""
+
+    code: Code
+    fixed: slice  # the nodes of each kind of input
+    random: slice
+    stages: list[int]  # the first node of each stage
+    calls: list[tuple[int, int, Call]]  # each external call's node, and how many results follow it
+    outputs: Outputs
+    gradient: Outputs  # in the random inputs
+    hessian: Outputs
+    rows: NDArray[np.int64]  # of the Hessian's entries, which are in its lower triangle
+    columns: NDArray[np.int64]
+
+    @property
+    def n_fixed(self) -> int:
+        return int(self.fixed.stop - self.fixed.start)
+
+    @property
+    def n_random(self) -> int:
+        return int(self.random.stop - self.random.start)
+
+    @property
+    def steady_hessian(self) -> bool:
+        """Whether the Hessian is the same for all values of the random inputs."""
+        node = self.hessian.node
+        is_input = (node >= self.random.start) & (node < self.random.stop)
+        return not np.any(is_input | (node >= self.stages[VALUE]))
+
+
+def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Program:
+    """The program for `roots`; with `hessian`, for one root and its derivatives too."""
+    if hessian and trace.n_random > 2000:
+        _refuse_if_dense(trace, int(roots[0]))
+    capacity = (4 if hessian else 2) * len(trace.arrays().operands) + (1 << 17)
+    while True:
+        try:
+            return _compile(trace, roots, hessian, capacity)
+        except GraphFullError:
+            largest = min(int(memory.limit() / (BYTES_PER_TERM + BYTES_PER_EDGE)), 2**31 - 1)
+        if capacity >= largest:
+            coupling = widest_coupling(trace, int(roots[0])) if hessian else None
+            cause = f"{coupling}\n{_DENSE_ADVICE}" if coupling else "Fit less data at a time."
+            raise memory.refusal(f"its derivatives need over {capacity:,} terms", cause)
+        capacity = min(6 * capacity, largest)
+
+
+def _refuse_if_dense(trace: Trace, root: int) -> None:
+    coupling = widest_coupling(trace, root)
+    if coupling:
+        entries = coupling.width * (coupling.width + 1) // 2
+        what = f"its Hessian, with at least {entries:,} entries,"
+        memory.require(entries * _BYTES_PER_ENTRY, what, f"{coupling}\n{_DENSE_ADVICE}")
+
+
+def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
+    fixed = slice(FIRST_INPUT, FIRST_INPUT + trace.n_fixed)
+    random = slice(fixed.stop, fixed.stop + trace.n_random)
+    graph = new_graph(trace.n_fixed, trace.n_random, capacity)
+    outputs, sources = simplify(trace, roots, graph)
+    if hessian:
+        found = differentiate(graph, outputs, range(random.start, random.stop), capacity)
+    else:
+        nothing = Outputs(np.empty(0), np.empty(0, np.uint32))
+        found = Derivatives(nothing, nothing, np.empty(0, np.int64), np.empty(0, np.int64))
+    wanted = outputs, found.gradient, found.hessian
+    code, stages, number = arrange(graph, random.stop, wanted)
+    outputs, gradient, entries = (Outputs(each.scale, number[each.node]) for each in wanted)
+
+    calls = []
+    others = np.append(np.flatnonzero(code.op[: stages[VALUE]] != RESULT), stages[VALUE])
+    for built, source in sources.items():
+        if (node := int(number[built])) >= stages[STEADY]:
+            results = int(others[np.searchsorted(others, node) + 1]) - node - 1
+            calls.append((node, results, trace.calls[source]))
+    return Program(
+        code, fixed, random, stages, calls, outputs, gradient, entries, found.rows, found.columns
+    )

@@ -1,0 +1,62 @@
+"""Places in the user's source, for error messages."""
+
+import dis
+import itertools
+import linecache
+import os
+import sys
+from types import CodeType, FrameType
+from typing import NamedTuple
+
+from relaplace.errors import ModelError
+
+_LIBRARIES = {"relaplace", "numpy", "scipy", "autograd", "pandas", "contextlib", "functools"}
+_is_library: dict[str, bool] = {}
+
+
+class Site(NamedTuple):
+    """One instruction of a model's code."""
+
+    code: CodeType
+    instruction: int
+
+    @property
+    def opname(self) -> str:
+        return dis.opname[self.code.co_code[self.instruction]]
+
+    def __str__(self) -> str:
+        """Like `model.py:14  np.log(biomass - catch)`."""
+        positions = itertools.islice(self.code.co_positions(), self.instruction // 2, None)
+        line, last_line, begin, end = next(positions)
+        line = line or self.code.co_firstlineno
+        text = linecache.getline(self.code.co_filename, line)
+        if line == last_line and not self.opname.startswith(("STORE", "POP_JUMP", "TO_BOOL")):
+            text = text.encode()[begin:end].decode(errors="replace")
+        return f"{os.path.basename(self.code.co_filename)}:{line}  {text.strip()}".rstrip()
+
+
+def package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+
+
+def user_frame() -> FrameType:
+    """The innermost frame that belongs neither to this package nor to a library it builds on."""
+    frame = sys._getframe(1)
+    while frame.f_back is not None:
+        file = frame.f_code.co_filename
+        if file not in _is_library:
+            _is_library[file] = package_of(frame) in _LIBRARIES
+        if not _is_library[file]:
+            break
+        frame = frame.f_back
+    return frame
+
+
+def current_site() -> Site:
+    frame = user_frame()
+    return Site(frame.f_code, frame.f_lasti)
+
+
+def mistake(what: str, remedy: str) -> ModelError:
+    """An error at the line of the model that is running now."""
+    return ModelError(f"{what}\n  {current_site()}\n{remedy}")

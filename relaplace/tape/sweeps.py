@@ -1,0 +1,180 @@
+"""The kernels that replay code: values, tangents and adjoints.
+
+In all of them zero wins: a factor that is exactly zero cancels an infinite or NaN one. Otherwise
+the branch that `np.where` did not take would spoil the one that it did.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace.heap import pop, push
+from relaplace.jit import helper, inlined, int64, kernel, pointer, unchecked
+from relaplace.tape.graph import ONE, times
+from relaplace.tape.operations import DOT, SUM, evaluate
+from relaplace.tape.stage import Code
+
+Floats = NDArray[np.float64]
+Nodes = NDArray[np.uint32]
+
+_BLOCK = 32
+
+
+@kernel
+def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
+    """Evaluate nodes [first, last)."""
+    code, v = unchecked(arrays), pointer(values, 0)
+    end = int64(code.start[first])
+    for node in range(first, last):
+        op, begin, end = int64(code.op[node]), end, int64(code.start[node + 1])
+        x = code.coef[begin] * v[code.left[begin]]
+        if op > DOT:
+            y = w = 0.0
+            if end > begin + 1:
+                y = code.coef[begin + 1] * v[code.left[begin + 1]]
+                w = code.coef[end - 1] * v[code.left[end - 1]]
+            v[node] = evaluate(op, x, y, w)
+            continue
+        if end > begin + _BLOCK:
+            total = _long_sum(code, v, begin, end)
+        elif op == SUM:
+            total = x
+            for at in range(begin + 1, end):
+                total += code.coef[at] * v[code.left[at]]
+        else:
+            total = x * v[code.right[begin]]
+            for at in range(begin + 1, end):
+                total += code.coef[at] * v[code.left[at]] * v[code.right[at]]
+        v[node] = total if total == total else _careful_sum(code, v, begin, end)
+
+
+@helper
+def _long_sum(code: Code, v: Any, begin: int, end: int) -> float:
+    """Blocks are added with Knuth's two-sum, so that a line search sees little rounding noise."""
+    total = lost = 0.0
+    for first in range(begin, end, _BLOCK):
+        part = 0.0
+        for at in range(first, min(first + _BLOCK, end)):
+            part += code.coef[at] * v[code.left[at]] * v[code.right[at]]
+        new = total + part
+        taken = new - total
+        lost += (total - (new - taken)) + (part - taken)
+        total = new
+    return total + lost
+
+
+@helper
+def _careful_sum(code: Code, v: Any, begin: int, end: int) -> float:
+    total = 0.0
+    for at in range(begin, end):
+        total += times(code.coef[at], times(v[code.left[at]], v[code.right[at]]))
+    return total
+
+
+@inlined
+def _scaled(weight: float, factor: float) -> float:
+    """weight · factor, for a weight that is not zero."""
+    return weight * factor if factor != 0.0 else 0.0
+
+
+@kernel
+def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: int) -> None:
+    """Hand the adjoints of nodes [first, last) to their operands, and clear them."""
+    code, v, adjoint = unchecked(arrays), pointer(values, 0), pointer(adjoints, 0)
+    for node in range(last - 1, first - 1, -1):
+        weight = adjoint[node]
+        if weight == 0.0:
+            continue
+        adjoint[node] = 0.0
+        op, begin, end = code.op[node], int64(code.start[node]), int64(code.start[node + 1])
+        if op == SUM:
+            for at in range(begin, end):
+                adjoint[code.left[at]] += weight * code.coef[at]
+            continue
+        for at in range(begin, end):
+            left, right, share = code.left[at], code.right[at], weight * code.coef[at]
+            adjoint[left] += _scaled(share, v[right])
+            if op == DOT and right != ONE:
+                adjoint[right] += _scaled(share, v[left])
+
+
+@kernel
+def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: int) -> None:
+    """The directional derivatives of nodes [first, last)."""
+    code, v, t = unchecked(arrays), pointer(values, 0), pointer(tangents, 0)
+    for node in range(first, last):
+        begin, end, product = int64(code.start[node]), int64(code.start[node + 1]), code.op[node] == DOT
+        total = 0.0
+        for at in range(begin, end):
+            change = t[code.left[at]] * v[code.right[at]]
+            if product:
+                change += v[code.left[at]] * t[code.right[at]]
+            total += code.coef[at] * change
+        if total != total:
+            total = 0.0
+            for at in range(begin, end):
+                change = times(t[code.left[at]], v[code.right[at]])
+                if product:
+                    change += times(v[code.left[at]], t[code.right[at]])
+                total += times(code.coef[at], change)
+        t[node] = total
+
+
+@kernel
+def gather(scale: Floats, node: Nodes, values: Floats, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] = _scaled(scale[k], values[node[k]])
+
+
+@kernel
+def scatter(scale: Floats, node: Nodes, weights: Floats, adjoints: Floats) -> None:
+    for k in range(len(weights)):
+        adjoints[node[k]] += times(scale[k], weights[k])
+
+
+@kernel
+def jacobian_rows(
+    arrays: Code,
+    values: Floats,
+    outputs: tuple[Floats, Nodes],
+    bounds: tuple[int, int, int],
+    rows: tuple[NDArray[np.int64], NDArray[np.int64], Floats],
+    work: tuple[Floats, NDArray[np.bool_], NDArray[np.int64]],
+) -> int:
+    """Each output's gradient in the random inputs, as compressed rows, visiting only its own nodes.
+
+    `bounds` are the first random input, the end of those, and the first node that depends on them.
+    Stops when a further row might not fit, and returns how many are done.
+    """
+    code = unchecked(arrays)
+    start, columns, entries = rows
+    filled = 0
+    for row in range(len(outputs[0])):
+        if filled + bounds[1] - bounds[0] > len(columns):
+            return row
+        _visit(work, bounds, int64(outputs[1][row]), outputs[0][row])
+        while work[2][0]:
+            node = -pop(work[2])
+            weight, work[0][node], work[1][node] = work[0][node], 0.0, False
+            if node < bounds[1]:
+                columns[filled], entries[filled] = node - bounds[0], weight
+                filled += 1
+            for at in range(code.start[node], code.start[node + 1]):
+                left, right = int64(code.left[at]), int64(code.right[at])
+                share = times(weight, code.coef[at])
+                _visit(work, bounds, left, times(share, values[right]))
+                if code.op[node] == DOT:
+                    _visit(work, bounds, right, times(share, values[left]))
+        start[row + 1] = filled
+    return len(outputs[0])
+
+
+@inlined
+def _visit(work: tuple[Any, Any, Any], bounds: tuple[int, int, int], node: int, by: float) -> None:
+    adjoints, queued, heap = work
+    if by != 0.0 and (node >= bounds[2] or bounds[0] <= node < bounds[1]):
+        adjoints[node] += by
+        if not queued[node]:
+            queued[node] = True
+            push(heap, -node)

@@ -1,0 +1,207 @@
+"""The raw record of one run of a model: each scalar operation, in order, with its source line.
+
+A value is known by an id. A positive id is a node; any other is the constant at −id. Id 0 is the
+constant zero, so whatever NumPy pads with zeros is right for an array of ids too.
+"""
+
+import bisect
+import math
+from array import array
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace import memory
+from relaplace.jit import inlined, int64, kernel, unchecked
+from relaplace.tape.calls import Call
+from relaplace.tape.graph import FIXED, RANDOM
+from relaplace.tape.operations import (
+    CALL,
+    DOT,
+    FIRST_FUNCTION,
+    GUARDED_DOT,
+    INPUT,
+    RESULT,
+    SUBTRACT,
+    SUM,
+    evaluate,
+)
+from relaplace.tape.sites import Site, current_site, user_frame
+
+Ids = NDArray[np.int32]
+Floats = NDArray[np.float64]
+
+_BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
+_LARGEST = 2**31 - 1
+_CHECK_EVERY = 1 << 20
+
+
+class Arrays(NamedTuple):
+    op: NDArray[np.uint8]
+    start: NDArray[np.int32]  # of each node's operands
+    operands: Ids
+    constants: Floats
+
+
+class Trace:
+    """Node 0 is unused. The fixed inputs follow it, then the random ones, then the operations."""
+
+    def __init__(self, fixed: Floats, random: Floats) -> None:
+        self.n_fixed, self.n_random = len(fixed), len(random)
+        self.calls: dict[int, Call] = {}
+        self.open = True
+        first = 1 + len(fixed) + len(random)
+        self._op = array("B", bytes([INPUT]) * first)
+        self._start = array("i", [0]) * (first + 1)
+        self._operands = array("i")
+        self._constants = array("d", [0.0, 1.0, -1.0])
+        self._next_check = _CHECK_EVERY
+        # Each block of nodes: its first, and (code, instruction, shape).
+        self._block_starts = array("i")
+        self._blocks: list[tuple[Any, int, tuple[int, ...]]] = []
+        # Values at the starting point, and what each depends on; extended only when asked for.
+        self._values = array("d", np.concatenate([[0.0], fixed, random]).tobytes())
+        self._kinds = array("B", [0] + [FIXED] * len(fixed) + [RANDOM] * len(random))
+
+    def __len__(self) -> int:
+        return len(self._op)
+
+    def arrays(self) -> Arrays:
+        """Views of the record, which must be dropped before it grows again."""
+        buffers = self._op, self._start, self._operands, self._constants
+        return Arrays(*(_view(buffer) for buffer in buffers))
+
+    def constant(self, value: float) -> int:
+        self._constants.append(value)
+        return 1 - len(self._constants)
+
+    def constants(self, values: Floats) -> Ids:
+        first = len(self._constants)
+        _extend(self._constants, values)
+        return np.arange(-first, -first - values.size, -1, dtype=np.int32).reshape(values.shape)
+
+    def scalar(self, op: int, operands: Sequence[int]) -> int:
+        """Record one node."""
+        node = len(self._op)
+        if len(self._operands) > self._next_check:
+            self.reserve(0)
+        self._op.append(op)
+        self._operands.extend(operands)
+        self._start.append(len(self._operands))
+        self._note_block(node, ())
+        return node
+
+    def block(self, op: int, operands: Ids) -> Ids:
+        """Record one node for each row of operands; the last axis runs along a row."""
+        shape, width = operands.shape[:-1], operands.shape[-1]
+        ends = np.arange(1, math.prod(shape) + 1, dtype=np.int32) * np.int32(width)
+        return self.ragged(op, operands, ends, shape)
+
+    def ragged(self, op: int, operands: Ids, ends: NDArray[Any], shape: tuple[int, ...]) -> Ids:
+        """Record nodes whose operands stop at `ends` in one flat list."""
+        self.reserve(operands.size)
+        first = len(self._op)
+        self._op.frombytes(bytes([op]) * len(ends))
+        _extend(self._start, ends + len(self._operands))
+        _extend(self._operands, operands)
+        self._note_block(first, shape)
+        return np.arange(first, len(self._op), dtype=np.int32).reshape(shape)
+
+    def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
+        """Record an external function of fixed inputs, whose results here are known."""
+        self._catch_up()
+        node = int(self.block(CALL, operands))
+        self.calls[node] = call
+        # Each result's operand is the node before it, so those that are used stay in one run.
+        ids = self.block(RESULT, np.arange(node, node + results.size, dtype=np.int32)[:, None])
+        _extend(self._values, np.append(0.0, results))
+        self._kinds.frombytes(bytes([FIXED]) * (results.size + 1))
+        return ids
+
+    def reserve(self, operands: int) -> None:
+        """Refuse to grow by this many operands if the memory is not there."""
+        total = len(self._operands) + operands
+        if total > self._next_check:
+            self._next_check = total + _CHECK_EVERY
+            what = f"its tape of {total:,} operands"
+            cause = (
+                f"  {current_site()}\nThe likely cause is arrays that broadcast to a far larger "
+                "one than was meant, such as shapes (n, 1) and (n,), or a very long loop."
+            )
+            memory.require(total * _BYTES_PER_OPERAND + len(self._blocks) * 100, what, cause)
+            if total > _LARGEST:
+                raise memory.refusal(f"{what} is past the {_LARGEST:,} that a tape holds", cause)
+
+    def values(self, ids: Any) -> Floats:
+        """The values at the starting point."""
+        self._catch_up()
+        nodes, constants = _view(self._values), _view(self._constants)
+        ids = np.asarray(ids)
+        return np.where(ids > 0, nodes[np.maximum(ids, 0)], constants[np.maximum(-ids, 0)])
+
+    def kinds(self, ids: Any) -> NDArray[np.uint8]:
+        """For each id, whether it depends on FIXED inputs, on RANDOM ones, on both or on none."""
+        self._catch_up()
+        return np.asarray(_view(self._kinds)[np.maximum(ids, 0)])
+
+    def origin(self, node: int) -> tuple[Site, tuple[int, ...]]:
+        """The source of a node, and its index in the array that it was a part of."""
+        block = bisect.bisect_right(self._block_starts, node) - 1
+        code, instruction, shape = self._blocks[block]
+        index = np.unravel_index(node - self._block_starts[block], shape)
+        return Site(code, instruction), tuple(map(int, index))
+
+    def _note_block(self, first: int, shape: tuple[int, ...]) -> None:
+        frame = user_frame()
+        self._block_starts.append(first)
+        self._blocks.append((frame.f_code, frame.f_lasti, shape))
+
+    def _catch_up(self) -> None:
+        done, missing = len(self._values), len(self._op) - len(self._values)
+        if missing:
+            self._values.frombytes(bytes(8 * missing))
+            self._kinds.frombytes(bytes(missing))
+            _evaluate(self.arrays(), _view(self._values), _view(self._kinds), done)
+
+
+def _view(buffer: "array[Any]") -> NDArray[Any]:
+    return np.frombuffer(buffer, buffer.typecode)
+
+
+def _extend(buffer: "array[Any]", values: NDArray[Any]) -> None:
+    buffer.frombytes(np.ascontiguousarray(values, buffer.typecode).reshape(-1).view(np.uint8).data)
+
+
+@inlined
+def _operand(trace: Arrays, values: Floats, at: int) -> float:
+    operand = trace.operands[at]
+    return float(values[operand] if operand > 0 else trace.constants[-operand])
+
+
+@kernel
+def _evaluate(arrays: Arrays, values: Floats, kinds: NDArray[np.uint8], first: int) -> None:
+    """Evaluate the nodes from `first` as NumPy would: nothing is simplified, and NaN spreads."""
+    trace = unchecked(arrays)
+    for node in range(first, len(values)):
+        op, begin, end = int64(trace.op[node]), trace.start[node], trace.start[node + 1]
+        total = 0.0
+        if op == SUM:
+            for at in range(begin, end):
+                total += _operand(trace, values, at)
+        elif op == DOT or op == GUARDED_DOT:
+            for at in range(begin, end, 2):
+                weight = _operand(trace, values, at)
+                if op == DOT or weight != 0.0:
+                    total += weight * _operand(trace, values, at + 1)
+        else:
+            x = _operand(trace, values, int64(begin))
+            y = _operand(trace, values, min(begin + 1, end - 1))
+            if op == SUBTRACT:
+                total = x - y
+            elif op >= FIRST_FUNCTION:
+                total = evaluate(op, x, y, _operand(trace, values, end - 1))
+        values[node] = total
+        for at in range(begin, end):
+            kinds[node] |= kinds[max(trace.operands[at], 0)]
