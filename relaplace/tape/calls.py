@@ -43,6 +43,32 @@ class MatrixProduct(Call):
         return _product(self._matrix, direction)
 
 
+class DenseProduct(Call):
+    """A B, from the entries of A and then of B."""
+
+    name = "matrix product"
+
+    def __init__(self, left: tuple[int, ...], right: tuple[int, ...]) -> None:
+        self._left, self._right = left, right
+
+    def _factors(self, x: Floats) -> tuple[Floats, Floats]:
+        split = self._left[0] * self._left[1]
+        return x[:split].reshape(self._left), x[split:].reshape(self._right)
+
+    def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
+        a, b = self._factors(x)
+
+        def pullback(weights: Floats) -> Floats:
+            w = weights.reshape(len(a), -1)
+            return np.append(w @ b.T, a.T @ w)
+
+        return (a @ b).ravel(), pullback
+
+    def push(self, x: Floats, direction: Floats) -> Floats:
+        (a, b), (da, db) = self._factors(x), self._factors(direction)
+        return (da @ b + a @ db).ravel()
+
+
 def _product(matrix: Any, flat: Floats) -> Floats:
     columns = flat if len(flat) == matrix.shape[1] else flat.reshape(matrix.shape[1], -1)
     return np.asarray(matrix @ columns).ravel()

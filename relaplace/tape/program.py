@@ -82,14 +82,14 @@ def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
     fixed = slice(FIRST_INPUT, FIRST_INPUT + trace.n_fixed)
     random = slice(fixed.stop, fixed.stop + trace.n_random)
     graph = new_graph(trace.n_fixed, trace.n_random, capacity)
-    outputs, sources = simplify(trace, roots, graph)
+    outputs, sources, strict = simplify(trace, roots, graph)
     if hessian:
         found = differentiate(graph, outputs, range(random.start, random.stop), capacity)
     else:
         nothing = Outputs(np.empty(0), np.empty(0, np.uint32))
         found = Derivatives(nothing, nothing, np.empty(0, np.int64), np.empty(0, np.int64))
     wanted = outputs, found.gradient, found.hessian
-    code, stages, number = arrange(graph, random.stop, wanted)
+    code, stages, number = arrange(graph, random.stop, wanted, strict)
     outputs, gradient, entries = (Outputs(each.scale, number[each.node]) for each in wanted)
 
     calls = []

@@ -9,6 +9,7 @@ from relaplace.jit import helper, inlined, int64, kernel, unchecked
 from relaplace.tape.graph import (
     FIRST_INPUT,
     FIXED,
+    NODES,
     ONE,
     TERMS,
     ZERO,
@@ -45,8 +46,14 @@ class _Work(NamedTuple):
     pending: NDArray[np.int32]  # a stack of absorbed nodes, whose weights wait in `scale`
 
 
-def simplify(trace: Trace, roots: Ids, graph: Graph) -> tuple[Outputs, dict[int, int]]:
-    """Build `roots` in the graph. Returns them, and the trace's node for each external call's."""
+class Simplified(NamedTuple):
+    outputs: Outputs
+    calls: dict[int, int]  # the trace's node for each external call's
+    strict: NDArray[np.bool_]  # for each node, whether it is no guarded sum
+
+
+def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
+    """Build `roots` in the graph."""
     size, arrays = len(trace), trace.arrays()
     fate = np.zeros(size, np.uint8)
     fate[roots[roots > 0]] = _KEPT
@@ -56,7 +63,9 @@ def simplify(trace: Trace, roots: Ids, graph: Graph) -> tuple[Outputs, dict[int,
     nodes = np.maximum(roots, 0)
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
     calls = {int(work.node[call]): call for call in trace.calls if fate[call]}
-    return Outputs(scale, work.node[nodes]), calls
+    strict = np.ones(graph.size[NODES], np.bool_)
+    strict[work.node[arrays.op == GUARDED_DOT]] = False
+    return Simplified(Outputs(scale, work.node[nodes]), calls, strict)
 
 
 @kernel
@@ -68,8 +77,8 @@ def _decide(arrays: Arrays, fate: NDArray[np.uint8]) -> None:
             operand = trace.operands[at]
             if operand <= 0:
                 continue
-            linear = op <= GUARDED_DOT and trace.op[operand] <= GUARDED_DOT
-            if linear and op >= DOT:
+            linear = op <= DOT and trace.op[operand] <= DOT
+            if linear and op == DOT:
                 partner = trace.operands[begin + ((at - begin) ^ 1)]
                 linear = partner <= 0 and abs(trace.constants[-partner]) <= _LARGEST_SPREAD
             fate[operand] = _ABSORBED if linear and fate[operand] == _UNUSED else _KEPT

@@ -39,13 +39,17 @@ def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
+def is_library(frame: FrameType) -> bool:
+    return package_of(frame) in _LIBRARIES
+
+
 def user_frame() -> FrameType:
     """The innermost frame that belongs neither to this package nor to a library it builds on."""
     frame = sys._getframe(1)
     while frame.f_back is not None:
         file = frame.f_code.co_filename
         if file not in _is_library:
-            _is_library[file] = package_of(frame) in _LIBRARIES
+            _is_library[file] = is_library(frame)
         if not _is_library[file]:
             break
         frame = frame.f_back

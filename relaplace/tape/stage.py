@@ -24,10 +24,11 @@ class Code(NamedTuple):
     coef: NDArray[np.float64]
     left: NDArray[np.uint32]
     right: NDArray[np.uint32]
+    strict: NDArray[np.uint8]  # the model's own arithmetic, in which 0 · ∞ is NaN
 
 
 def arrange(
-    graph: Graph, inputs: int, outputs: Sequence[Outputs]
+    graph: Graph, inputs: int, outputs: Sequence[Outputs], strict: NDArray[np.bool_]
 ) -> tuple[Code, list[int], NDArray[np.uint32]]:
     """Copy what the outputs of VALUE, GRADIENT and HESSIAN need, stage by stage.
 
@@ -51,8 +52,10 @@ def arrange(
         np.empty(terms[-1]),
         np.empty(terms[-1], np.uint32),
         np.empty(terms[-1], np.uint32),
+        np.zeros(nodes[-1], np.uint8),
     )
     _copy(graph, stage, nodes.copy(), terms, number, code)
+    code.strict[number[: len(strict)]] = strict
     return code, nodes.tolist(), number
 
 

@@ -1,7 +1,7 @@
 """The kernels that replay code: values, tangents and adjoints.
 
-In all of them zero wins: a factor that is exactly zero cancels an infinite or NaN one. Otherwise
-the branch that `np.where` did not take would spoil the one that it did.
+In derivatives, and in `np.where`, zero wins: a factor that is exactly zero cancels an infinite or
+NaN one. Otherwise the branch that was not taken would spoil the one that was.
 """
 
 from typing import Any
@@ -46,7 +46,7 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
             total = x * v[code.right[begin]]
             for at in range(begin + 1, end):
                 total += code.coef[at] * v[code.left[at]] * v[code.right[at]]
-        v[node] = total if total == total else _careful_sum(code, v, begin, end)
+        v[node] = total if total == total else _careful_sum(code, v, int64(node))
 
 
 @helper
@@ -65,10 +65,11 @@ def _long_sum(code: Code, v: Any, begin: int, end: int) -> float:
 
 
 @helper
-def _careful_sum(code: Code, v: Any, begin: int, end: int) -> float:
+def _careful_sum(code: Code, v: Any, node: int) -> float:
     total = 0.0
-    for at in range(begin, end):
-        total += times(code.coef[at], times(v[code.left[at]], v[code.right[at]]))
+    for at in range(code.start[node], code.start[node + 1]):
+        coef, a, b = code.coef[at], v[code.left[at]], v[code.right[at]]
+        total += coef * a * b if code.strict[node] else times(coef, times(a, b))
     return total
 
 

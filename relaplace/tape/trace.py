@@ -33,6 +33,8 @@ from relaplace.tape.sites import Site, current_site, user_frame
 Ids = NDArray[np.int32]
 Floats = NDArray[np.float64]
 
+ONE, MINUS_ONE = -1, -2  # the ids of those constants
+
 _BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20

@@ -1,0 +1,31 @@
+"""Run a function on traced inputs."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from relaplace.errors import ModelError
+from relaplace.tape.intercept import intercepting
+from relaplace.tape.trace import Floats, Trace
+from relaplace.tape.traced import Traced
+
+
+@contextlib.contextmanager
+def recording(
+    function: Callable[..., Any], fixed: Floats, random: Floats
+) -> Iterator[tuple[Trace, Traced]]:
+    """An open trace for `function` to be called in, and its fixed and random inputs end to end."""
+    trace = Trace(fixed, random)
+    try:
+        with intercepting(function), np.errstate(all="ignore"):
+            yield trace, Traced(trace, np.arange(1, len(trace), dtype=np.int32))
+    except (ValueError, TypeError) as error:
+        # NumPy rewords what goes wrong while it converts a value.
+        cause = error.__cause__ or error.__context__
+        if isinstance(cause, ModelError) and not isinstance(error, ModelError):
+            raise cause.with_traceback(error.__traceback__) from None
+        raise
+    finally:
+        trace.open = False

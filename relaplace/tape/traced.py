@@ -1,0 +1,371 @@
+"""The array that a model computes with while it is recorded.
+
+It wraps an array of ids, so indexing, views, assignment and broadcasting are NumPy's own. The
+tables that give NumPy's functions their meaning are filled by the modules beside this one.
+"""
+
+import inspect
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from relaplace.errors import ModelError
+from relaplace.tape import refusals
+from relaplace.tape.operations import DOT, SUBTRACT, SUM
+from relaplace.tape.sites import package_of
+from relaplace.tape.trace import MINUS_ONE, Floats, Trace
+
+Implementation = Callable[..., Any]
+
+UFUNCS: dict[np.ufunc, Implementation] = {}
+UFUNC_METHODS: dict[tuple[np.ufunc, str], Implementation] = {}
+FUNCTIONS: dict[Any, Implementation] = {}
+
+_NUMBERS = (float, int, np.floating, np.integer, np.bool_)
+# Methods of an array that are the NumPy function of the same name.
+_METHODS = frozenset(
+    "all any clip cumprod cumsum diagonal dot max mean min prod ravel repeat round squeeze std "
+    "sum swapaxes take trace var".split()
+)
+
+
+def _binary(ufunc: np.ufunc) -> tuple[Implementation, Implementation, Implementation]:
+    """An operator, its reflection, and its form in place."""
+
+    def forward(self: "Traced", other: Any) -> Any:
+        return UFUNCS[ufunc](self, other)
+
+    def reflected(self: "Traced", other: Any) -> Any:
+        return UFUNCS[ufunc](other, self)
+
+    def in_place(self: "Traced", other: Any) -> Any:
+        if type(self.ids) is int:
+            return UFUNCS[ufunc](self, other)
+        self[...] = UFUNCS[ufunc](self, other)
+        return self
+
+    return forward, reflected, in_place
+
+
+class Traced:
+    """A scalar, whose `ids` is an int, or an array of values that may depend on parameters."""
+
+    __slots__ = ("ids", "tape")
+    __array_priority__ = 1000.0
+    __pandas_priority__ = 5000
+    __hash__ = None  # type: ignore[assignment]
+    dtype: np.dtype[Any] = np.dtype(float)
+
+    def __init__(self, tape: Trace, ids: Any) -> None:
+        self.tape = tape
+        self.ids: Any = int(ids) if isinstance(ids, np.generic) else ids
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if type(self.ids) is int else self.ids.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def T(self) -> "Traced":  # noqa: N802
+        return self.transpose()
+
+    @property
+    def mT(self) -> Any:  # noqa: N802
+        return self.swapaxes(-1, -2)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("len() of a scalar")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Traced"]:
+        if not self.shape:
+            raise TypeError("iteration over a scalar")
+        rows = self.ids.tolist() if self.ndim == 1 else self.ids
+        return (type(self)(self.tape, row) for row in rows)
+
+    def __getitem__(self, index: Any) -> "Traced":
+        return type(self)(self.tape, np.asarray(self.ids, np.int32)[plain_index(index)])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if type(self.ids) is int:
+            raise TypeError("a scalar does not support item assignment")
+        if isinstance(index, Mask) and not index.is_constant() and np.ndim(value) == 0:
+            chosen = index.reshape(index.shape + (1,) * (self.ndim - index.ndim))
+            index, value = ..., FUNCTIONS[np.where](chosen, value, self)
+        self.ids[plain_index(index)] = ids_of(self.tape, value)
+
+    __add__, __radd__, __iadd__ = _binary(np.add)
+    __sub__, __rsub__, __isub__ = _binary(np.subtract)
+    __mul__, __rmul__, __imul__ = _binary(np.multiply)
+    __truediv__, __rtruediv__, __itruediv__ = _binary(np.divide)
+    __floordiv__, __rfloordiv__, __ifloordiv__ = _binary(np.floor_divide)
+    __mod__, __rmod__, __imod__ = _binary(np.remainder)
+    __pow__, __rpow__, __ipow__ = _binary(np.power)
+    __matmul__, __rmatmul__, __imatmul__ = _binary(np.matmul)
+    __and__, __rand__, __iand__ = _binary(np.bitwise_and)
+    __or__, __ror__, __ior__ = _binary(np.bitwise_or)
+    __xor__, __rxor__, __ixor__ = _binary(np.bitwise_xor)
+    __lt__, __gt__ = _binary(np.less)[:2]
+    __le__, __ge__ = _binary(np.less_equal)[:2]
+    __eq__ = _binary(np.equal)[0]
+    __ne__ = _binary(np.not_equal)[0]
+
+    def __neg__(self) -> "Traced":
+        return negative(self)
+
+    def __pos__(self) -> "Traced":
+        return self.copy()
+
+    def __abs__(self) -> Any:
+        return UFUNCS[np.absolute](self)
+
+    def __invert__(self) -> Any:
+        return UFUNCS[np.invert](self)
+
+    def __round__(self, digits: int = 0) -> Any:
+        return self.round(digits)
+
+    def is_constant(self) -> bool:
+        """Whether no free parameter enters, as when all those that do are frozen."""
+        return not self.tape.kinds(self.ids).any()
+
+    def current(self) -> Floats:
+        """The values at the point of recording."""
+        return self.tape.values(self.ids)
+
+    def plain(self, refusal: Callable[[], ModelError]) -> Any:
+        """The values, if they are constants. Any other would freeze a branch or lose a slope."""
+        if not self.is_constant():
+            raise refusal()
+        return self.current().astype(self.dtype)
+
+    def __bool__(self) -> bool:
+        return bool(self.plain(refusals.branch))
+
+    def __float__(self) -> float:
+        return float(self.plain(refusals.conversion))
+
+    def __int__(self) -> int:
+        return int(self.plain(refusals.conversion))
+
+    def __index__(self) -> NoReturn:
+        raise refusals.index()
+
+    def item(self, *index: Any) -> Any:
+        return self.plain(refusals.conversion).item(*index)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        caller = sys._getframe(1)
+        if refusals.in_sparse_operator(caller):
+            return np.empty((), object)  # which makes SciPy hand the operation to this class
+        if self.is_constant():
+            return np.asarray(self.plain(refusals.conversion), dtype)
+        if package_of(caller) == "scipy":
+            raise refusals.library_call(caller)
+        if dtype is not None and np.dtype(dtype) != object:
+            raise refusals.conversion()
+        scalars = np.empty(self.size, object)
+        for at, scalar in enumerate(self.reshape(-1)):
+            scalars[at] = scalar
+        return scalars.reshape(self.shape)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__":
+            name, implementation = ufunc.__name__, UFUNCS.get(ufunc)
+            if implementation and not options:
+                return implementation(*inputs)
+        else:
+            name, implementation = f"{ufunc.__name__}.{method}", UFUNC_METHODS.get((ufunc, method))
+        return dispatch(name, implementation, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+        if function in CREATORS:
+            return CREATORS[function](self.tape, *inputs, **options)
+        return dispatch(function.__name__, FUNCTIONS.get(function), inputs, dict(options))
+
+    def reshape(self, *shape: Any, order: Any = "C") -> "Traced":
+        return type(self)(self.tape, np.asarray(self.ids, np.int32).reshape(*shape, order=order))
+
+    def transpose(self, *axes: Any) -> "Traced":
+        return type(self)(self.tape, self.ids.transpose(*axes)) if self.shape else self
+
+    def flatten(self, order: Any = "C") -> "Traced":
+        return self.reshape(-1, order=order).copy()
+
+    def copy(self, order: Any = "C") -> "Traced":
+        return type(self)(self.tape, self.ids if type(self.ids) is int else self.ids.copy(order))
+
+    def __copy__(self) -> "Traced":
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
+        return self.copy()
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def tolist(self) -> Any:
+        return [row.tolist() for row in self] if self.shape else self
+
+    def astype(self, dtype: Any, copy: bool = True) -> Any:
+        kind = np.dtype(dtype)
+        if kind.kind == "b":
+            return self != 0
+        if kind not in (float, object) and not isinstance(self, Mask):
+            return self.plain(refusals.conversion).astype(kind)
+        return Traced(self.tape, (self.copy() if copy else self).ids)
+
+    def view(self, kind: Any = np.ndarray) -> "Traced":
+        if kind is not np.ndarray:
+            raise refusals.unsupported("a view as another type")
+        return self[...]
+
+    def __getattr__(self, name: str) -> Any:
+        function = None if name.startswith("_") else vars(np).get(name)
+        # NumPy applies a ufunc to an array of objects by calling each one's method of that name.
+        if function and (name in _METHODS or function in UFUNCS):
+            return lambda *inputs, **options: function(self, *inputs, **options)  # type: ignore[misc]
+        raise refusals.attribute(name)
+
+    def __repr__(self) -> str:
+        return f"traced({np.array2string(self.current())})"
+
+    def __format__(self, specification: str) -> str:
+        return format(self.current()[()], specification) if specification else repr(self)
+
+
+class Mask(Traced):
+    """The result of a comparison, held as zeros and ones."""
+
+    __slots__ = ()
+    dtype = np.dtype(bool)
+
+
+# Functions that make an array `like=` a traced one. They take its trace first.
+CREATORS: dict[Any, Implementation] = {}
+
+
+def dispatch(name: str, implementation: Any, inputs: Any, options: dict[str, Any]) -> Any:
+    """Call an implementation with every keyword, or say which one it lacks."""
+    if implementation is None:
+        raise refusals.unsupported(name)
+    if options.get("dtype", 0) in (None, float, np.float64, "float", "float64"):
+        if "dtype" not in inspect.signature(implementation).parameters:
+            del options["dtype"]
+    out = options.pop("out", None)
+    try:
+        result = implementation(*inputs, **options)
+    except TypeError:
+        try:
+            inspect.signature(implementation).bind(*inputs, **options)
+        except TypeError as mismatch:
+            raise refusals.arguments(name, mismatch) from None
+        raise
+    if out is None:
+        return result
+    target = out[0] if isinstance(out, tuple) else out
+    if not isinstance(target, Traced):
+        raise refusals.plain_target()
+    target[...] = result
+    return target
+
+
+def plain_index(index: Any) -> Any:
+    if isinstance(index, tuple):
+        return tuple(map(plain_index, index))
+    if isinstance(index, Traced):
+        return index.plain(refusals.selection if isinstance(index, Mask) else refusals.index)
+    return index
+
+
+def tape_of(*values: Any) -> Trace | None:
+    """The trace of the first traced value, looking inside lists and arrays of objects."""
+    for value in values:
+        if isinstance(value, Traced):
+            return value.tape
+        if isinstance(value, list | tuple):
+            if tape := tape_of(*value):
+                return tape
+        elif getattr(value, "dtype", None) == np.dtype(object):
+            if tape := tape_of(*np.asarray(value).flat):
+                return tape
+    return None
+
+
+def as_floats(value: Any) -> Floats:
+    """Data as an array of floats, with NaN for what pandas or a masked array has as missing."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.asarray(value.astype(float).filled(np.nan))
+    values = np.asarray(value)
+    try:
+        if values.dtype == object and "pandas" in sys.modules and value is not None:
+            values = np.where(sys.modules["pandas"].isna(values), np.nan, values)
+        if values.dtype.kind in "biufO" and value is not None:
+            return values.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise refusals.not_numbers(value)
+
+
+def ids_of(tape: Trace, value: Any) -> Any:
+    """The id of a scalar, or the ids of anything like an array. Plain numbers become constants."""
+    if isinstance(value, Traced):
+        if value.tape is not tape or not tape.open:
+            raise refusals.stale()
+        return value.ids
+    if isinstance(value, _NUMBERS):
+        return tape.constant(float(value))
+    if tape_of(value):
+        if isinstance(value, list | tuple):
+            return np.array([ids_of(tape, each) for each in value], np.int32)
+        return np.asarray(ids_of(tape, np.asarray(value).tolist()), np.int32)
+    if np.ma.is_masked(value):
+        raise refusals.masked()
+    return tape.constants(as_floats(value))
+
+
+def lift(value: Any, tape: Trace | None = None) -> Any:
+    """A traced array if there is a trace, given or within `value`; otherwise an array of floats."""
+    if isinstance(value, Traced):
+        return value
+    tape = tape or tape_of(value)
+    return Traced(tape, ids_of(tape, value)) if tape else as_floats(value)
+
+
+def elementwise(op: int, *operands: Any) -> Any:
+    """Record one node for each element of the broadcast operands."""
+    tape = tape_of(*operands)
+    assert tape is not None
+    ids = [ids_of(tape, operand) for operand in operands]
+    shapes = {each.shape for each in ids if type(each) is not int} - {()}
+    if not shapes:
+        return Traced(tape, tape.scalar(op, ids))
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*map(np.shape, ids))
+    tape.reserve(math.prod(shape) * len(ids))
+    rows = np.empty((*shape, len(ids)), np.int32)
+    for column, each in enumerate(ids):
+        rows[..., column] = each
+    return Traced(tape, tape.block(op, rows))
+
+
+def add(a: Any, b: Any) -> Any:
+    return elementwise(SUM, a, b)
+
+
+def subtract(a: Any, b: Any) -> Any:
+    return elementwise(SUBTRACT, a, b)
+
+
+def negative(a: Traced) -> Traced:
+    return elementwise(DOT, a, Traced(a.tape, MINUS_ONE))  # type: ignore[no-any-return]
