@@ -37,8 +37,12 @@ class Factor:
         self.failed_row = -1 if failed < 0 else int(self._order[failed])
         return failed < 0
 
+    def pivots(self) -> Values:
+        """The squares of L's diagonal: what elimination leaves of each of A's diagonal entries."""
+        return np.square(self._values[self.analysis.diagonal])
+
     def log_determinant(self) -> float:
-        return 2.0 * float(np.log(self._values[self.analysis.diagonal]).sum())
+        return float(np.log(self.pivots()).sum())
 
     def solve(self, b: Values) -> Values:
         """A⁻¹ b."""

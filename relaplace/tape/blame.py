@@ -75,6 +75,8 @@ def first_fault(trace: Trace, root: int) -> Fault:
 def _describe(op: int, operands: NDArray[np.float64]) -> str:
     if op in (SUM, SUBTRACT, DOT, GUARDED_DOT):
         return f"arithmetic overflows on {_number(np.abs(operands).max())}"
+    if NAMES[op] == "nonnegative":
+        return f"an argument is out of its range, by {_number(-operands[0])}"
     if NAMES[op] == "reciprocal":
         return f"division by {_number(operands[0])}"
     return f"{NAMES[op]} of {' and '.join(map(_number, operands))}"

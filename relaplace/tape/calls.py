@@ -28,6 +28,11 @@ class Call(ABC):
         return np.asarray((8 * (c - b) - (d - a)) / (12 * step))
 
 
+def failed(x: Floats, size: int) -> tuple[Floats, Pullback]:
+    """What `linearise` gives at a point that is out of the function's reach."""
+    return np.full(size, np.nan), lambda weights: np.full(len(x), np.nan)
+
+
 class MatrixProduct(Call):
     """M B for a constant matrix M, dense or sparse."""
 

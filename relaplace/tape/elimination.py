@@ -9,28 +9,28 @@ from typing import Any
 import numpy as np
 
 from relaplace.tape.products import contract
-from relaplace.tape.traced import Traced
+from relaplace.tape.traced import Traced, lift, tape_of
 
 _HALVINGS, _TERMS = 24, 7  # for the exponential: exact to rounding for norms up to 2^24 / 64
 
 
-def cholesky(a: Traced) -> Traced:
-    lower: Any = np.zeros_like(a)
+def cholesky(a: Any) -> Any:
+    lower = np.zeros_like(a)
     for j in range(a.shape[-1]):
         column = a[..., j:, j] - contract(lower[..., j:, :j], lower[..., j : j + 1, :j])
         lower[..., j, j] = np.sqrt(column[..., 0])
         lower[..., j + 1 :, j] = column[..., 1:] / lower[..., j, j : j + 1]
-    return lower  # type: ignore[no-any-return]
+    return lower
 
 
-def substitute(lower: Any, b: Traced) -> Traced:
+def substitute(lower: Any, b: Any) -> Any:
     """L⁻¹ B, reading the lower triangle alone."""
     batch = np.broadcast_shapes(lower.shape[:-2], b.shape[:-2])
-    x: Any = np.zeros_like(b, shape=batch + b.shape[-2:])
+    x = np.zeros_like(lift(b, tape_of(lower)), shape=batch + b.shape[-2:])
     for i in range(lower.shape[-1]):
         known = contract(lower[..., i : i + 1, :i], np.swapaxes(x[..., :i, :], -1, -2))
         x[..., i, :] = (b[..., i, :] - known) / lower[..., i, i : i + 1]
-    return x  # type: ignore[no-any-return]
+    return x
 
 
 def triangulate(rows: Traced) -> tuple[Traced, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from relaplace.errors import ModelError
-from relaplace.tape.calls import Call, Floats, Pullback
+from relaplace.tape.calls import Call, Floats, Pullback, failed
 from relaplace.tape.products import call, is_steady
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import lift, tape_of
@@ -46,7 +46,7 @@ class AutogradCall(Call):
             with warnings.catch_warnings(action="ignore"):
                 pullback, value = make_vjp(self._flat)(x)
         except _FAILURES:
-            return np.full(self._size, np.nan), lambda weights: np.full(len(x), np.nan)
+            return failed(x, self._size)
         return value, pullback
 
     def push(self, x: Floats, direction: Floats) -> Floats:

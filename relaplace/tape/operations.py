@@ -70,6 +70,7 @@ OPERATIONS = {
     "less": _define("1.0 if x < y else 0.0", "0", "0"),
     "less_equal": _define("1.0 if x <= y else 0.0", "0", "0"),
     "equal": _define("1.0 if x == y else 0.0", "0", "0"),
+    "nonnegative": _define("0.0 if x >= 0.0 else math.nan", "0"),  # a guard, to be added
     # Logistic functions, exact in both tails.
     "expit": _define("special.expit(x)", "z * expit(-x)"),
     "logit": _define("special.logit(x)", "1 / (x * (1 - x))"),
@@ -83,6 +84,9 @@ OPERATIONS = {
     "gammaln": _define("special.gammaln(x)", "polygamma(0, x)"),
     "polygamma": _define("special.polygamma(x, y)", "0", "polygamma(x + 1, y)"),
     "stirling_error": _define("special.stirling_error(x, y)", "0", "stirling_error(x + 1, y)"),
+    "log_wright": _define(
+        "special.log_wright(x, y, w)", "log_wright(x, y, w + 1)", "log_wright(x, y, w + 4)", "0"
+    ),
     # The normal distribution's family.
     "erf": _define("math.erf(x)", f"{2 / _ROOT_PI} * exp(-x * x)"),
     "erfc": _define("math.erfc(x)", f"{-2 / _ROOT_PI} * exp(-x * x)"),

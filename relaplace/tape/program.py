@@ -45,6 +45,13 @@ class Program:
     def n_random(self) -> int:
         return int(self.random.stop - self.random.start)
 
+    def uses_fixed(self) -> NDArray[np.bool_]:
+        """For each fixed input, whether anything reads it."""
+        used = np.zeros(self.fixed.stop, np.bool_)
+        for nodes in (self.code.left, self.code.right, self.outputs.node):
+            used[nodes[nodes < self.fixed.stop]] = True
+        return used[self.fixed]
+
     @property
     def steady_hessian(self) -> bool:
         """Whether the Hessian is the same for all values of the random inputs."""

@@ -35,6 +35,15 @@ class Site(NamedTuple):
         return f"{os.path.basename(self.code.co_filename)}:{line}  {text.strip()}".rstrip()
 
 
+def definition(function: object) -> str:
+    """Like `model.py:9  def nll(p, data):`."""
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    if code is None:
+        return repr(function)
+    text = linecache.getline(code.co_filename, code.co_firstlineno).strip()
+    return f"{os.path.basename(code.co_filename)}:{code.co_firstlineno}  {text}".rstrip()
+
+
 def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 

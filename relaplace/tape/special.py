@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from scipy.special import cython_special
 
 from relaplace.jit import helper, inlined, special_function
@@ -119,3 +120,49 @@ def stirling_error(n: float, x: float) -> float:
     if x >= _ASYMPTOTIC + order:
         return _stirling_series(order, x)
     return (gammaln(x) if order == 0 else polygamma(n - 1.0, x)) - _stirling_leading(order, x)
+
+
+@helper
+def _wright_term(j: float, s: float, alpha: float) -> float:
+    return j * s - gammaln(j + 1.0) - gammaln(j * alpha)
+
+
+@helper
+def log_wright(s: float, alpha: float, order: float) -> float:
+    """log Σⱼ exp(j s) / (j! Γ(j α)) over j ≥ 1, or a derivative of it up to the third.
+
+    `order` counts one for each derivative in s and four for each in α. The terms, normalised, are
+    a distribution over j, and the derivatives are cumulants of j and of the terms' slopes in α.
+    """
+    in_s, in_alpha = int(order) & 3, int(order) >> 2
+    peak = max(np.rint(math.exp((s - alpha * math.log(alpha)) / (1.0 + alpha))), 1.0)
+    if not (alpha > 0.0 and peak < 1e15 and math.isfinite(s)):
+        return math.nan
+    # The terms form a bell, and a sum over every few of them is exact if it is wide enough.
+    stride = max(np.floor(0.5 * math.sqrt(peak / (1.0 + alpha))), 1.0)
+    top = max(_wright_term(peak, s, alpha), _wright_term(peak + 1.0, s, alpha))
+    top = max(top, _wright_term(max(peak - 1.0, 1.0), s, alpha))
+    mean_j = mean_a = mean_b = total = result = 0.0
+    for centred in range(1 if in_s + in_alpha < 2 else 2):
+        sum_j = sum_a = sum_b = total = 0.0
+        j, step = peak, stride
+        while j >= 1.0:
+            weight = math.exp(_wright_term(j, s, alpha) - top)
+            a = -j * digamma(j * alpha) - mean_a if in_alpha else 0.0
+            b = -j * j * polygamma(1.0, j * alpha) if in_alpha > 1 else 0.0
+            total, sum_j = total + weight, sum_j + weight * j
+            sum_a, sum_b = sum_a + weight * a, sum_b + weight * b
+            if centred:
+                moment = a * a + b if in_alpha == 2 else a if in_alpha else 1.0
+                if in_alpha == 3:
+                    moment = a * (a * a + 3.0 * (b - mean_b)) - j * j * j * polygamma(2.0, j * alpha)
+                result += weight * moment * math.pow(j - mean_j, in_s)
+            if weight > 1e-22 or abs(j - peak) < 2.0:
+                j += step
+            else:
+                j, step = (peak - stride if step > 0.0 else 0.0), -stride
+        if not centred:
+            mean_j, mean_a, mean_b = sum_j / total, sum_a / total, sum_b / total
+    if in_s + in_alpha < 2:
+        return mean_j if in_s else mean_a if in_alpha else top + math.log(total * stride)
+    return result / total

@@ -337,7 +337,7 @@ def ids_of(tape: Trace, value: Any) -> Any:
 
 def lift(value: Any, tape: Trace | None = None) -> Any:
     """A traced array if there is a trace, given or within `value`; otherwise an array of floats."""
-    if isinstance(value, Traced):
+    if isinstance(value, Traced) or type(value).__name__ == "ArrayBox":  # which is autograd's
         return value
     tape = tape or tape_of(value)
     return Traced(tape, ids_of(tape, value)) if tape else as_floats(value)

@@ -1,0 +1,230 @@
+"""Gaussian vectors, series and fields. The last axis is one draw."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from relaplace.dist.base import Distribution, Generator, Shape
+from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
+from relaplace.dist.determinants import DenseInverse, SparseLogDeterminant
+from relaplace.tape import elimination
+from relaplace.tape.calls import Call
+from relaplace.tape.products import call, is_steady
+from relaplace.tape.sites import mistake
+from relaplace.tape.sparse_matrix import SparseSum, is_sparse
+from relaplace.tape.traced import Traced, lift, tape_of
+
+_SMALL = 8  # up to this order, a factorisation on the tape is faster than a call to LAPACK
+
+
+def _current(value: Any) -> Any:
+    return value.current() if isinstance(value, Traced) else value
+
+
+def _run(function: Call, x: Any) -> Any:
+    if isinstance(x, Traced):
+        return call(function, [x])
+    return function.linearise(np.asarray(x, float))[0]
+
+
+def _require_symmetric(name: str, matrix: Any, transposed: Any) -> None:
+    if math.prod(matrix.shape) and abs(matrix - transposed).max() > 1e-7 * abs(matrix).max():
+        raise mistake(f"the matrix given to {name} is not symmetric.", "Give both its triangles.")
+
+
+class Gaussian(Distribution):
+    """One that can be a factor of a `Separable`."""
+
+    _event_ndim = 1
+
+    @abstractmethod
+    def _length(self) -> int | None:
+        """That of one draw, if it has one of its own."""
+
+    @abstractmethod
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        """Q x along the last axis, and log det Q."""
+
+    @abstractmethod
+    def _colour(self, z: Any) -> Any:
+        """Draws with mean zero, from standard normal ones along the last axis."""
+
+    def _check_length(self, x: Any) -> None:
+        if not x.ndim or self._length() not in (None, x.shape[-1]):
+            raise mistake(
+                f"{type(self).__name__} is for vectors of length {self._length() or 'one or more'}"
+                f", but the values have shape {x.shape}.",
+                "The last axis is one draw.",
+            )
+
+    def _log_density(self, x: Any) -> Any:
+        self._check_length(x)
+        weighted, log_determinant = self._precision(x)
+        return 0.5 * (log_determinant - (x * weighted).sum(axis=-1)) - x.shape[-1] * LOG_ROOT_TWO_PI
+
+    def _draw(self, rng: Generator, shape: Shape) -> Any:
+        return self._colour(rng.standard_normal((*shape, self._length() or 0)))
+
+
+class MultivariateNormal(Gaussian):
+    """The normal distribution of a vector, by its dense covariance matrix."""
+
+    _arguments = ("mean", "cov")
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean, self.cov = lift(mean), lift(cov.toarray() if is_sparse(cov) else cov)
+        shape, length = self.cov.shape, self.mean.shape[-1:]
+        if len(shape) < 2 or shape[-1] != shape[-2] or length not in ((), (1,), shape[-1:]):
+            raise mistake(
+                f"MultivariateNormal has a mean of shape {self.mean.shape} and a covariance of "
+                f"shape {shape}.",
+                "The covariance must be square, and match the mean's last axis.",
+            )
+        values = _current(self.cov)
+        _require_symmetric("MultivariateNormal", values, np.swapaxes(values, -1, -2))
+
+    def _length(self) -> int:
+        return int(self.cov.shape[-1])
+
+    def _batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self.mean.shape[:-1], self.cov.shape[:-2])
+
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        cov, n = self.cov, self._length()
+        if cov.ndim == 2 and n > _SMALL and is_steady(cov):
+            inverse = DenseInverse(n)
+            results = _run(inverse, cov[inverse.lower])
+            return x @ results[inverse.places], -results[-1]
+        lower = elimination.cholesky(cov)
+        whitener = elimination.substitute(lower, np.eye(n))
+        weighted = np.swapaxes(whitener, -1, -2) @ whitener @ x[..., None]
+        return weighted[..., 0], -2 * np.log(np.diagonal(lower, 0, -2, -1)).sum(axis=-1)
+
+    def _log_density(self, x: Any) -> Any:
+        self._check_length(x)
+        return super()._log_density(x - self.mean)
+
+    def _log_density_given(self, x: Any, present: Any) -> Any:
+        """The summed density of the elements present: rows with one pattern share a submatrix."""
+        n, cov, total = self._length(), self.cov, 0.0
+        residuals, patterns = (x - self.mean).reshape(-1, n), present.reshape(-1, n)
+        if cov.ndim > 2:
+            cov = np.broadcast_to(cov, (*x.shape, n)).reshape(-1, n, n)
+        for kept in np.unique(patterns[patterns.any(axis=1)], axis=0):
+            rows = (patterns == kept).all(axis=1)
+            part = (cov if cov.ndim == 2 else cov[rows])[..., kept, :][..., kept]
+            total = total + MultivariateNormal(0.0, part).logpdf(residuals[rows][:, kept]).sum()
+        return total
+
+    def _colour(self, z: Any) -> Any:
+        return (np.linalg.cholesky(self.cov) @ z[..., None])[..., 0]
+
+    def _draw(self, rng: Generator, shape: Shape) -> Any:
+        return self.mean + super()._draw(rng, shape)
+
+
+class AR1(Gaussian):
+    """A stationary series with mean zero, marginal `sd`, and correlation `phi` between neighbours.
+
+    It has no length of its own, so the `size` given to `sample` is the whole shape.
+    """
+
+    _arguments = ("phi", "sd")
+
+    def __init__(self, phi: Any, sd: Any = 1.0) -> None:
+        self.phi, self.sd = lift(phi), lift(sd)
+
+    def _length(self) -> None:
+        return None
+
+    def _per_series(self, x: Any) -> tuple[Any, Any]:
+        self._check_length(x)
+        if len(shape := self._batch_shape()) >= x.ndim:
+            what = f"AR1 has parameters of shape {shape} for values of shape {x.shape}."
+            raise mistake(what, "Give one phi and sd for each series, with no axis for time.")
+        return self.phi[..., None], self.sd[..., None]
+
+    def _log_density(self, x: Any) -> Any:
+        phi, sd = self._per_series(x)
+        steps = Normal(phi * x[..., :-1], sd * np.sqrt((1 - phi) * (1 + phi))).logpdf(x[..., 1:])
+        return Normal(0.0, sd).logpdf(x[..., :1]).sum(axis=-1) + steps.sum(axis=-1)
+
+    def _log_density_given(self, x: Any, present: Any) -> Any:
+        """Across a gap of k steps, the correlation is phi^k."""
+        phi, sd = (np.broadcast_to(each, x.shape)[present] for each in self._per_series(x))
+        series, time = np.divmod(np.flatnonzero(present), x.shape[-1])
+        follows, values = np.diff(series, prepend=-1) == 0, x[present]
+        link = np.where(follows, phi ** np.where(follows, np.diff(time, prepend=0), 1), 0.0)
+        return Normal(link * np.roll(values, 1), sd * np.sqrt(1 - link**2)).logpdf(values).sum()
+
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        phi, sd = self._per_series(x)
+        share, n = (1 - phi) * (1 + phi), x.shape[-1]
+        steps = (x[..., 1:] - phi * x[..., :-1]) / share
+        ahead = np.concatenate([steps, np.zeros((*x.shape[:-1], 1))], axis=-1)
+        weighted = (np.concatenate([x[..., :1], steps], axis=-1) - phi * ahead) / sd**2
+        return weighted, (-2 * n * np.log(sd) - (n - 1) * np.log(share))[..., 0]
+
+    def _colour(self, z: Any) -> Any:
+        x, innovation = np.array(z), np.sqrt(1 - self.phi**2)
+        for t in range(1, z.shape[-1]):
+            x[..., t] = self.phi * x[..., t - 1] + innovation * z[..., t]
+        return self.sd[..., None] * x
+
+    def _draw(self, rng: Generator, shape: Shape) -> Any:
+        if len(shape) <= len(self._batch_shape()):
+            raise no_length()
+        return self._colour(rng.standard_normal(shape))
+
+
+def no_length() -> Exception:
+    return mistake("AR1 has no length of its own.", "Give the whole shape: sample(rng, size=...).")
+
+
+class GMRF(Gaussian):
+    """A field with mean zero, by its sparse precision: a sum of parameter × SciPy matrix.
+
+    The density is complete, with its log-determinant, so the precision must be positive definite.
+    """
+
+    _arguments = ("_weights",)
+
+    def __init__(self, precision: Any) -> None:
+        if tape_of(precision):
+            what = "the precision of a GMRF is a dense array that depends on parameters."
+            raise mistake(what, "Build it as a sum of parameter * scipy.sparse matrix.")
+        terms = SparseSum.of(precision if is_sparse(precision) else lift(precision)).terms
+        self._weights = lift([weight for weight, _ in terms])
+        self._matrices = [sparse.csr_array(matrix, dtype=float) for _, matrix in terms]
+        shape = self._matrices[0].shape
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise mistake(f"the precision of a GMRF has shape {shape}.", "It must be square.")
+        if not is_steady(self._weights):
+            what = "the precision of a GMRF depends on random effects."
+            raise mistake(what, "Build it from fixed effects, and scale the field in the model.")
+        whole: Any = sum(c * m for c, m in zip(_current(self._weights), self._matrices, strict=True))
+        _require_symmetric("GMRF", whole, whole.T)
+        self._determinant = SparseLogDeterminant(self._matrices)
+
+    def _length(self) -> int:
+        return int(self._matrices[0].shape[0])
+
+    def _batch_shape(self) -> Shape:
+        return ()
+
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        columns, terms = x.reshape(-1, x.shape[-1]).T, zip(self._weights, self._matrices, strict=True)
+        weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
+        return weighted.T.reshape(x.shape), _run(self._determinant, self._weights)[0]
+
+    def _colour(self, z: Any) -> Any:
+        if (factor := self._determinant.factor(self._weights)) is None:
+            what = "the precision of a GMRF is not positive definite."
+            raise mistake(what, "An intrinsic field cannot be drawn from; add to its diagonal.")
+        return np.reshape([factor.colour(row) for row in z.reshape(-1, z.shape[-1])], z.shape)
+
+    def __repr__(self) -> str:
+        return f"GMRF(precision of order {self._length()})"

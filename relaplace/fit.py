@@ -1,0 +1,219 @@
+"""The result of fitting a model."""
+
+import pickle
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse, special
+
+from relaplace import display
+from relaplace.compiled import Compiled
+from relaplace.errors import ModelError
+from relaplace.fitting import Solution
+from relaplace.labels import Axes, row_names
+from relaplace.laplace import Marginal
+from relaplace.parameters import FROZEN, Floats, suggestion
+from relaplace.tape.refusals import MissingError
+from relaplace.uncertainty import Linearised, joint_precision
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+KINDS = ("fixed", "random", "report")
+
+
+class Named(Mapping[str, Any]):
+    """Arrays by name, none of which can be changed."""
+
+    def __init__(self, arrays: Mapping[str, Any]) -> None:
+        self._arrays = {name: np.array(value) for name, value in arrays.items()}
+        for value in self._arrays.values():
+            value.flags.writeable = False
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._arrays:
+            raise MissingError(f"there is nothing named {name!r}. {suggestion(name, self)}")
+        return self._arrays[name][()]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def __reduce__(self) -> Any:
+        return Named, (self._arrays,)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Estimates and standard errors, with a verdict on whether to trust them.
+
+    Attributes:
+        nll: The Laplace objective at the estimates, with every constant.
+        converged: Whether the estimates are a minimum that the data determine.
+        estimate: Name → value in its own shape, for fixed, random and reported names alike.
+        se: The same for standard errors. One that would mean nothing is NaN; a frozen value's is 0.
+        evaluations: How many gradients of the objective the fit took.
+    """
+
+    nll: float
+    converged: bool
+    estimate: Named
+    se: Named
+    evaluations: int
+    _problems: tuple[str, ...]
+    _kinds: dict[str, str]
+    _axes: dict[str, Axes]
+    _names: list[str]  # of the free fixed effects
+    _covariance: Floats
+    _solution: Solution | None
+    _model: Compiled | None
+
+    @property
+    def problems(self) -> list[str]:
+        """What is wrong with the fit, as plain sentences. A healthy fit has none."""
+        return list(self._problems)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.nll + 2 * len(self._names)
+
+    @property
+    def covariance(self) -> "pd.DataFrame":
+        """The covariance matrix of the free fixed effects."""
+        return _frame(self._covariance, self._names, self._names)
+
+    def summary(self, which: str | Iterable[str] | None = None, *, level: float = 0.95) -> "pd.DataFrame":
+        """A table of `estimate`, `se`, and the Wald interval from `lower` to `upper`.
+
+        Args:
+            which: "fixed", "random", "report", or a list of names. The default is everything.
+            level: The interval's coverage.
+        """
+        rows, table = self._table(self._chosen(which), level)
+        return _frame(table, rows, ["estimate", "se", "lower", "upper"])
+
+    def covariance_of(self, names: str | Iterable[str]) -> "pd.DataFrame":
+        """The covariance matrix of chosen parameters, random effects and reported quantities."""
+        chosen, (model, solution) = self._chosen(names), self._live()
+        places = dict(model.parameters.slots)
+        places |= model.split_reports(np.arange(model.parameters.size, len(solution.values)))
+        slots = np.concatenate([np.ravel(places[name]) for name in chosen])
+        rows, table = self._table(chosen)
+        linearised = Linearised(self._marginal(), model.reports, solution.values[: len(self._names)])
+        scale = np.where(np.isnan(table[:, 1]), np.nan, slots != FROZEN)
+        return _frame(linearised.covariance(slots, solution.spread) * np.outer(scale, scale), rows, rows)
+
+    def joint_precision(self) -> sparse.csc_array:
+        """The precision matrix of the free fixed effects and then the free random ones."""
+        hessian = np.where(np.isnan(self._covariance), np.nan, self._live()[1].hessian)
+        return joint_precision(self._marginal(), hessian)
+
+    def _chosen(self, which: Any) -> list[str]:
+        if which is None:
+            return list(self._kinds)
+        if isinstance(which, str) and which in KINDS:
+            return [name for name, kind in self._kinds.items() if kind == which]
+        names = [which] if isinstance(which, str) else list(which)
+        for name in names:
+            self.estimate[name]
+        return names
+
+    def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
+        estimate, se = (np.concatenate([[], *(np.ravel(of[name]) for name in names)]) for of in (self.estimate, self.se))
+        reach = normal_quantile(level) * se
+        rows = [row for name in names for row in row_names(name, self._axes[name])]
+        with np.errstate(invalid="ignore"):
+            return rows, np.column_stack([estimate, se, estimate - reach, estimate + reach])
+
+    def _live(self) -> tuple[Compiled, Solution]:
+        if self._model is None or self._solution is None:
+            raise ModelError(
+                "this fit holds results only, without its model, as one read from a file does.\n"
+                "Build the model again and call model.fit(start=fit), which takes little time."
+            )
+        return self._model, self._solution
+
+    def _marginal(self) -> Marginal:
+        """A fresh workspace, standing at the estimates."""
+        model, solution = self._live()
+        theta, u = np.split(solution.values[: model.parameters.size], [len(self._names)])
+        marginal = Marginal(model.joint)
+        marginal.anchor = u
+        if not np.isfinite(marginal.value(theta)):
+            raise ModelError("this fit failed, so nothing can be worked out from it.\n" + "\n".join(self._problems))
+        return marginal
+
+    def __repr__(self) -> str:
+        return display.as_text(self._headline(), self._problems, self._sections())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._headline(), self._problems, self._sections())
+
+    def _headline(self) -> str:
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        return f"{verdict}: objective {self.nll:.6f}, AIC {self.aic:.2f}, {len(self._names)} free fixed effects"
+
+    def _sections(self) -> list[display.Section]:
+        titles = {"fixed": "Fixed effects", "report": "Reported", "random": "Random effects"}
+        return [
+            display.section(title, {name: (self._axes[name], self.estimate[name], self.se[name]) for name in names}, 100 if kind == "fixed" else 12)
+            for kind, title in titles.items()
+            if (names := self._chosen(kind))
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A model that cannot be pickled, say for an open file in its data, is left behind."""
+        try:
+            model = self._model and self._model.pickled()
+        except (TypeError, pickle.PicklingError):
+            model = None
+        return vars(self) | {"_model": model}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _model=state["_model"] and pickle.loads(state["_model"]))
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval reaches on each side."""
+    if not 0 < level < 1:
+        raise ModelError(f"level must be between 0 and 1, as 0.95 is, and not {level!r}.")
+    return float(special.ndtri(0.5 + level / 2))
+
+
+def _frame(values: Floats, rows: list[str], columns: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(values, index=rows, columns=columns, copy=True)
+
+
+def assemble(model: Compiled, solution: Solution) -> Fit:
+    parameters = model.parameters
+    kinds = dict.fromkeys(parameters.fixed, "fixed") | dict.fromkeys(parameters.random, "random")
+    kinds |= dict.fromkeys(model.report_shapes, "report")
+    estimate, se = (
+        Named(parameters.unflatten(flat[: parameters.size], frozen) | model.split_reports(flat[parameters.size :]))
+        for flat, frozen in ((solution.values, None), (solution.errors, 0.0))
+    )
+    known = np.where(np.isnan(solution.errors[: parameters.n_fixed]), np.nan, 1.0)
+    covariance = solution.spread @ solution.spread.T * np.outer(known, known)
+    return Fit(
+        float(solution.nll),
+        bool(solution.converged),
+        estimate,
+        se,
+        solution.evaluations,
+        tuple(solution.problems),
+        kinds,
+        model.axes,
+        model.fixed_names(),
+        covariance,
+        solution,
+        model,
+    )

@@ -1,0 +1,188 @@
+"""The inner problem: minimise f over the random effects, by damped Newton steps.
+
+Progress is measured by the Newton decrement λ = √(gᵀ H⁻¹ g), the distance to the mode in standard
+deviations, which does not depend on how the random effects are scaled.
+"""
+
+import math
+
+import numpy as np
+
+from relaplace.laplace.joint import Floats, Joint
+from relaplace.sparse import Factor
+from relaplace.tape.replay import Replay
+
+_NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
+_SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too
+_STABLE = 1e-3  # the change in log det H that the last step may make
+_CONTRACTION = 0.2  # steps on an old factor go on while each shrinks the decrement by this
+
+
+class InnerError(ArithmeticError):
+    """No mode was found. `index` is the random effect most to blame, if there is one."""
+
+    def __init__(self, reason: str, index: int | None = None) -> None:
+        super().__init__(reason, index)
+        self.reason, self.index = reason, index
+
+
+class Inner:
+    """After `minimise`, the replay and the factor both stand at the mode."""
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        self.replay, self.factor = Replay(joint.program), Factor(joint.analysis)
+        self.u, self.value = joint.start, math.nan
+        self.step = np.zeros(len(self.u))  # the Newton step that is left
+        self.decrement = self.log_determinant = math.nan
+        self.pivot_shares = np.ones(len(self.u))
+        self._steady = joint.program.steady_hessian
+        self._factored = False  # whether the factor is that of some Hessian, undamped
+        self._damping = 0.0
+
+    def minimise(self, start: Floats, tolerance: float, *, warm: bool) -> None:
+        """Find the mode at the replay's fixed effects. A cold run depends on nothing before it."""
+        self._move(start)
+        if not math.isfinite(self.value):
+            raise InnerError("the objective is not finite where the search begins")
+        if not len(start):
+            self.decrement = self.log_determinant = 0.0
+            return
+        self._damping = 0.0
+        if warm and self._factored and not self._steady:
+            self._follow_old_factor(tolerance)
+        self._newton(tolerance, warm)
+
+    def _move(self, u: Floats) -> float:
+        self.replay.set_random(u)
+        self.u, self.value = u, float(self.replay.outputs()[0])
+        return self.value
+
+    def _solve(self) -> float:
+        gradient = self.replay.gradient()
+        self.step = self.factor.solve(gradient)
+        self.step *= -1.0
+        self.decrement = math.sqrt(abs(gradient @ self.step))
+        return self.decrement
+
+    def _follow_old_factor(self, tolerance: float) -> None:
+        """The first such step is the prediction û + (dû/dθ) δθ. None needs a Hessian."""
+        previous = math.inf
+        while self._solve() < _CONTRACTION * previous:
+            if self.decrement <= tolerance and previous < math.inf:
+                return
+            u, value, previous = self.u, self.value, self.decrement
+            if not -math.inf < self._move(u + self.step) <= value + _noise(value):
+                self._move(u)
+                return
+
+    def _newton(self, tolerance: float, warm: bool) -> None:
+        previous, log_determinant, drifting, convex = math.inf, math.nan, 0, False
+        for iteration in range(100 if warm else 1000):
+            if not (convex and self._steady):
+                convex = self._factorise()
+            decrement = self._solve()
+            if not math.isfinite(decrement):
+                raise self._not_finite("first", self.replay.gradient())
+            if not convex:
+                previous = math.inf
+                if decrement < _NEAR or not self._search():
+                    self._leave_saddle()
+                continue
+            if decrement <= tolerance or previous / 4 < decrement < _NEAR or self._below_rounding():
+                # With no mode to reach, as in exp(u) alone, λ vanishes too; but H keeps changing.
+                settled = abs(self.log_determinant - log_determinant) < _STABLE
+                if settled or (warm and not self._steady and iteration == 0):
+                    return
+                drifting += 1
+                if drifting > 4:
+                    raise self._blame("the objective flattens out with no minimum")
+            previous, log_determinant = decrement, self.log_determinant
+            if not self._search():
+                raise self._blame("the objective is not smooth, or no step lowers it")
+        raise self._blame("the search did not settle, so the objective may have no minimum")
+
+    def _below_rounding(self) -> bool:
+        return self.decrement < 1e-2 and bool((abs(self.step) <= 1e-15 * abs(self.u)).all())
+
+    def _factorise(self) -> bool:
+        """Factorise H, or else H + μ D for a small μ that works. Says whether H itself did."""
+        joint, entries = self.joint, self.replay.hessian()
+        self._factored = False
+        if self.factor.factorise(entries, joint.padding):
+            pivots, diagonal = self.factor.pivots(), np.ones(len(self.u))
+            diagonal[joint.program.rows[joint.diagonal]] = entries[joint.diagonal]
+            self.pivot_shares = pivots / diagonal
+            if self.pivot_shares.min() > _SINGULAR:
+                self.log_determinant, self._factored = float(np.log(pivots).sum()), True
+                return True
+        # D holds each row's absolute sum, so any μ over one makes the matrix diagonally dominant.
+        sizes = np.abs(entries) * joint.halves
+        rows, columns = (np.bincount(k, sizes, len(self.u)) for k in (joint.program.rows, joint.program.columns))
+        if not np.isfinite(sums := rows + columns).all():
+            raise self._not_finite("second", sums)
+        sums = np.where(sums > 0, sums, sums.max() or 1.0)
+        self._damping = max(self._damping / 16, 4.0**-10 * 1.5)
+        while not self.factor.factorise(entries, self._damping * sums):
+            if self._damping > 1.0:
+                raise self._not_finite("second", np.where(sums < sums.max(), 0.0, np.inf))
+            self._damping *= 4
+        return False
+
+    def _search(self) -> bool:
+        """Move along the step to a lower value. It is halved, or doubled, as the values show."""
+        u, step, value, slope = self.u, self.step, self.value, self.decrement**2
+        length = 1.0
+        for _ in range(60):
+            fall = value - self._move(u + length * step)
+            if fall > 1e30 * (1.0 + abs(value)):
+                self.step = step
+                raise self._blame("the objective falls without limit")
+            if fall >= 1e-4 * length * slope - _noise(value):
+                break
+            if length == 1.0 and self.decrement < 10 * _NEAR and -fall < 1e-3:
+                return True  # sums that cancel hide so small a fall, and the gradient will judge
+            # The minimum of the parabola through what is known, kept within reason.
+            shrink = 0.5 * length * slope / (length * slope - fall) if math.isfinite(fall) else 0.0
+            length *= min(max(shrink, 0.1 if length > 1e-3 else 1e-3), 0.5)
+        else:
+            self._move(u)
+            return False
+        # A quadratic would fall by half the slope. More is the mark of an exponential far out.
+        if length == 1.0 and fall > 0.6 * slope and slope > 1.0:
+            self._extend(u, step)
+        return length == 1.0 or fall > 0
+
+    def _extend(self, u: Floats, step: Floats) -> None:
+        best, lowest = self.u, self.value
+        for doubling in range(1, 12):
+            if not -math.inf < self._move(u + 2.0**doubling * step) < lowest:
+                self._move(best)
+                return
+            best, lowest = self.u, self.value
+
+    def _leave_saddle(self) -> None:
+        """Inverse iteration on the damped factor finds the direction of least curvature."""
+        u, value = self.u, self.value
+        direction = self.factor.colour(np.random.default_rng(0).standard_normal(len(u)))
+        for _ in range(20):
+            direction = self.factor.solve(direction / np.abs(direction).max())
+        direction /= np.abs(direction).max()
+        for length in 4.0 ** -np.arange(12):
+            for sign in (1.0, -1.0):
+                if -math.inf < self._move(u + sign * length * direction) < value - 1e3 * _noise(value):
+                    return
+        self._move(u)
+        raise InnerError("the objective has no curvature along some direction", int(np.argmax(abs(direction))))
+
+    def _blame(self, reason: str) -> InnerError:
+        return InnerError(reason, int(np.argmax(np.abs(self.step))))
+
+    @staticmethod
+    def _not_finite(order: str, derivatives: Floats) -> InnerError:
+        index = int(np.argmax(np.nan_to_num(abs(derivatives), nan=np.inf)))
+        return InnerError(f"a {order} derivative is not finite", index)
+
+
+def _noise(value: float) -> float:
+    return 1e-13 * (1.0 + abs(value))

@@ -1,0 +1,102 @@
+"""The marginal negative log-likelihood L(θ) and its exact gradient.
+
+With û(θ) the mode of f over m random effects, H = f_uu there, and S = H⁻¹ held constant:
+
+    L  = f + ½ log det H − (m/2) log 2π
+    w  = ∇ (f + ½ Σᵢⱼ Sᵢⱼ Hᵢⱼ)
+    ∇L = w_θ − f_θu H⁻¹ w_u
+
+f_u would be zero at the exact mode. Keeping it in w corrects both for what is left of the search.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from relaplace.laplace.inner import Inner, InnerError
+from relaplace.laplace.joint import Floats, Joint
+
+TIGHT = 1e-10
+_UNIT = np.ones(1)
+
+
+class Mode(NamedTuple):
+    u: Floats
+    value: float  # of f
+    marginal: float
+
+
+class Marginal:
+    """One thread's evaluations of L. Each begins from the mode that was last accepted, if any."""
+
+    def __init__(self, joint: Joint, tick: "Callable[[Marginal], None] | None" = None) -> None:
+        self.joint, self.inner = joint, Inner(joint)
+        self.replay, self.factor = self.inner.replay, self.inner.factor
+        self.anchor: Floats | None = None
+        self.failure: InnerError | None = None  # of the last evaluation
+        self.evaluations = 0
+        self._tick = tick
+
+    def accept(self) -> None:
+        self.anchor = self.inner.u
+
+    def value(self, theta: Floats, tolerance: float = TIGHT, *, cold: bool = False) -> float:
+        """L, or infinity if no mode is found. A failure leaves the warm start as it was."""
+        if self._tick:
+            self._tick(self)
+        self.failure = None
+        with np.errstate(all="ignore"):
+            self.replay.set_fixed(theta)
+            starts = [] if cold or self.anchor is None else [(self.anchor, True)]
+            for start, warm in [*starts, (self.joint.start, False)]:
+                try:
+                    self.inner.minimise(start, tolerance, warm=warm)
+                except InnerError as failure:
+                    self.failure = self.failure or failure.with_traceback(None)
+                else:
+                    self.failure = None
+                    normaliser = self.inner.log_determinant - len(start) * math.log(2 * math.pi)
+                    return self.inner.value + 0.5 * normaliser
+        return math.inf
+
+    def gradient(self) -> tuple[Floats, float]:
+        """∇L after a `value` that succeeded, and the change in L that a further step would make."""
+        self.evaluations += 1
+        with np.errstate(all="ignore"):
+            if not len(self.joint.start):
+                self.replay.pull(outputs=_UNIT)
+                return self.replay.pull_fixed(), 0.0
+            weights = self.factor.inverse_entries()
+            weights *= self.joint.halves
+            slope = self.replay.pull(outputs=_UNIT, hessian=weights)
+            self.replay.pull(gradient=-self.factor.solve(slope))
+            correction = float(slope @ self.inner.step) + 0.5 * self.inner.decrement**2
+            return self.replay.pull_fixed(), correction
+
+    def evaluate(self, theta: Floats, tolerance: float = TIGHT) -> tuple[float, Floats]:
+        """L and ∇L, or infinity and NaN."""
+        value = self.value(theta, tolerance)
+        if value < math.inf:
+            gradient, correction = self.gradient()
+            if math.isfinite(correction) and np.isfinite(gradient).all():
+                return value + correction, gradient
+        return math.inf, np.full(len(theta), np.nan)
+
+    def other_mode(self, theta: Floats) -> Mode | None:
+        """The mode that a cold search finds, if it is not the one where this stands, at θ."""
+        fresh = Marginal(self.joint)
+        value, u = fresh.value(theta, 1e-3), fresh.inner.u
+        if value == math.inf:
+            return None
+        gap, program = u - self.inner.u, self.joint.program
+        weights = 2 * self.joint.halves * self.replay.hessian()
+        distance = weights @ (gap[program.rows] * gap[program.columns])
+        return Mode(u, fresh.inner.value, value) if distance > 0.01 else None
+
+    def mode_slope(self, direction: Floats) -> Floats:
+        """(dû/dθ) · direction = −H⁻¹ f_uθ · direction, at the last point."""
+        if not len(self.joint.start):
+            return np.empty(0)
+        return -self.factor.solve(self.replay.push(direction, 0.0, gradient=True))

@@ -1,0 +1,137 @@
+"""A model: a joint negative log-likelihood, its parameters, and which of them to integrate out."""
+
+import inspect
+import math
+import pickle
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from relaplace.compiled import Compiled, compile_model
+from relaplace.errors import ConvergenceWarning
+from relaplace.fit import Fit, assemble
+from relaplace.fitting import solve
+from relaplace.laplace import Marginal
+from relaplace.parameters import Floats, Parameters
+from relaplace.recording import Definition
+from relaplace.tape.sites import mistake
+from relaplace.tape.traced import as_floats
+
+
+class Model:
+    """Records `nll(p, data)` once, ready to fit.
+
+    Args:
+        nll: Returns the joint negative log-likelihood, in plain NumPy. `p.name` is a parameter.
+        parameters: Name → starting value, of any shape.
+        data: Passed to `nll` as it is.
+        random: The names to integrate out.
+        bounds: Name → (lower, upper), each a number, an array or None.
+        frozen: Names held at their start, or name → boolean mask.
+        tied: Name → integer array. Elements with one number share one value.
+        labels: Parameter or reported name → one list of labels for each axis.
+    """
+
+    def __init__(
+        self,
+        nll: Callable[[Any, Any], Any],
+        parameters: Mapping[str, Any],
+        data: Any = None,
+        *,
+        random: Iterable[str] = (),
+        bounds: Mapping[str, Any] | None = None,
+        frozen: Iterable[str] | Mapping[str, Any] | None = None,
+        tied: Mapping[str, Any] | None = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> None:
+        _check_signature(nll)
+        layout = Parameters(parameters, random, bounds, frozen, tied)
+        self._adopt(compile_model(Definition(nll, data, layout), labels))
+
+    def _adopt(self, compiled: Compiled) -> None:
+        self._compiled, self._lock = compiled, threading.Lock()
+        self._last: tuple[bytes, Marginal, float] | None = None
+
+    @property
+    def start(self) -> Floats:
+        """The free fixed effects' starting values: in the order given, and C order within each."""
+        parameters = self._compiled.parameters
+        return parameters.start[: parameters.n_fixed].copy()
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each element of `start`."""
+        return self._compiled.fixed_names()
+
+    def objective(self, theta: Any) -> float:
+        """The marginal negative log-likelihood, or infinity where it cannot be evaluated."""
+        with self._lock:
+            return self._evaluate(theta)[2]
+
+    def gradient(self, theta: Any) -> Floats:
+        """The exact gradient of `objective`, or NaN where that is infinite."""
+        with self._lock:
+            last = self._evaluate(theta)
+            self._last = None
+            gradient = last[1].gradient()[0] if last[2] < math.inf else self.start * np.nan
+            self._last = last
+            return gradient
+
+    def _evaluate(self, theta: Any) -> tuple[bytes, Marginal, float]:
+        """Always from the random effects' own start, so that no earlier call has any effect."""
+        theta, count = as_floats(theta), self._compiled.parameters.n_fixed
+        if theta.shape != (count,) and (theta.shape, count) != ((), 1):
+            what = f"theta has shape {theta.shape}, but the model has {count} free fixed effects."
+            raise mistake(what, "Give a flat vector like model.start; model.names has its order.")
+        if self._last is None or self._last[0] != theta.tobytes():
+            # A workspace that was interrupted is dropped along with `_last`.
+            marginal = self._last[1] if self._last else Marginal(self._compiled.joint)
+            self._last = None
+            self._last = theta.tobytes(), marginal, marginal.value(theta.reshape(count), cold=True)
+        return self._last
+
+    def fit(self, start: Mapping[str, Any] | Fit | None = None) -> Fit:
+        """Maximise the marginal likelihood, and work out every standard error.
+
+        Args:
+            start: Starting values by name, or an earlier fit, whose matching names are reused.
+
+        A fit with problems is still returned, with a `ConvergenceWarning` that states them.
+        """
+        fit = assemble(self._compiled, solve(self._compiled, self._flat_start(start)))
+        if fit.problems:
+            warnings.warn("\n".join(fit.problems), ConvergenceWarning, stacklevel=2)
+        return fit
+
+    def _flat_start(self, start: Any) -> Floats:
+        parameters = self._compiled.parameters
+        if isinstance(start, Fit):
+            earlier, start = start.estimate, {}
+            for name, own in parameters.starts.items():
+                if name in earlier and np.shape(earlier[name]) == own.shape:
+                    usable = np.where(np.isfinite(earlier[name]), earlier[name], own)
+                    start[name] = np.clip(usable, *parameters.limits.get(name, (-np.inf, np.inf)))
+        elif start is not None and not isinstance(start, Mapping):
+            raise mistake("`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.')
+        return parameters.restart(start) if start else parameters.start
+
+    def __repr__(self) -> str:
+        parameters = self._compiled.parameters
+        fixed, random = parameters.n_fixed, parameters.size - parameters.n_fixed
+        return f"<Model with {fixed:,} fixed and {random:,} random effects>"
+
+    def __getstate__(self) -> bytes:
+        return self._compiled.pickled()
+
+    def __setstate__(self, state: bytes) -> None:
+        self._adopt(pickle.loads(state))
+
+
+def _check_signature(nll: Any) -> None:
+    try:
+        inspect.signature(nll).bind(None, None)
+    except TypeError:
+        raise mistake("the model must be a function of two arguments.", "Write def nll(p, data).") from None

@@ -1,0 +1,164 @@
+"""The Hessian at a minimum, from differences of the exact gradient, and where it means nothing.
+
+A curvature is believed only if it comes out the same over steps of different lengths. Along a
+ridge, or on the way to a variance of zero, it does not, whatever the parameters' scales.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relaplace.optimise.problem import Flags, Floats, Point, Problem, typical
+
+_STEP = 1e-5  # in standard errors, for the first attempt
+_PROBE = 3e-4
+_CAREFUL_STEP = 1e-3
+_RESOLVED = 1e-13  # the least eigenvalue of the scaled Hessian that is not rounding noise
+_WELL_CONDITIONED = 1e-2
+
+
+class Flat(NamedTuple):
+    """A direction with no curvature that can be believed."""
+
+    move: Floats  # of a typical length
+    members: Flags
+    probe: Floats  # a quantity that this move changes by its standard error is not determined
+    rough: bool = False  # the gradient jumps here, as at a kink
+    open_ends: tuple[bool, bool] = (False, False)  # the objective never rises: against it, along it
+
+
+class Curvature(NamedTuple):
+    spread: Floats  # one standard error along each of the sound directions: covariance = D Dᵀ
+    slopes: Floats  # H D
+    held: Flags  # against a bound, or left out
+    flats: tuple[Flat, ...] = ()
+
+    def decrement(self, point: Point) -> float:
+        return float(np.linalg.norm(point.gradient @ self.spread))
+
+    def newton_step(self, point: Point) -> Floats:
+        return -self.spread @ (point.gradient @ self.spread)
+
+
+def measure(problem: Problem, point: Point, guess: Floats) -> Curvature:
+    """`guess` is positive definite, and only sets the lengths of the steps."""
+    held = problem.pressed(point)
+    spread = np.zeros((len(held), np.count_nonzero(~held)))
+    if not spread.size:
+        return Curvature(spread, spread, held)
+    scale = 1 / np.sqrt(np.diag(guess))
+    values, vectors = np.linalg.eigh((guess * np.outer(scale, scale))[~held][:, ~held])
+    spread[~held] = scale[~held, None] * vectors / np.sqrt(np.maximum(values, _RESOLVED))
+    return _quickly(problem, point, spread, held) or _carefully(problem, point, scale, held)
+
+
+def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Curvature | None:
+    """One difference along each direction, and one longer step to confirm them all."""
+    slopes = np.empty_like(spread)
+    for k, direction in enumerate(spread.T):
+        found = _differences(problem, point, direction, _STEP, both=problem.exact)
+        if not found or not np.isfinite(found).all():
+            return None
+        slopes[:, k] = sum(found) / len(found)
+    whitened = spread.T @ slopes
+    values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
+    if not 1e-3 < values[0] <= values[-1] < 1e3:
+        return None
+    rotation = vectors / np.sqrt(values)
+    if np.abs(rotation.T @ (whitened - whitened.T) @ rotation).max() > 1e-3:
+        return None
+    spread, slopes = spread @ rotation, slopes @ rotation
+    signs = np.where(np.arange(len(values)) % 3, 1.0, -1.0)
+    probe = _differences(problem, point, spread @ signs, _PROBE, both=False)
+    if probe and np.abs(probe[0] @ spread - signs).max() < 0.01:
+        return Curvature(spread, slopes, held)
+    return None
+
+
+def _differences(
+    problem: Problem, point: Point, direction: Floats, length: float, *, both: bool = True
+) -> list[Floats]:
+    """H · direction, from each side that the bounds allow."""
+    found = []
+    for signed in (length, -length):
+        if (change := problem.change(point, signed * direction)) is not None:
+            found.append(change / signed)
+            if not both:
+                break
+    return found
+
+
+class _Reading(NamedTuple):
+    slope: Floats | None  # H · direction, if the curvature is positive and can be believed
+    rough: bool = False
+
+
+def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
+    """Find the length that is a thousandth of a standard error, and see if a shorter one agrees."""
+    length, short, long = _CAREFUL_STEP, 0.0, math.inf
+    for _ in range(12):
+        sides = _differences(problem, point, direction, length)
+        curvatures = np.array([side @ direction for side in sides] or [math.nan])
+        size = length * math.sqrt(np.abs(curvatures).max()) / _CAREFUL_STEP
+        if 0.3 < size < 3 or (size < 3 and long < 3 * length):
+            break
+        short, long = (length, long) if size < 1 else (short, length)
+        length *= 1 / min(max(size, 0.01), 100) if size < math.inf else 0.1
+        if not short < length < long:
+            length = math.sqrt(short * long)
+    else:
+        return _Reading(None)
+    nearer = _differences(problem, point, direction, length / 4)
+    curvature, closer = curvatures.mean(), np.array([side @ direction for side in nearer])
+    if size > 1e-3 and np.abs(np.append(curvatures, closer) - curvature).max() < 0.05 * curvature:
+        if len(sides) == 1 and len(nearer) == 1:
+            return _Reading((4 * nearer[0] - sides[0]) / 3)
+        return _Reading(np.mean(sides if len(sides) == 2 else nearer, axis=0))
+    return _Reading(None, bool(size > 0.3 and closer.max() > 2 * curvatures.max() > 0))
+
+
+def _carefully(problem: Problem, point: Point, scale: Floats, held: Flags) -> Curvature:
+    """Each parameter alone, and then the combinations of them, from the stiffest to the softest."""
+    n, sizes = len(held), typical(point.x)
+    hessian, sound, flats = np.zeros((n, n)), np.zeros(n, np.bool_), []
+    for k in np.flatnonzero(~held):
+        alone = np.arange(n) == k
+        length = min(scale[k], 100 * sizes[k])
+        reading = _read(problem, point, length * alone)
+        if reading.slope is None:
+            flats.append(Flat(sizes * alone, alone, 100 * sizes * alone, reading.rough))
+        else:
+            hessian[:, k], sound[k] = reading.slope / length, True
+    scale = np.where(sound, 1 / np.sqrt(np.where(sound, np.diag(hessian), 1.0)), 0.0)
+    scaled = (hessian * np.outer(scale, scale))[sound][:, sound]
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    spread = slopes = np.empty((n, 0))
+    for value, vector in zip(values[::-1], vectors.T[::-1], strict=True):
+        direction = np.zeros(n)
+        direction[sound] = scale[sound] * vector / math.sqrt(max(abs(value), 1e-6))
+        reading = _Reading(hessian @ direction)
+        for _ in range(3):
+            if value < _WELL_CONDITIONED:
+                reading = _read(problem, point, direction)
+            if reading.slope is None:
+                break
+            # Take out what the stiffer directions explain, and read again if that was most of it.
+            overlap, before = reading.slope @ spread, float(reading.slope @ direction)
+            direction, slope = direction - spread @ overlap, reading.slope - slopes @ overlap
+            curvature = float(slope @ direction)
+            if curvature > 0.5 * before:
+                if curvature < _RESOLVED * np.sum((direction[sound] / scale[sound]) ** 2):
+                    reading = _Reading(None)
+                break
+        else:
+            reading = _Reading(None)
+        if reading.slope is None:
+            direction /= np.abs(direction[sound] / scale[sound]).max()
+            members = np.abs(direction) > 1e-3 * scale
+            reach = np.abs(direction[members]) / np.maximum(np.abs(point.x), scale)[members]
+            flats.append(Flat(direction / reach.max(), members, 1e4 * direction, reading.rough))
+        else:
+            spread = np.column_stack([spread, direction / math.sqrt(curvature)])
+            slopes = np.column_stack([slopes, slope / math.sqrt(curvature)])
+    return Curvature(spread, slopes, held, tuple(flats))

@@ -1,0 +1,108 @@
+"""Quasi-Newton descent within bounds, from a Hessian measured where it begins."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relaplace.optimise.problem import TIGHT, Floats, Point, Problem, typical
+from relaplace.optimise.quadratic import box_step, convex
+
+GOAL = 1e-5  # the distance to the minimum, in standard errors, at which descent hands over
+
+
+class Descent(NamedTuple):
+    point: Point
+    hessian: Floats  # positive definite
+    iterations: int
+    stalled: bool  # no step was found that lowers the objective
+
+
+def rough_hessian(problem: Problem, point: Point) -> Floats:
+    """One forward difference for each parameter, retaken if the parameter's scale was misjudged."""
+    n, sizes = len(point.x), typical(point.x)
+    columns, lengths = np.zeros((n, n)), np.full(n, math.inf)
+    for k in np.flatnonzero(problem.lower < problem.upper):
+        room = max(problem.upper[k] - point.x[k], problem.lower[k] - point.x[k], key=abs)
+        length = min(1e-5 * sizes[k], 1e-2 / max(abs(point.gradient[k]), 1e-300))
+        for _ in range(5):
+            move = np.zeros(n)
+            move[k] = math.copysign(min(max(length, 1e-12 * abs(point.x[k])), abs(room) / 2), room)
+            change = problem.change(point, move)
+            if change is None or not np.isfinite(change).all():
+                length /= 1000
+                continue
+            columns[:, k], lengths[k] = change / move[k], math.sqrt(abs(change[k] * move[k]))
+            if 1e-8 < lengths[k] < 0.1 or not change.any():
+                break
+            length *= min(max(1e-4 / (lengths[k] or 1e-300), 1e-4), 1e3)
+    # Of an entry's two estimates, trust the one from the step nearer to a good length.
+    with np.errstate(divide="ignore"):
+        misfit = np.abs(np.log(lengths / 1e-4))
+    hessian = np.where(misfit[None, :] <= misfit[:, None], columns, columns.T)
+    least = np.maximum(np.abs(point.gradient) / sizes, 1e-8 / sizes**2)
+    return convex((hessian + hessian.T) / 2, least, 1e-6)
+
+
+def descend(problem: Problem, point: Point, hessian: Floats, limit: int) -> Descent:
+    """BFGS steps, each kept within a box that grows for as long as it binds."""
+    radius = typical(point.x)
+    insisted = np.zeros(len(point.x), np.bool_)
+    for iteration in range(limit):
+        low, high = problem.lower - point.x, problem.upper - point.x
+        step = box_step(hessian, point.gradient, low, high)
+        decrement = math.sqrt(abs(step @ point.gradient))
+        if not decrement > GOAL:
+            return Descent(point, hessian, iteration, False)
+        # A model is often degenerate on a bound, so a step reaches one only at the second asking.
+        arrives = ((step <= low) | (step >= high)) & (step != 0)
+        share, insisted = np.where(arrives & ~insisted, 0.9, 1.0), arrives
+        if (share < 1).any() or (np.abs(step) > radius).any():
+            low, high = np.maximum(share * low, -radius), np.minimum(share * high, radius)
+            step = box_step(hessian, point.gradient, low, high)
+        found, length = _search(problem, point, step, max(min(1e-3 * decrement, 1e-2), TIGHT))
+        if found is None:
+            return Descent(point, hessian, iteration, True)
+        problem.objective.accept()
+        if length == 1.0:
+            radius = np.where(np.abs(step) >= 0.99 * radius, 4 * radius, radius)
+        elif length < 0.3:
+            radius = np.maximum(radius / 2, np.abs(length * step))
+        hessian = _update(hessian, found.x - point.x, found.gradient - point.gradient)
+        point = found
+    return Descent(point, hessian, limit, False)
+
+
+def _search(problem: Problem, point: Point, step: Floats, tolerance: float) -> tuple[Point | None, float]:
+    """Back off until the objective falls. Where rounding hides the fall, the slope shows it."""
+    slope, length = float(point.gradient @ step), 1.0
+    noise = 1e-9 + 1e-12 * abs(point.value)
+    for _ in range(30):
+        x = point.x + length * step
+        if length == 1.0:  # x + (bound − x) may round to just inside the bound
+            x = np.where(step == problem.lower - point.x, problem.lower, x)
+            x = np.where(step == problem.upper - point.x, problem.upper, x)
+        if (x == point.x).all():
+            break
+        trial = problem.at(x, tolerance)
+        rise = trial.value - point.value
+        if rise <= 1e-4 * length * slope or (rise <= noise and abs(trial.gradient @ step) < -0.9 * slope):
+            return trial, length
+        if -length * slope < 1e-3 * noise and trial.finite:
+            break
+        shrink = -0.5 * length * slope / (rise - length * slope) if trial.finite else 0.2
+        length *= min(max(shrink, 0.1 if length > 1e-3 else 0.01), 0.5)
+    return None, 0.0
+
+
+def _update(hessian: Floats, move: Floats, change: Floats) -> Floats:
+    """The BFGS formula, with Powell's damping where the objective curves the wrong way."""
+    expected = hessian @ move
+    modelled, seen = float(move @ expected), float(move @ change)
+    if not 0 < modelled < math.inf:
+        return hessian
+    if seen < 0.1 * modelled:
+        share = 0.9 * modelled / (modelled - seen)
+        change, seen = share * change + (1 - share) * expected, 0.1 * modelled
+    updated = hessian + np.outer(change, change / seen) - np.outer(expected, expected / modelled)
+    return updated if np.isfinite(updated).all() and (np.diag(updated) > 0).all() else hessian

@@ -1,0 +1,96 @@
+"""Descend, measure the curvature, look along what is flat, and finish with Newton steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relaplace.optimise.curvature import Curvature, Flat, measure
+from relaplace.optimise.descent import GOAL, descend, rough_hessian
+from relaplace.optimise.problem import Floats, Point, Problem
+
+CONVERGED = 1e-3  # standard errors from the minimum
+_ROUNDS = 30
+_GAIN = 1e-6  # a fall in the objective that is worth another round
+
+
+class Optimum(NamedTuple):
+    point: Point  # where the objective was last evaluated
+    curvature: Curvature
+    decrement: float  # standard errors from the minimum, along the sound directions
+    iterations: int
+    falling: bool  # the search ended while the objective was still going down
+
+
+def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> Optimum:
+    """`start` is finite, tightly evaluated and accepted. `hessian` is a guess at the last one."""
+    point, iterations, fruitless = start, 0, 0
+    for remaining in reversed(range(_ROUNDS)):
+        before = point.value
+        if hessian is None:
+            hessian = rough_hessian(problem, point)
+        descent = descend(problem, point, hessian, 40 + 3 * len(point.x))
+        iterations += descent.iterations
+        if descent.iterations or descent.stalled:
+            settled = problem.settle(descent.point.x)
+            point = settled if settled.finite else descent.point
+        fruitless += before - point.value < _GAIN
+        last = not remaining or fruitless > 2
+        unfinished = descent.stalled or descent.iterations == 40 + 3 * len(point.x)
+        if unfinished and before - point.value > 1e-3 and not last:
+            hessian = None
+            continue
+        curvature = measure(problem, point, descent.hessian)
+        scans = [_scan(problem, point, flat) for flat in curvature.flats]
+        curvature = curvature._replace(flats=tuple(flat for flat, _ in scans))
+        lowest = min((found for _, found in scans), key=lambda found: found.value, default=point)
+        falling = lowest.value < point.value - _GAIN - 1e-12 * abs(point.value)
+        if last or not (falling or curvature.decrement(point) > 10 * GOAL):
+            break
+        if falling and (settled := problem.settle(lowest.x)).finite:
+            point, hessian = settled, None
+        else:
+            hessian = _rebuilt(curvature, descent.hessian)
+    point = _finish(problem, point, curvature)
+    falling |= not remaining and before - point.value > 1e-3
+    return Optimum(point, curvature, curvature.decrement(point), iterations, falling)
+
+
+def _rebuilt(curvature: Curvature, guess: Floats) -> Floats:
+    """The measured Hessian along the sound directions, and the guess across the rest."""
+    rest = np.eye(len(guess)) - curvature.spread @ curvature.slopes.T
+    return curvature.slopes @ curvature.slopes.T + rest.T @ guess @ rest  # type: ignore[no-any-return]
+
+
+def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
+    for _ in range(3):
+        decrement = curvature.decrement(point)
+        trial = problem.at(point.x + curvature.newton_step(point))
+        if not (trial.value < point.value + _GAIN and curvature.decrement(trial) <= decrement):
+            settled = problem.settle(point.x)
+            return settled if settled.finite else point
+        problem.objective.accept()
+        point = trial
+        if curvature.decrement(point) < 1e-7:
+            break
+    return point
+
+
+def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:
+    """Walk both ways until the objective rises. A plateau or a saddle may have lower ground near."""
+    lowest, open_ends = point, []
+    for move in (-flat.move, flat.move):
+        level, risen, length, failed = 0.0, math.inf, 1 / 64, False
+        for _ in range(12):
+            trial = problem.at(point.x + length * move, 1e-6)
+            if trial.value < lowest.value:
+                lowest = trial
+            if trial.value < point.value + 1e-3:
+                level = length
+            else:
+                risen, failed = length, not trial.finite
+            if level >= 4 or risen - level < risen / 8:
+                break
+            length = 4 * length if risen == math.inf else (level + risen) / 2 if level else risen / 4
+        open_ends.append(risen == math.inf or (failed and level > 0))
+    return flat._replace(open_ends=(open_ends[0], open_ends[1])), lowest

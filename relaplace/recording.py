@@ -1,0 +1,155 @@
+"""Run a model's function, on traced values or on plain ones, and check that the two agree."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relaplace.errors import ModelError
+from relaplace.parameters import Floats, Parameters, Values
+from relaplace.statements import Statements
+from relaplace.tape.blame import first_fault
+from relaplace.tape.program import Program
+from relaplace.tape.record import recording
+from relaplace.tape.replay import Replay
+from relaplace.tape.sites import definition
+from relaplace.tape.trace import Ids, Trace
+from relaplace.tape.traced import ids_of, lift
+
+_AGREEMENT = 1e-9
+
+
+class Recorded(NamedTuple):
+    trace: Trace
+    objective: int
+    reports: dict[str, Ids]
+    statements: Statements
+
+    def fault(self) -> str | None:
+        """What is wrong, and where, if the objective is not finite at the point of recording."""
+        value = float(self.trace.values(self.objective))
+        if math.isfinite(value):
+            return None
+        return first_fault(self.trace, self.objective).place if self.objective > 0 else "it is a constant"
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A model as its author gave it."""
+
+    function: Callable[[Any, Any], Any]
+    data: Any
+    parameters: Parameters
+
+    def run(self, flat: Any, statements: Statements) -> Any:
+        with statements.listening():
+            result = self.function(Values(self.parameters.unflatten(flat)), self.data)
+        if result is None or isinstance(result, tuple | dict | str):
+            found = "nothing" if result is None else f"a {type(result).__name__}"
+            remedy = "Return the negative log-likelihood alone; rl.report takes other quantities."
+        elif (result := lift(result)).size != 1:
+            found, remedy = f"an array of shape {result.shape}", "Add up its terms with np.sum."
+        else:
+            return result.reshape(())
+        raise ModelError(
+            f"the objective must be a scalar, but the model returns {found}.\n"
+            f"  {definition(self.function)}\n{remedy}"
+        )
+
+    def record(self, flat: Floats, statements: Statements | None = None) -> Recorded:
+        statements, split = statements or Statements(checking=False), self.parameters.n_fixed
+        with recording(self.function, flat[:split], flat[split:]) as (trace, inputs):
+            objective = int(ids_of(trace, self.run(inputs, statements)))
+            reports = {k: np.asarray(ids_of(trace, v), np.int32) for k, v in statements.reports.items()}
+        return Recorded(trace, objective, reports, statements)
+
+    def plain(self, flat: Floats) -> tuple[float, Statements]:
+        statements = Statements(checking=False)
+        with np.errstate(all="ignore"):
+            return float(self.run(flat, statements)), statements
+
+
+def require_finite(recorded: Recorded) -> None:
+    value = float(recorded.trace.values(recorded.objective))
+    if math.isfinite(value):
+        return
+    headline = f"the objective is {'NaN' if math.isnan(value) else value} at the starting values."
+    remedy = "Look for missing or impossible values in the data. rl.observe skips NaN in its values."
+    if recorded.objective <= 0:
+        raise ModelError(f"{headline} No parameter enters it.\n{remedy}")
+    fault = first_fault(recorded.trace, recorded.objective)
+    if not fault.in_data:
+        remedy = (
+            "Start the parameters where this is defined, or write the model so that it always is: "
+            "estimate the log of whatever must be positive."
+        )
+    raise ModelError(f"{headline}\n  {fault.place}\n{remedy}")
+
+
+def require_agreement(model: Definition, objective: Program, reports: Program) -> None:
+    """Compare the tape with the function itself, at a point that it was not recorded at."""
+    parameters = model.parameters
+    rng, split = np.random.default_rng(0), parameters.n_fixed
+    start = parameters.start
+    move = rng.uniform(0.5, 1.0, len(start)) * rng.choice([-1.0, 1.0], len(start))
+    move *= np.where(start == 0, 1.0, np.abs(start))
+    for share in (0.05, 1e-4, 1e-8, 0.0):
+        flat = start + share * move
+        inside = (flat[:split] >= parameters.lower) & (flat[:split] <= parameters.upper)
+        flat[:split] = np.where(inside, flat[:split], start[:split] - share * move[:split])
+        flat[:split] = np.clip(flat[:split], parameters.lower, parameters.upper)
+        taped = np.concatenate([_outputs(program, flat) for program in (objective, reports)])
+        if not math.isfinite(taped[0]) and share:
+            continue
+        try:
+            plain, names = _plain_outputs(model, flat)
+        except Exception as error:
+            if share and isinstance(error, ArithmeticError | ValueError | RuntimeError):
+                continue  # as a routine that checks its input might, away from the start
+            raise ModelError(
+                f"the model runs while it is recorded, but not on plain arrays: {error!r}\n"
+                f"  {definition(model.function)}\nIt must do both, so that the record can be "
+                "checked. Take pandas columns out with .to_numpy() if they are the cause."
+            ) from error
+        if math.isfinite(plain[0]) or not share:
+            break
+    if plain.shape == taped.shape:
+        # A report that is not finite in NumPy may be so by overflow alone, which the tape can avoid.
+        judged = np.isfinite(plain) | (np.arange(len(plain)) == 0)
+        plain, taped = np.where(judged, plain, 0.0), np.where(judged, taped, 0.0)
+        allowed = _AGREEMENT * (1.0 + np.abs(plain))
+        if (np.abs(plain - taped) <= allowed).all():
+            return
+        # An ill-conditioned model is allowed the noise that it shows on the tape by itself.
+        for _ in range(3):
+            nudged = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
+            again = np.concatenate([_outputs(program, nudged) for program in (objective, reports)])
+            allowed = np.fmax(allowed, 100 * np.abs(np.where(judged, again, 0.0) - taped))
+        if (agree := np.abs(plain - taped) <= allowed).all():
+            return
+        at = int(np.argmin(agree))
+        found = f"{names[at]} is {plain[at]:.12g} from the function and {taped[at]:.12g} from its record"
+    else:
+        found = "it reports different quantities"
+    raise ModelError(
+        f"the model does not compute the same thing each time: at a second point, {found}.\n"
+        f"  {definition(model.function)}\nLook for random numbers, data changed in place, a value "
+        "kept between calls, a test of a parameter's type, or pandas aligning rows by their index."
+    )
+
+
+def _outputs(program: Program, flat: Floats) -> Floats:
+    replay = Replay(program)
+    with np.errstate(all="ignore"):
+        replay.set_fixed(flat[: program.n_fixed])
+    replay.set_random(flat[program.n_fixed :])
+    return replay.outputs()
+
+
+def _plain_outputs(model: Definition, flat: Floats) -> tuple[Floats, Any]:
+    value, statements = model.plain(flat)
+    outputs = {"the objective": value, **statements.reports}
+    names = np.repeat(np.array(list(outputs), object), [np.size(each) for each in outputs.values()])
+    return np.concatenate([np.ravel(each) for each in outputs.values()]), names

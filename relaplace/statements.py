@@ -1,0 +1,146 @@
+"""What a model may say besides its objective: `report`, `observe` and `latent`."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relaplace.dist.base import Distribution
+from relaplace.parameters import element_name
+from relaplace.tape.sites import Site, current_site, mistake
+from relaplace.tape.traced import Traced, lift
+
+
+class Term(NamedTuple):
+    values: Any
+    distribution: Distribution
+    site: Site
+
+
+class Statements:
+    """All that one run of a model's function has said."""
+
+    def __init__(self, *, checking: bool) -> None:
+        self.checking = checking  # the data, which only the first run needs to
+        self.reports: dict[str, Any] = {}
+        self.observed: dict[str, list[Term]] = {}
+        self.latent: list[Term] = []
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+_current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar("relaplace", default=None)
+
+
+def report(**quantities: Any) -> None:
+    """Name derived quantities. Each gets an estimate and a delta-method standard error."""
+    if (statements := _current.get()) is None:
+        return
+    for name, value in quantities.items():
+        if name in statements.reports:
+            raise mistake(f"{name} is reported twice.", "Collect the values with np.stack, and report them once.")
+        value = lift(value)
+        statements.reports[name] = value.copy() if hasattr(value, "copy") else value
+
+
+def observe(name: str, values: Any, distribution: Distribution) -> Any:
+    """The summed negative log density of data. NaN, `pd.NA` and masked values are missing.
+
+    The name registers the data for simulation, residuals and plots. Calls under one name, as in a
+    loop, are joined in order.
+    """
+    if not isinstance(name, str):
+        raise mistake("rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).')
+    values, statements = lift(values), _current.get()
+    _check_shapes(name, values, distribution)
+    if statements:
+        statements.observed.setdefault(name, []).append(_term(values, distribution))
+    if not isinstance(values, np.ndarray):
+        return -distribution.logpdf(values).sum()
+    if not statements or statements.checking:
+        _check_support(name, values, distribution, statements)
+    missing = np.isnan(values)
+    if not missing.any():
+        return -distribution.logpdf(values).sum()
+    return 0.0 if missing.all() else -_log_density_with_gaps(name, values, distribution, ~missing)
+
+
+def latent(values: Any, distribution: Distribution) -> Any:
+    """The summed negative log density of random effects, registered for simulation."""
+    values = lift(values)
+    _check_shapes("the random effects", values, distribution)
+    if statements := _current.get():
+        statements.latent.append(_term(values, distribution))
+    return -distribution.logpdf(values).sum()
+
+
+def _term(values: Any, distribution: Distribution) -> Term:
+    """Arrays are copied, since the model may go on to overwrite them."""
+
+    def kept(value: Any) -> Any:
+        return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
+
+    return Term(kept(values), distribution._map(kept), current_site())
+
+
+def _check_shapes(name: str, values: Any, distribution: Any) -> None:
+    """Broadcasting must not count a value twice, as shapes (n,) and (n, 1) would."""
+    if not isinstance(distribution, Distribution):
+        what = f"the distribution of {name} is a {type(distribution).__name__}."
+        raise mistake(what, "Pass one from relaplace.dist, such as dist.Normal(mean, sd).")
+    draws = values.shape[: max(values.ndim - distribution._event_ndim, 0)]
+    try:
+        batch = distribution._batch_shape()
+        if batch in ((), draws) or np.broadcast_shapes(batch, draws) == draws:
+            return
+    except ValueError:
+        pass
+    shapes = " and ".join(str(each.shape) for each in distribution._leaves())
+    raise mistake(
+        f"the values of {name} have shape {values.shape}, but the parameters of their "
+        f"{type(distribution).__name__} have shapes {shapes}.",
+        "Give the parameters the shape of the values, or one that broadcasts to it.",
+    )
+
+
+def _check_support(name: str, values: Any, distribution: Distribution, statements: Any) -> None:
+    with np.errstate(all="ignore"):
+        outside = distribution._unobservable(values)
+    outside = np.isinf(values) | (outside.current() != 0 if isinstance(outside, Traced) else outside)
+    if outside.any():
+        index = np.unravel_index(np.argmax(outside), outside.shape)
+        calls = len(statements.observed[name]) if statements else 1
+        place = element_name(name, index) + (f", in call {calls} under that name," if calls > 1 else "")
+        others = f", and so are {outside.sum() - 1} more" if outside.sum() > 1 else ""
+        raise mistake(
+            f"the observation {place} is {values[index]:.12g}, which is outside the support of "
+            f"{type(distribution).__name__}{others}.",
+            f"That is for {distribution._support}. Correct the value, mark it missing with NaN, or "
+            "choose another distribution.",
+        )
+
+
+def _log_density_with_gaps(name: str, values: Any, distribution: Any, present: Any) -> Any:
+    events = tuple(range(-distribution._event_ndim, 0))
+    whole = present.all(axis=events)
+    if (whole == present.any(axis=events)).all():
+        # Another draw stands in for each that is missing, and is then left out.
+        filled = np.where(present, values, values[whole][0])
+        return distribution.logpdf(filled)[whole].sum()
+    if not hasattr(distribution, "_log_density_given"):
+        index = np.unravel_index(np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape)
+        raise mistake(
+            f"the observation {element_name(name, index)} is missing, but the rest of its "
+            f"{type(distribution).__name__} draw is not.",
+            "Mark the whole draw missing, or make the missing values random effects.",
+        )
+    with np.errstate(all="ignore"):
+        return distribution._log_density_given(np.where(present, values, 0.0), present)
