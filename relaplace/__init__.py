@@ -6,6 +6,7 @@ What this module and `relaplace.dist` export is public. Everything else is priva
 from relaplace import dist
 from relaplace.errors import ConvergenceWarning, DataError, ModelError
 from relaplace.fit import Fit
+from relaplace.inference.derivatives import check_derivatives
 from relaplace.model import Model
 from relaplace.statements import latent, observe, report
 from relaplace.tape.external import external
@@ -18,6 +19,7 @@ __all__ = [
     "Fit",
     "Model",
     "ModelError",
+    "check_derivatives",
     "dist",
     "external",
     "latent",

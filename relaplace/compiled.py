@@ -9,8 +9,7 @@ import numpy as np
 from relaplace.labels import Axes, axes_of, row_name
 from relaplace.laplace import Joint
 from relaplace.parameters import Floats, Parameters
-from relaplace.recording import Definition, require_agreement, require_finite
-from relaplace.statements import Statements
+from relaplace.recording import Definition, record_start, require_agreement, require_finite
 from relaplace.tape.program import Program, compile_program
 from relaplace.tape.sites import mistake
 
@@ -52,14 +51,19 @@ class Compiled:
 
 def compile_model(definition: Definition, labels: Any) -> Compiled:
     parameters = definition.parameters
-    recorded = definition.record(parameters.start, Statements(checking=True))
+    recorded = record_start(definition)
     require_finite(recorded)
     trace, objective, reported = recorded[:3]
     del recorded
     for name in reported.keys() & parameters.starts.keys():
-        raise mistake(f"{name} is both a parameter and a reported name.", "Parameters need no reporting; leave it out, or rename it.")
+        raise mistake(
+            f"{name} is both a parameter and a reported name.",
+            "Parameters need no reporting; leave it out, or rename it.",
+        )
     shapes = {name: ids.shape for name, ids in reported.items()}
-    axes = axes_of({name: start.shape for name, start in parameters.starts.items()} | shapes, labels)
+    axes = axes_of(
+        {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
+    )
     roots = np.concatenate([np.empty(0, np.int32), *(ids.ravel() for ids in reported.values())])
     reports = compile_program(trace, roots)
     program = compile_program(trace, np.array([objective], np.int32), hessian=True)

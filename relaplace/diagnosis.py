@@ -41,7 +41,13 @@ def _names(model: Compiled, chosen: np.ndarray, offset: int = 0) -> str:
     return listed((model.slot_name(offset + slot) for slot in slots[:8]), len(slots))
 
 
-def diagnose(model: Compiled, marginal: Marginal, optimum: Optimum, unused: np.ndarray, other_mode: float | None) -> Verdict:
+def diagnose(
+    model: Compiled,
+    marginal: Marginal,
+    optimum: Optimum,
+    unused: np.ndarray,
+    other_mode: float | None,
+) -> Verdict:
     verdict, n = Verdict(unused.copy()), len(unused)
     if optimum.falling or not optimum.decrement < CONVERGED:
         verdict.at_minimum = False
@@ -68,7 +74,9 @@ def diagnose(model: Compiled, marginal: Marginal, optimum: Optimum, unused: np.n
             f"an objective of {other_mode:.6g} at these estimates. The Laplace approximation uses "
             "one mode only. Start them nearer the truth, or check the fit by joint sampling."
         )
-    if (weak := marginal.inner.pivot_shares < _NEARLY_SINGULAR).any() and not optimum.curvature.flats:
+    if (
+        weak := marginal.inner.pivot_shares < _NEARLY_SINGULAR
+    ).any() and not optimum.curvature.flats:
         verdict.add(
             f"The Hessian of the random effects is singular but for rounding, at {_names(model, weak, n)}. "
             "Some combination of them has no density, so the objective means little.",
@@ -119,7 +127,10 @@ def _flat(model: Compiled, optimum: Optimum, flat: Flat, verdict: Verdict) -> No
             "part of the model, or give it a prior."
         )
     elif alone:
-        verdict.add(f"The data do not determine {names}: the objective is flat along it. Freeze it, or give it a prior.", fatal=True)
+        verdict.add(
+            f"The data do not determine {names}: the objective is flat along it. Freeze it, or give it a prior.",
+            fatal=True,
+        )
     else:
         verdict.add(
             f"{names} are only identified together: the objective is flat along a combination of them, "
@@ -151,7 +162,13 @@ def of_start(model: Compiled, marginal: Marginal, start: Floats) -> str:
 def of_reports(model: Compiled, values: Floats) -> list[str]:
     reports = model.split_reports(values[model.parameters.size :])
     bad = {name: np.argwhere(~np.isfinite(np.atleast_1d(value))) for name, value in reports.items()}
-    names = [row_name(name, model.axes[name], tuple(at)[: len(model.axes[name])]) for name in bad for at in bad[name][:8]]
+    names = [
+        row_name(name, model.axes[name], tuple(at)[: len(model.axes[name])])
+        for name in bad
+        for at in bad[name][:8]
+    ]
     if not names:
         return []
-    return [f"The reported {listed(names, sum(map(len, bad.values())))} is not finite at the estimates."]
+    return [
+        f"The reported {listed(names, sum(map(len, bad.values())))} is not finite at the estimates."
+    ]

@@ -27,7 +27,9 @@ def cells(estimate: float, se: float, *others: float) -> list[str]:
     place = math.floor(math.log10(se)) - 2
     if -8 <= place <= 7 and abs(estimate) < 1e12:
         return [f"{x:z.{max(-place, 0)}f}" for x in numbers]
-    digits = [math.floor(math.log10(abs(x))) - place if 0 < abs(x) < math.inf else 0 for x in numbers]
+    digits = [
+        math.floor(math.log10(abs(x))) - place if 0 < abs(x) < math.inf else 0 for x in numbers
+    ]
     return [f"{x:.{min(max(count, 0), 15)}e}" for x, count in zip(numbers, digits, strict=True)]
 
 
@@ -42,7 +44,9 @@ def section(title: str, quantities: Mapping[str, tuple[Axes, Any, Any]], longest
                 continue
             index = tuple(map(int, np.unravel_index(at, np.shape(estimates))))
             x, se = float(estimates[index]), float(errors[index])
-            rows.append([row_name(name, axes, index), *cells(x, se, x - _REACH * se, x + _REACH * se)])
+            rows.append(
+                [row_name(name, axes, index), *cells(x, se, x - _REACH * se, x + _REACH * se)]
+            )
     return Section(title, rows)
 
 
@@ -57,7 +61,12 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
     lines = [headline]
-    lines += [textwrap.fill(each, 100, initial_indent="  ! ", subsequent_indent="    ", break_on_hyphens=False) for each in problems]
+    lines += [
+        textwrap.fill(
+            each, 100, initial_indent="  ! ", subsequent_indent="    ", break_on_hyphens=False
+        )
+        for each in problems
+    ]
     blank = [""] * (1 + len(_COLUMNS))
     rows = [row for title, body in sections for row in (blank, [title, *_COLUMNS], *body)]
     return "\n".join(lines + (aligned(rows) if rows else []))
@@ -69,6 +78,9 @@ def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section])
 
     items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
     body = "".join(
-        row("th", [title, *_COLUMNS]) + "".join(row("td", each) for each in rows) for title, rows in sections
+        row("th", [title, *_COLUMNS]) + "".join(row("td", each) for each in rows)
+        for title, rows in sections
     )
-    return f"<p><b>{html.escape(headline)}</b></p>{items and f'<ul>{items}</ul>'}<table>{body}</table>"
+    return (
+        f"<p><b>{html.escape(headline)}</b></p>{items and f'<ul>{items}</ul>'}<table>{body}</table>"
+    )

@@ -89,7 +89,9 @@ class Fit:
         """The covariance matrix of the free fixed effects."""
         return _frame(self._covariance, self._names, self._names)
 
-    def summary(self, which: str | Iterable[str] | None = None, *, level: float = 0.95) -> "pd.DataFrame":
+    def summary(
+        self, which: str | Iterable[str] | None = None, *, level: float = 0.95
+    ) -> "pd.DataFrame":
         """A table of `estimate`, `se`, and the Wald interval from `lower` to `upper`.
 
         Args:
@@ -106,9 +108,13 @@ class Fit:
         places |= model.split_reports(np.arange(model.parameters.size, len(solution.values)))
         slots = np.concatenate([np.ravel(places[name]) for name in chosen])
         rows, table = self._table(chosen)
-        linearised = Linearised(self._marginal(), model.reports, solution.values[: len(self._names)])
+        linearised = Linearised(
+            self._marginal(), model.reports, solution.values[: len(self._names)]
+        )
         scale = np.where(np.isnan(table[:, 1]), np.nan, slots != FROZEN)
-        return _frame(linearised.covariance(slots, solution.spread) * np.outer(scale, scale), rows, rows)
+        return _frame(
+            linearised.covariance(slots, solution.spread) * np.outer(scale, scale), rows, rows
+        )
 
     def joint_precision(self) -> sparse.csc_array:
         """The precision matrix of the free fixed effects and then the free random ones."""
@@ -126,7 +132,10 @@ class Fit:
         return names
 
     def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
-        estimate, se = (np.concatenate([[], *(np.ravel(of[name]) for name in names)]) for of in (self.estimate, self.se))
+        estimate, se = (
+            np.concatenate([[], *(np.ravel(of[name]) for name in names)])
+            for of in (self.estimate, self.se)
+        )
         reach = normal_quantile(level) * se
         rows = [row for name in names for row in row_names(name, self._axes[name])]
         with np.errstate(invalid="ignore"):
@@ -147,7 +156,10 @@ class Fit:
         marginal = Marginal(model.joint)
         marginal.anchor = u
         if not np.isfinite(marginal.value(theta)):
-            raise ModelError("this fit failed, so nothing can be worked out from it.\n" + "\n".join(self._problems))
+            raise ModelError(
+                "this fit failed, so nothing can be worked out from it.\n"
+                + "\n".join(self._problems)
+            )
         return marginal
 
     def __repr__(self) -> str:
@@ -163,7 +175,11 @@ class Fit:
     def _sections(self) -> list[display.Section]:
         titles = {"fixed": "Fixed effects", "report": "Reported", "random": "Random effects"}
         return [
-            display.section(title, {name: (self._axes[name], self.estimate[name], self.se[name]) for name in names}, 100 if kind == "fixed" else 12)
+            display.section(
+                title,
+                {name: (self._axes[name], self.estimate[name], self.se[name]) for name in names},
+                100 if kind == "fixed" else 12,
+            )
             for kind, title in titles.items()
             if (names := self._chosen(kind))
         ]
@@ -198,7 +214,10 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
     kinds = dict.fromkeys(parameters.fixed, "fixed") | dict.fromkeys(parameters.random, "random")
     kinds |= dict.fromkeys(model.report_shapes, "report")
     estimate, se = (
-        Named(parameters.unflatten(flat[: parameters.size], frozen) | model.split_reports(flat[parameters.size :]))
+        Named(
+            parameters.unflatten(flat[: parameters.size], frozen)
+            | model.split_reports(flat[parameters.size :])
+        )
         for flat, frozen in ((solution.values, None), (solution.errors, 0.0))
     )
     known = np.where(np.isnan(solution.errors[: parameters.n_fixed]), np.nan, 1.0)

@@ -29,13 +29,18 @@ class Solution:
     evaluations: int
 
 
-def solve(model: Compiled, start: Floats, tick: Callable[[Marginal], None] | None = None) -> Solution:
+def solve(
+    model: Compiled, start: Floats, tick: Callable[[Marginal], None] | None = None
+) -> Solution:
     parameters, marginal = model.parameters, Marginal(model.joint, tick)
     theta, u = np.split(start, [parameters.n_fixed])
     if not np.array_equal(u, model.joint.start):
         marginal.anchor = u
     unused = ~model.joint.program.uses_fixed()
-    lower, upper = np.where(unused, theta, parameters.lower), np.where(unused, theta, parameters.upper)
+    lower, upper = (
+        np.where(unused, theta, parameters.lower),
+        np.where(unused, theta, parameters.upper),
+    )
     problem = Problem(marginal, lower, upper, exact=not len(u))
     with np.errstate(all="ignore"):
         first = problem.settle(theta)
@@ -45,7 +50,9 @@ def solve(model: Compiled, start: Floats, tick: Callable[[Marginal], None] | Non
         return _solution(model, marginal, optimum, unused, other_mode)
 
 
-def _minimise_over_modes(problem: Problem, marginal: Marginal, optimum: Optimum) -> tuple[Optimum, float | None]:
+def _minimise_over_modes(
+    problem: Problem, marginal: Marginal, optimum: Optimum
+) -> tuple[Optimum, float | None]:
     """Warm starts follow one mode of the random effects. See whether a cold start finds the same.
 
     Returns the objective at the other mode too, if there is one.
@@ -69,13 +76,21 @@ def _minimise_over_modes(problem: Problem, marginal: Marginal, optimum: Optimum)
     return optimum, other.marginal
 
 
-def _solution(model: Compiled, marginal: Marginal, optimum: Optimum, unused: np.ndarray, other_mode: float | None) -> Solution:
+def _solution(
+    model: Compiled,
+    marginal: Marginal,
+    optimum: Optimum,
+    unused: np.ndarray,
+    other_mode: float | None,
+) -> Solution:
     curvature, theta, n = optimum.curvature, optimum.point.x, len(unused)
     verdict = diagnosis.diagnose(model, marginal, optimum, unused, other_mode)
     flat = np.reshape([each.probe for each in curvature.flats], (len(curvature.flats), n)).T
     flat = np.hstack([flat, 1e100 * np.eye(n)[:, unused]])
     linearised = Linearised(marginal, model.reports, theta)
-    errors = linearised.standard_errors(Directions(curvature.spread, flat, np.eye(n)[:, curvature.held]))
+    errors = linearised.standard_errors(
+        Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
+    )
     errors[:n][verdict.without_error] = np.nan
     if not verdict.at_minimum:
         errors[:] = np.nan

@@ -115,7 +115,9 @@ class Model:
                     usable = np.where(np.isfinite(earlier[name]), earlier[name], own)
                     start[name] = np.clip(usable, *parameters.limits.get(name, (-np.inf, np.inf)))
         elif start is not None and not isinstance(start, Mapping):
-            raise mistake("`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.')
+            raise mistake(
+                "`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.'
+            )
         return parameters.restart(start) if start else parameters.start
 
     def __repr__(self) -> str:
@@ -134,4 +136,6 @@ def _check_signature(nll: Any) -> None:
     try:
         inspect.signature(nll).bind(None, None)
     except TypeError:
-        raise mistake("the model must be a function of two arguments.", "Write def nll(p, data).") from None
+        raise mistake(
+            "the model must be a function of two arguments.", "Write def nll(p, data)."
+        ) from None

@@ -70,7 +70,9 @@ class Parameters:
             count += len(self.owners[name])
         self.n_fixed = sum(len(self.owners[name]) for name in self.fixed)
         self.size = count
-        self.limits = {name: self._limits(name, pair) for name, pair in self._by_name("bounds", bounds).items()}
+        self.limits = {
+            name: self._limits(name, pair) for name, pair in self._by_name("bounds", bounds).items()
+        }
         self.lower, self.upper = np.full(self.n_fixed, -np.inf), np.full(self.n_fixed, np.inf)
         for name, (lower, upper) in self.limits.items():
             free = self.slots[name] != FROZEN
@@ -87,15 +89,26 @@ class Parameters:
             if name in self.limits:
                 lower, upper = self.limits[name]
                 fault = "is outside its bounds"
-                _require(name, (value >= lower) & (value <= upper), value, fault, "Move one or the other.")
+                _require(
+                    name,
+                    (value >= lower) & (value <= upper),
+                    value,
+                    fault,
+                    "Move one or the other.",
+                )
             if len(owners := self.owners[name]):
                 first = slots.flat[owners[0]]
                 groups, leading = slots[free] - first, value.flat[owners]
                 excess = np.bincount(groups, value[free] - leading[groups]) / np.bincount(groups)
                 flat[first : first + len(owners)] = leading + excess
-        if (outside := (flat[: self.n_fixed] < self.lower) | (flat[: self.n_fixed] > self.upper)).any():
+        if (
+            outside := (flat[: self.n_fixed] < self.lower) | (flat[: self.n_fixed] > self.upper)
+        ).any():
             name = self.locate(int(np.argmax(outside)))[0]
-            raise mistake(f"tied elements of {name} start outside the bounds of one of them.", "Start them equal.")
+            raise mistake(
+                f"tied elements of {name} start outside the bounds of one of them.",
+                "Start them equal.",
+            )
         return flat
 
     def restart(self, given: Mapping[str, Any]) -> Floats:
@@ -125,11 +138,15 @@ class Parameters:
         """The name and index of the first element in a slot."""
         for name, owners in self.owners.items():
             if slot < len(owners):
-                return name, tuple(map(int, np.unravel_index(owners[slot], self.starts[name].shape)))
+                return name, tuple(
+                    map(int, np.unravel_index(owners[slot], self.starts[name].shape))
+                )
             slot -= len(owners)
         raise IndexError(slot)
 
-    def shaped(self, what: str, name: str, value: NDArray[Any], *, exact: bool = False) -> NDArray[Any]:
+    def shaped(
+        self, what: str, name: str, value: NDArray[Any], *, exact: bool = False
+    ) -> NDArray[Any]:
         shape = self.starts[name].shape
         try:
             if not exact or value.shape in (shape, ()):
@@ -159,18 +176,26 @@ class Parameters:
     def _assign(self, name: str, frozen: Any, tied: Any, first: int) -> tuple[Any, Any]:
         mask = np.asarray(frozen.get(name, False))
         if mask.dtype != bool and mask.size:
-            raise mistake(f"`frozen` for {name} must be a mask of True and False.", "True holds an element.")
+            raise mistake(
+                f"`frozen` for {name} must be a mask of True and False.", "True holds an element."
+            )
         free = ~self.shaped("`frozen`", name, mask.astype(bool), exact=True).ravel()
         slots, owners = np.full(free.size, FROZEN), np.flatnonzero(free)
         if name not in tied:
             slots[free] = first + np.arange(len(owners))
             return slots.reshape(self.starts[name].shape), owners
-        groups = self.shaped("`tied`", name, _numbers(f"`tied` for {name}", tied[name]), exact=True).ravel()
+        groups = self.shaped(
+            "`tied`", name, _numbers(f"`tied` for {name}", tied[name]), exact=True
+        ).ravel()
         if not (np.isfinite(groups) & (groups == np.round(groups))).all():
-            raise mistake(f"`tied` for {name} must hold integers.", "Use `frozen` to hold elements.")
+            raise mistake(
+                f"`tied` for {name} must hold integers.", "Use `frozen` to hold elements."
+            )
         if np.isin(groups[~free], groups[free]).any():
             what = f"a frozen element of {name} is tied to a free one."
-            raise mistake(what, "Freeze the whole group, or give the frozen element its own number.")
+            raise mistake(
+                what, "Freeze the whole group, or give the frozen element its own number."
+            )
         _, leaders, member_of = np.unique(groups[free], return_index=True, return_inverse=True)
         slots[free] = first + np.argsort(np.argsort(leaders))[member_of]
         return slots.reshape(self.starts[name].shape), owners[np.sort(leaders)]
@@ -180,10 +205,13 @@ class Parameters:
             what = f"{name} is a random effect, and those cannot have bounds."
             raise mistake(what, "Transform it in the model, with np.exp or scipy.special.expit.")
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-            raise mistake(f"`bounds` for {name} must be a pair.", "Write (lower, upper); None is no bound.")
+            raise mistake(
+                f"`bounds` for {name} must be a pair.", "Write (lower, upper); None is no bound."
+            )
+        sides = (np.asarray(side, object) for side in pair)
         lower, upper = (
-            self.shaped("a bound", name, _numbers(f"a bound of {name}", np.where(np.equal(side, None), end, side)))  # type: ignore[call-overload]
-            for side, end in zip(map(np.asarray, pair), (-np.inf, np.inf), strict=True)
+            self.shaped("a bound", name, _numbers(f"a bound of {name}", _or_else(side, end)))
+            for side, end in zip(sides, (-np.inf, np.inf), strict=True)
         )
         if not (lower < upper).all():
             what = f"the lower bound of {name} is not below its upper bound."
@@ -200,7 +228,13 @@ def _numbers(what: str, value: Any) -> Floats:
     raise mistake(f"{what} must be a number or an array of them.", f"It is {value!r:.80}.")
 
 
+def _or_else(values: Any, default: float) -> Any:
+    return np.where(values == None, default, values)  # noqa: E711
+
+
 def _require(name: str, good: Any, value: Floats, fault: str, remedy: str) -> None:
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
-        raise mistake(f"the start of {element_name(name, index)}, {value[index]:g}, {fault}.", remedy)
+        raise mistake(
+            f"the start of {element_name(name, index)}, {value[index]:g}, {fault}.", remedy
+        )

@@ -1,7 +1,7 @@
 """Run a model's function, on traced values or on plain ones, and check that the two agree."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,8 +13,9 @@ from relaplace.statements import Statements
 from relaplace.tape.blame import first_fault
 from relaplace.tape.program import Program
 from relaplace.tape.record import recording
+from relaplace.tape.refusals import OTHERWISE
 from relaplace.tape.replay import Replay
-from relaplace.tape.sites import definition
+from relaplace.tape.sites import definition, site_of
 from relaplace.tape.trace import Ids, Trace
 from relaplace.tape.traced import ids_of, lift
 
@@ -32,7 +33,11 @@ class Recorded(NamedTuple):
         value = float(self.trace.values(self.objective))
         if math.isfinite(value):
             return None
-        return first_fault(self.trace, self.objective).place if self.objective > 0 else "it is a constant"
+        return (
+            first_fault(self.trace, self.objective).place
+            if self.objective > 0
+            else "it is a constant"
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,9 @@ class Definition:
         statements, split = statements or Statements(checking=False), self.parameters.n_fixed
         with recording(self.function, flat[:split], flat[split:]) as (trace, inputs):
             objective = int(ids_of(trace, self.run(inputs, statements)))
-            reports = {k: np.asarray(ids_of(trace, v), np.int32) for k, v in statements.reports.items()}
+            reports = {
+                k: np.asarray(ids_of(trace, v), np.int32) for k, v in statements.reports.items()
+            }
         return Recorded(trace, objective, reports, statements)
 
     def plain(self, flat: Floats) -> tuple[float, Statements]:
@@ -71,12 +78,29 @@ class Definition:
             return float(self.run(flat, statements)), statements
 
 
+def record_start(model: Definition) -> Recorded:
+    """The first record. An error that plain arrays raise too is the model's own, and is let out."""
+    try:
+        return model.record(model.parameters.start, Statements(checking=True))
+    except (ModelError, MemoryError):
+        raise
+    except Exception as error:
+        failure = error
+    model.plain(model.parameters.start)
+    raise ModelError(
+        f"this line runs on plain arrays, but cannot be recorded: {failure!r}\n"
+        f"  {site_of(failure)}\n{OTHERWISE}"
+    ) from failure
+
+
 def require_finite(recorded: Recorded) -> None:
     value = float(recorded.trace.values(recorded.objective))
     if math.isfinite(value):
         return
     headline = f"the objective is {'NaN' if math.isnan(value) else value} at the starting values."
-    remedy = "Look for missing or impossible values in the data. rl.observe skips NaN in its values."
+    remedy = (
+        "Look for missing or impossible values in the data. rl.observe skips NaN in its values."
+    )
     if recorded.objective <= 0:
         raise ModelError(f"{headline} No parameter enters it.\n{remedy}")
     fault = first_fault(recorded.trace, recorded.objective)
@@ -88,32 +112,42 @@ def require_finite(recorded: Recorded) -> None:
     raise ModelError(f"{headline}\n  {fault.place}\n{remedy}")
 
 
-def require_agreement(model: Definition, objective: Program, reports: Program) -> None:
-    """Compare the tape with the function itself, at a point that it was not recorded at."""
-    parameters = model.parameters
-    rng, split = np.random.default_rng(0), parameters.n_fixed
-    start = parameters.start
+def points_near(parameters: Parameters) -> Iterator[Floats]:
+    """Points within the bounds that close in on the start, and then the start itself."""
+    rng, split, start = np.random.default_rng(0), parameters.n_fixed, parameters.start
     move = rng.uniform(0.5, 1.0, len(start)) * rng.choice([-1.0, 1.0], len(start))
     move *= np.where(start == 0, 1.0, np.abs(start))
-    for share in (0.05, 1e-4, 1e-8, 0.0):
+    lower, upper = parameters.lower, parameters.upper
+    for share in (0.05, 1e-4, 1e-8):
         flat = start + share * move
-        inside = (flat[:split] >= parameters.lower) & (flat[:split] <= parameters.upper)
-        flat[:split] = np.where(inside, flat[:split], start[:split] - share * move[:split])
-        flat[:split] = np.clip(flat[:split], parameters.lower, parameters.upper)
+        inside = (flat[:split] > lower) & (flat[:split] < upper)
+        inward = start[:split] + share * (
+            np.clip(start[:split] - move[:split], lower, upper) - start[:split]
+        )
+        flat[:split] = np.where(inside, flat[:split], inward)
+        yield flat
+    yield start
+
+
+def require_agreement(model: Definition, objective: Program, reports: Program) -> None:
+    """Compare the tape with the function itself, at a point that it was not recorded at."""
+    rng = np.random.default_rng(0)
+    for flat in points_near(model.parameters):
+        moved = flat is not model.parameters.start
         taped = np.concatenate([_outputs(program, flat) for program in (objective, reports)])
-        if not math.isfinite(taped[0]) and share:
+        if not math.isfinite(taped[0]) and moved:
             continue
         try:
             plain, names = _plain_outputs(model, flat)
         except Exception as error:
-            if share and isinstance(error, ArithmeticError | ValueError | RuntimeError):
+            if moved and isinstance(error, ArithmeticError | ValueError | RuntimeError):
                 continue  # as a routine that checks its input might, away from the start
             raise ModelError(
                 f"the model runs while it is recorded, but not on plain arrays: {error!r}\n"
                 f"  {definition(model.function)}\nIt must do both, so that the record can be "
                 "checked. Take pandas columns out with .to_numpy() if they are the cause."
             ) from error
-        if math.isfinite(plain[0]) or not share:
+        if math.isfinite(plain[0]) or not moved:
             break
     if plain.shape == taped.shape:
         # A report that is not finite in NumPy may be so by overflow alone, which the tape can avoid.

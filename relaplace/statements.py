@@ -37,7 +37,9 @@ class Statements:
             _current.reset(token)
 
 
-_current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar("relaplace", default=None)
+_current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar(
+    "relaplace", default=None
+)
 
 
 def report(**quantities: Any) -> None:
@@ -46,7 +48,10 @@ def report(**quantities: Any) -> None:
         return
     for name, value in quantities.items():
         if name in statements.reports:
-            raise mistake(f"{name} is reported twice.", "Collect the values with np.stack, and report them once.")
+            raise mistake(
+                f"{name} is reported twice.",
+                "Collect the values with np.stack, and report them once.",
+            )
         value = lift(value)
         statements.reports[name] = value.copy() if hasattr(value, "copy") else value
 
@@ -58,7 +63,9 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
     loop, are joined in order.
     """
     if not isinstance(name, str):
-        raise mistake("rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).')
+        raise mistake(
+            "rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).'
+        )
     values, statements = lift(values), _current.get()
     _check_shapes(name, values, distribution)
     if statements:
@@ -114,11 +121,15 @@ def _check_shapes(name: str, values: Any, distribution: Any) -> None:
 def _check_support(name: str, values: Any, distribution: Distribution, statements: Any) -> None:
     with np.errstate(all="ignore"):
         outside = distribution._unobservable(values)
-    outside = np.isinf(values) | (outside.current() != 0 if isinstance(outside, Traced) else outside)
+    outside = np.isinf(values) | (
+        outside.current() != 0 if isinstance(outside, Traced) else outside
+    )
     if outside.any():
         index = np.unravel_index(np.argmax(outside), outside.shape)
         calls = len(statements.observed[name]) if statements else 1
-        place = element_name(name, index) + (f", in call {calls} under that name," if calls > 1 else "")
+        place = element_name(name, index) + (
+            f", in call {calls} under that name," if calls > 1 else ""
+        )
         others = f", and so are {outside.sum() - 1} more" if outside.sum() > 1 else ""
         raise mistake(
             f"the observation {place} is {values[index]:.12g}, which is outside the support of "
@@ -136,7 +147,9 @@ def _log_density_with_gaps(name: str, values: Any, distribution: Any, present: A
         filled = np.where(present, values, values[whole][0])
         return distribution.logpdf(filled)[whole].sum()
     if not hasattr(distribution, "_log_density_given"):
-        index = np.unravel_index(np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape)
+        index = np.unravel_index(
+            np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape
+        )
         raise mistake(
             f"the observation {element_name(name, index)} is missing, but the rest of its "
             f"{type(distribution).__name__} draw is not.",

@@ -59,7 +59,9 @@ class Linearised:
             undetermined |= (se == 0) & (self.slope(direction) != 0)
         if (unused := self._marginal.joint.unused).any():
             undetermined[self._n_fixed : self._n_free] |= unused
-            undetermined[self._n_free :] |= self.in_random()[self._n_free :][:, unused].count_nonzero(axis=1) > 0
+            undetermined[self._n_free :] |= (
+                self.in_random()[self._n_free :][:, unused].count_nonzero(axis=1) > 0
+            )
         return np.where(undetermined, np.nan, se)
 
     def in_random(self) -> sparse.csr_array:
@@ -69,11 +71,15 @@ class Linearised:
             sparse.csr_array((entries, columns, start), shape=(len(start) - 1, m))
             for start, columns, entries in self._replay.jacobian()
         ]
-        return sparse.vstack([sparse.csr_array((self._n_fixed, m)), sparse.eye_array(m), *chunks], format="csr")
+        return sparse.vstack(
+            [sparse.csr_array((self._n_fixed, m)), sparse.eye_array(m), *chunks], format="csr"
+        )
 
     def covariance(self, rows: np.ndarray, spread: Floats) -> Floats:
         """That of the chosen quantities."""
-        carried = np.array([self.slope(direction)[rows] for direction in spread.T]).reshape(-1, len(rows))
+        carried = np.array([self.slope(direction)[rows] for direction in spread.T]).reshape(
+            -1, len(rows)
+        )
         covariance = carried.T @ carried
         if len(self._u):
             chosen = self.in_random()[rows]
@@ -91,6 +97,8 @@ def joint_precision(marginal: Marginal, hessian: Floats) -> sparse.csc_array:
     half = sparse.coo_array((entries, (program.rows, program.columns)), shape=(m, m))
     columns = [marginal.replay.push(unit, 0.0, gradient=True) for unit in np.eye(len(hessian))]
     cross = np.reshape(columns, (len(hessian), m))
-    corner = hessian + np.reshape([cross @ marginal.factor.solve(c) for c in columns], hessian.shape)
+    corner = hessian + np.reshape(
+        [cross @ marginal.factor.solve(c) for c in columns], hessian.shape
+    )
     blocks = [[(corner + corner.T) / 2, cross], [cross.T, half + half.T]]
     return sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks], format="csc")

@@ -118,7 +118,9 @@ class Inner:
                 return True
         # D holds each row's absolute sum, so any μ over one makes the matrix diagonally dominant.
         sizes = np.abs(entries) * joint.halves
-        rows, columns = (np.bincount(k, sizes, len(self.u)) for k in (joint.program.rows, joint.program.columns))
+        rows, columns = (
+            np.bincount(k, sizes, len(self.u)) for k in (joint.program.rows, joint.program.columns)
+        )
         if not np.isfinite(sums := rows + columns).all():
             raise self._not_finite("second", sums)
         sums = np.where(sums > 0, sums, sums.max() or 1.0)
@@ -145,6 +147,7 @@ class Inner:
             # The minimum of the parabola through what is known, kept within reason.
             shrink = 0.5 * length * slope / (length * slope - fall) if math.isfinite(fall) else 0.0
             length *= min(max(shrink, 0.1 if length > 1e-3 else 1e-3), 0.5)
+            length = min(length, 1e6 * (1.0 + np.abs(u).max()) / np.abs(step).max())
         else:
             self._move(u)
             return False
@@ -170,10 +173,16 @@ class Inner:
         direction /= np.abs(direction).max()
         for length in 4.0 ** -np.arange(12):
             for sign in (1.0, -1.0):
-                if -math.inf < self._move(u + sign * length * direction) < value - 1e3 * _noise(value):
+                if (
+                    -math.inf
+                    < self._move(u + sign * length * direction)
+                    < value - 1e3 * _noise(value)
+                ):
                     return
         self._move(u)
-        raise InnerError("the objective has no curvature along some direction", int(np.argmax(abs(direction))))
+        raise InnerError(
+            "the objective has no curvature along some direction", int(np.argmax(abs(direction)))
+        )
 
     def _blame(self, reason: str) -> InnerError:
         return InnerError(reason, int(np.argmax(np.abs(self.step))))

@@ -73,7 +73,9 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int) -> Desc
     return Descent(point, hessian, limit, False)
 
 
-def _search(problem: Problem, point: Point, step: Floats, tolerance: float) -> tuple[Point | None, float]:
+def _search(
+    problem: Problem, point: Point, step: Floats, tolerance: float
+) -> tuple[Point | None, float]:
     """Back off until the objective falls. Where rounding hides the fall, the slope shows it."""
     slope, length = float(point.gradient @ step), 1.0
     noise = 1e-9 + 1e-12 * abs(point.value)
@@ -86,7 +88,9 @@ def _search(problem: Problem, point: Point, step: Floats, tolerance: float) -> t
             break
         trial = problem.at(x, tolerance)
         rise = trial.value - point.value
-        if rise <= 1e-4 * length * slope or (rise <= noise and abs(trial.gradient @ step) < -0.9 * slope):
+        if rise <= 1e-4 * length * slope or (
+            rise <= noise and abs(trial.gradient @ step) < -0.9 * slope
+        ):
             return trial, length
         if -length * slope < 1e-3 * noise and trial.finite:
             break

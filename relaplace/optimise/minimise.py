@@ -65,8 +65,15 @@ def _rebuilt(curvature: Curvature, guess: Floats) -> Floats:
 def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
     for _ in range(3):
         decrement = curvature.decrement(point)
-        trial = problem.at(point.x + curvature.newton_step(point))
-        if not (trial.value < point.value + _GAIN and curvature.decrement(trial) <= decrement):
+        x = point.x + curvature.newton_step(point)
+        for bound in (problem.lower, problem.upper):  # a minimum on one is reached only to rounding
+            x = np.where(
+                np.abs(x - bound) < 1e-9 * np.linalg.norm(curvature.spread, axis=1), bound, x
+            )
+        trial = problem.at(x)
+        if not (
+            trial.value < point.value + _GAIN and curvature.decrement(trial) <= decrement + 1e-8
+        ):
             settled = problem.settle(point.x)
             return settled if settled.finite else point
         problem.objective.accept()
@@ -91,6 +98,8 @@ def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:
                 risen, failed = length, not trial.finite
             if level >= 4 or risen - level < risen / 8:
                 break
-            length = 4 * length if risen == math.inf else (level + risen) / 2 if level else risen / 4
+            length = (
+                4 * length if risen == math.inf else (level + risen) / 2 if level else risen / 4
+            )
         open_ends.append(risen == math.inf or (failed and level > 0))
     return flat._replace(open_ends=(open_ends[0], open_ends[1])), lowest

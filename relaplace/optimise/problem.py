@@ -59,7 +59,9 @@ class Problem:
     def change(self, point: Point, move: Floats) -> Floats | None:
         """The gradient's change over a short move: None if out of bounds, and NaN on failure."""
         x = point.x + move
-        return self.objective.evaluate(x, 100 * TIGHT)[1] - point.gradient if self.holds(x) else None
+        return (
+            self.objective.evaluate(x, 100 * TIGHT)[1] - point.gradient if self.holds(x) else None
+        )
 
     def pressed(self, point: Point) -> Flags:
         """Which parameters the gradient holds against a bound, or have no room to move."""

@@ -58,6 +58,8 @@ def box_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Fl
         shares = np.where(outside, clipped - step, 1.0) / np.where(outside, move, 1.0)
         first = np.where(shares == shares.min(), clipped, step + shares.min() * move)
         a, b = (p @ (gradient + 0.5 * hessian @ p) for p in (clipped, first))
-        step, held = (clipped, held | outside) if a < b else (first, held | (shares == shares.min()))
+        step, held = (
+            (clipped, held | outside) if a < b else (first, held | (shares == shares.min()))
+        )
         slope = gradient + hessian @ step
     return step

@@ -39,7 +39,9 @@ def factorise(
                 return int(node.first + j)
         if below:
             # L₂₁ = A₂₁ L₁₁⁻ᵀ, then A₂₂ ← A₂₂ − L₂₁ L₂₁ᵀ
-            trsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, below, width, 1.0, panel, height, lower, height)
+            trsm(
+                RIGHT, LOWER, TRANSPOSED, NON_UNIT, below, width, 1.0, panel, height, lower, height
+            )
             syrk(LOWER, PLAIN, below, width, 1.0, lower, height, 0.0, pointer(work, 0), below)
             _subtract_block(layout, values, node, work)
     return -1

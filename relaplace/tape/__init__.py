@@ -4,4 +4,13 @@
 from relaplace.tape import ufuncs  # isort: skip
 from relaplace.tape import einsum, incomplete, linalg, piecewise, products, reductions, structure
 
-__all__ = ["einsum", "incomplete", "linalg", "piecewise", "products", "reductions", "structure", "ufuncs"]
+__all__ = [
+    "einsum",
+    "incomplete",
+    "linalg",
+    "piecewise",
+    "products",
+    "reductions",
+    "structure",
+    "ufuncs",
+]

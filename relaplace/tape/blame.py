@@ -50,7 +50,9 @@ def first_fault(trace: Trace, root: int) -> Fault:
         op = arrays.op[node]
         source = max(call for call in trace.calls if call < node) if op == RESULT else node
         operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
-        given = np.where(operands > 0, values[operands.clip(0)], arrays.constants[-operands.clip(None, 0)])
+        given = np.where(
+            operands > 0, values[operands.clip(0)], arrays.constants[-operands.clip(None, 0)]
+        )
         bad = ~np.isfinite(given)
         if op == GUARDED_DOT:
             bad &= np.repeat(given[::2] != 0, 2)

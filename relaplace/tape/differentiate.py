@@ -72,7 +72,9 @@ def differentiate(graph: Graph, objective: Outputs, inputs: range, capacity: int
     widest = 2 * int(np.diff(graph.start[: nodes + 1]).max())
     following, other, left, right = (np.empty(capacity, np.uint32) for _ in range(4))
     head, group = np.zeros(nodes, np.uint32), np.zeros(nodes, np.uint32)
-    edges = _Edges(head, following, other, np.empty(capacity), left, right, np.array([0, 1, capacity]))
+    edges = _Edges(
+        head, following, other, np.empty(capacity), left, right, np.array([0, 1, capacity])
+    )
     partials = np.empty(widest, np.int64), np.empty(widest), np.empty(widest, np.int64)
     work = _Work(group, np.empty(nodes, np.uint32), *partials)
     count = _push_edges(graph, rules(), edges, work, objective.scale[0], int(objective.node[0]))
@@ -93,7 +95,12 @@ def _push_edges(
     target: Graph, table: Rules, pool: _Edges, scratch: _Work, scale: float, root: int
 ) -> int:
     """Leaves the results in the list at ONE, with their rows in `right`, and counts them."""
-    graph, rules, edges, work = unchecked(target), unchecked(table), unchecked(pool), unchecked(scratch)
+    graph, rules, edges, work = (
+        unchecked(target),
+        unchecked(table),
+        unchecked(pool),
+        unchecked(scratch),
+    )
     if not graph.kind[root] & SMOOTH:
         return 0
     _add_edge(edges, root, ONE, (scale, ONE, ONE))

@@ -43,7 +43,9 @@ def _spell_out(subscripts: str, ranks: list[int]) -> tuple[list[str], str]:
         counts = collections.Counter(filter(str.isalpha, given))
         output = "..." + "".join(sorted(letter for letter in counts if counts[letter] == 1))
     dots = spare[: max(extra)]
-    names = [part.replace("...", dots[len(dots) - n :]) for part, n in zip(parts, extra, strict=True)]
+    names = [
+        part.replace("...", dots[len(dots) - n :]) for part, n in zip(parts, extra, strict=True)
+    ]
     return names, output.replace("...", dots)
 
 
@@ -68,7 +70,9 @@ def _contract_pair(a: tuple[str, Any], b: tuple[str, Any], needed: str) -> tuple
     left, right = _aligned(*a, order), _aligned(*b, order)
     summed = np.broadcast_shapes(left.shape[len(kept) :], right.shape[len(kept) :])
     left, right = (
-        np.broadcast_to(x, x.shape[: len(kept)] + summed).reshape(*x.shape[: len(kept)], math.prod(summed))
+        np.broadcast_to(x, x.shape[: len(kept)] + summed).reshape(
+            *x.shape[: len(kept)], math.prod(summed)
+        )
         for x in (left, right)
     )
     return kept, contract(left, right)

@@ -56,7 +56,9 @@ class AutogradCall(Call):
         try:
             with warnings.catch_warnings(action="error"):
                 pullback, value = make_vjp(self._flat)(x)
-                return np.asarray(make_vjp(pullback)(np.zeros_like(value))[0](direction))
+                # At weights of zero, a pullback may skip a part of its work.
+                weights = np.random.default_rng(0).uniform(1.0, 2.0, len(value))
+                return np.asarray(make_vjp(pullback)(weights)[0](direction))
         except Exception:
             return super().push(x, direction)
 

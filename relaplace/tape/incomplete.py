@@ -20,7 +20,9 @@ _CONVERGED = 1e-14
 def _depth(*shapes: Any) -> int:
     if tape_of(*shapes):
         return _DEPTH
-    return 100 + math.ceil(9 * math.sqrt(max(np.max(np.nan_to_num(s), initial=1.0) for s in shapes)))
+    return 100 + math.ceil(
+        9 * math.sqrt(max(np.max(np.nan_to_num(s), initial=1.0) for s in shapes))
+    )
 
 
 def _fraction(first: Any, terms: Callable[[int], tuple[Any, Any]], depth: int) -> Any:

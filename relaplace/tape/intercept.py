@@ -1,14 +1,16 @@
-"""Reach the few functions that NumPy's dispatch protocols do not.
+"""Reach the calls that NumPy's dispatch protocols do not.
 
-`np.array([[1, rho], [rho, 1]])`, `scipy.linalg.expm` and their like never ask their arguments how to
-proceed. While a model is recorded, its own code is handed a stand-in for each, which calls the real
-function unless a traced value is among the arguments. Libraries see the real one throughout, and
-everything is put back afterwards.
+`np.array([[1, rho], [rho, 1]])` and `scipy.linalg.expm` never ask their arguments how to proceed,
+and `np.exp([a, 1])` does not look inside its list. While a model is recorded, its own code is
+handed a stand-in for each function, which calls the real one unless a traced value is among the
+arguments. Libraries and other threads see the real one throughout, and all is put back afterwards.
 """
 
 import contextlib
 import functools
+import operator
 import sys
+import sysconfig
 import threading
 from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
@@ -17,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from relaplace.tape import linalg, reductions, structure
-from relaplace.tape.sites import is_library, package_of
-from relaplace.tape.traced import dispatch, tape_of
+from relaplace.tape.sites import package_of
+from relaplace.tape.traced import FUNCTIONS, UFUNCS, dispatch, lift, tape_of
 from relaplace.tape.ufuncs import operation
 
 
@@ -66,44 +68,98 @@ INTERCEPTED: dict[str, dict[str, Callable[..., Any]]] = {
     "autograd.scipy.linalg": _LINALG,
 }
 
-_lock = threading.RLock()
+_MODULES = (*INTERCEPTED, "numpy.linalg")
+_OF_SEQUENCES = {*structure.OF_SEQUENCES, "block", "select", "multi_dot"}
+_INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
 
-def _stand_in(name: str, real: Any, implementation: Any) -> Callable[..., Any]:
-    @functools.wraps(real)
-    def function(*inputs: Any, **options: Any) -> Any:
-        if "like" not in options and tape_of(*inputs, *options.values()):
-            return dispatch(name, implementation, inputs, options)
-        return real(*inputs, **options)
+class _Recorder:
+    """Who is recording now."""
 
-    return function
+    lock = threading.RLock()
+    thread = 0
+    package = ""
 
 
-def _attribute(real: Any, stand_in: Any) -> property:
-    thread = threading.get_ident()
+class _StandIn:
+    def __init__(self, name: str, real: Any, implementation: Any) -> None:
+        self.__name__, self.__wrapped__, self._implementation = name, real, implementation
 
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        real, name = self.__wrapped__, self.__name__
+        if "like" in options or not tape_of(*inputs, *options.values()):
+            return real(*inputs, **options)
+        if self._implementation or name in _OF_SEQUENCES:
+            return dispatch(name, self._implementation or FUNCTIONS[real], inputs, options)
+        return real(*(lift(each) if tape_of(each) else each for each in inputs), **options)
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.__wrapped__, name)
+        return _StandIn(name, found, None) if name in ("reduce", "accumulate") else found
+
+    def __eq__(self, other: object) -> bool:
+        return bool(other is self or other == self.__wrapped__)
+
+    def __hash__(self) -> int:
+        return hash(self.__wrapped__)
+
+    def __reduce__(self) -> Any:
+        return operator.getitem, ((self.__wrapped__,), 0)
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    return file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
+
+
+def _is_users(scope: dict[str, Any]) -> bool:
+    package = str(scope.get("__name__")).partition(".")[0]
+    if package in ("relaplace", _Recorder.package):
+        return package != "relaplace"
+    return not _is_installed(str(scope.get("__file__")))
+
+
+def _attribute(name: str, stand_in: _StandIn, for_autograd: bool) -> property:
     def get(module: ModuleType) -> Any:
-        caller = sys._getframe(1)
-        wanted = not is_library(caller) or package_of(caller) == "autograd"
-        # `from numpy import array`, run inside a model, must not keep the stand-in.
-        wanted &= caller.f_code.co_name != "<module>" and threading.get_ident() == thread
-        return stand_in if wanted else real
+        caller, real = sys._getframe(1), vars(module)[name]
+        if not (_is_users(caller.f_globals) or (for_autograd and package_of(caller) == "autograd")):
+            return real
+        # `from numpy import array`, in a module that a model imports, must not keep the stand-in.
+        passing = caller.f_code.co_name != "<module>" and threading.get_ident() == _Recorder.thread
+        return stand_in if passing and real is stand_in.__wrapped__ else real
 
-    return property(get)
+    return property(get, lambda module, value: vars(module).__setitem__(name, value))
 
 
-def _namespaces(function: Any) -> list[dict[str, Any]]:
+@functools.cache
+def _disguise(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
+    """A class for the module that hands out stand-ins, and those by the id of the real function."""
+    table, stand_ins = INTERCEPTED.get(module.__name__, {}), {}
+    known = set(map(id, [*FUNCTIONS, *UFUNCS]))
+    # With `__getattr__` defined, no interpreter takes its shortcut for plain modules.
+    members: dict[str, Any] = {"__slots__": (), "__getattr__": ModuleType.__getattribute__}
+    for name, real in vars(module).items():
+        if name in table or id(real) in known:
+            stand_ins[id(real)] = _StandIn(real.__name__, real, table.get(name))
+            members[name] = _attribute(name, stand_ins[id(real)], name in table)
+    return type("module", (type(module),), members), stand_ins
+
+
+def _globals_of(thing: Any) -> dict[str, Any]:
+    if isinstance(thing, ModuleType):
+        return vars(thing)
+    thing = thing.func if isinstance(thing, functools.partial) else thing
+    return getattr(thing, "__globals__", None) or getattr(type(thing).__call__, "__globals__", {})
+
+
+def _namespaces(model: Any) -> list[dict[str, Any]]:
     """The globals of the model's function, and of the user's functions that it can reach."""
     found: dict[int, dict[str, Any]] = {}
-    waiting = [function]
+    waiting = [model]
     while waiting:
         each = waiting.pop()
-        each = each.func if isinstance(each, functools.partial) else getattr(each, "__func__", each)
-        each = each if isinstance(each, FunctionType | ModuleType) else type(each).__call__
-        scope = vars(each) if isinstance(each, ModuleType) else getattr(each, "__globals__", {})
-        file = str(scope.get("__file__"))
-        installed = file.startswith((sys.prefix, sys.base_prefix)) or "__file__" not in scope
-        if id(scope) not in found and not (found and installed):
+        scope = _globals_of(each)
+        if id(scope) not in found and (each is model or "__file__" in scope) and _is_users(scope):
             found[id(scope)] = scope
             waiting += [v for v in list(scope.values()) if type(v) in (FunctionType, ModuleType)]
     return list(found.values())
@@ -111,19 +167,16 @@ def _namespaces(function: Any) -> list[dict[str, Any]]:
 
 @contextlib.contextmanager
 def intercepting(model: Callable[..., Any]) -> Iterator[None]:
-    with _lock, contextlib.ExitStack() as undo:
+    with _Recorder.lock, contextlib.ExitStack() as undo:
+        undo.callback(setattr, _Recorder, "package", _Recorder.package)
+        _Recorder.thread = threading.get_ident()
+        _Recorder.package = str(_globals_of(model).get("__name__")).partition(".")[0]
         stand_ins = {}
-        for module_name, table in INTERCEPTED.items():
-            if (module := sys.modules.get(module_name)) is None:
-                continue
-            # With `__getattr__` defined, no interpreter takes its shortcut for plain modules.
-            members: dict[str, Any] = {"__slots__": (), "__getattr__": ModuleType.__getattribute__}
-            for name in table.keys() & vars(module).keys():
-                real = vars(module)[name]
-                stand_ins[id(real)] = _stand_in(name, real, table[name])
-                members[name] = _attribute(real, stand_ins[id(real)])
+        for module in filter(None, map(sys.modules.get, _MODULES)):
+            disguise, own = _disguise(module)
+            stand_ins.update(own)
             undo.callback(setattr, module, "__class__", type(module))
-            module.__class__ = type("module", (type(module),), members)
+            module.__class__ = disguise
         for scope in _namespaces(model):
             for name, value in list(scope.items()):
                 if id(value) in stand_ins:

@@ -55,13 +55,16 @@ def _in_lapack(name: str, a: Traced, *shapes: tuple[int, ...]) -> Any:
 def _expm_primitive() -> Any:
     from autograd.extend import defvjp, primitive
 
-    def adjoint(a: Any, weights: Any) -> Any:
-        flat = zip(a.reshape(-1, *a.shape[-2:]), weights.reshape(-1, *a.shape[-2:]), strict=True)
-        each = [scipy.linalg.expm_frechet(x.T, w, compute_expm=False) for x, w in flat]
+    @primitive
+    def slope(a: Any, direction: Any) -> Any:
+        pairs = zip(*(x.reshape(-1, *a.shape[-2:]) for x in (a, direction)), strict=True)
+        each = [scipy.linalg.expm_frechet(*pair, compute_expm=False) for pair in pairs]
         return np.reshape(each, a.shape)
 
+    # The slope at A and the slope at Aᵀ are each other's transposes.
     function = primitive(lambda a: scipy.linalg.expm(a))
-    defvjp(function, lambda result, a: functools.partial(adjoint, a))
+    defvjp(function, lambda result, a: functools.partial(slope, a.mT))
+    defvjp(slope, None, lambda result, a, direction: functools.partial(slope, a.mT))
     return function
 
 
@@ -165,7 +168,9 @@ def eigh(a: Any, UPLO: str = "L") -> Any:  # noqa: N803
             "eigh is not supported on a matrix that depends on random effects.",
             "cholesky, solve, inv, slogdet and expm are, for small matrices.",
         )
-    return _Spectrum(*_in_lapack("eigh", _from_lower(a if UPLO == "L" else a.mT), a.shape[:-1], a.shape))
+    return _Spectrum(
+        *_in_lapack("eigh", _from_lower(a if UPLO == "L" else a.mT), a.shape[:-1], a.shape)
+    )
 
 
 def expm(A: Any) -> Any:  # noqa: N803

@@ -9,7 +9,12 @@ from relaplace.tape.traced import FUNCTIONS, lift, tape_of
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for bound, choose in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
+    for bound, choose in (
+        (a_min, np.maximum),
+        (min, np.maximum),
+        (a_max, np.minimum),
+        (max, np.minimum),
+    ):
         a = a if bound is None else choose(a, bound)
     return a.copy()
 
@@ -27,7 +32,9 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         piece = np.clip(np.searchsorted(xp, x, "right") - 1, 0, None)
         inside = fp[piece] + slopes[piece] * (np.clip(x, xp[0], xp[-1]) - xp[piece])
     inside = np.where(x > xp[-1], fp[-1] if right is None else right, inside)
-    return np.where(np.isnan(x), np.nan, np.where(x < xp[0], fp[0] if left is None else left, inside))
+    return np.where(
+        np.isnan(x), np.nan, np.where(x < xp[0], fp[0] if left is None else left, inside)
+    )
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:

@@ -19,7 +19,9 @@ _LARGE = 4000  # multiplications, from which BLAS repays the cost of a call
 def is_steady(*values: Any) -> bool:
     """Whether no random input enters."""
     return not any(
-        (value.tape.kinds(value.ids) & RANDOM).any() for value in values if isinstance(value, Traced)
+        (value.tape.kinds(value.ids) & RANDOM).any()
+        for value in values
+        if isinstance(value, Traced)
     )
 
 
@@ -28,7 +30,9 @@ def contract(a: Any, b: Any) -> Any:
     tape = tape_of(a, b)
     if tape is None:
         return np.sum(a * b, axis=-1)
-    left, right = (ids_of(tape, x) if isinstance(x, Traced) else _nonzero_ids(tape, x) for x in (a, b))
+    left, right = (
+        ids_of(tape, x) if isinstance(x, Traced) else _nonzero_ids(tape, x) for x in (a, b)
+    )
     shape = np.broadcast_shapes(left.shape, right.shape)
     tape.reserve(2 * math.prod(shape))
     pairs = np.stack(np.broadcast_arrays(left, right), axis=-1)
@@ -64,7 +68,9 @@ def matmul(a: Any, b: Any) -> Any:
     if b.ndim == 1:
         return contract(a, b)
     columns = np.swapaxes(b, -1, -2)
-    return contract(a, columns) if a.ndim == 1 else contract(a[..., None, :], columns[..., None, :, :])
+    return (
+        contract(a, columns) if a.ndim == 1 else contract(a[..., None, :], columns[..., None, :, :])
+    )
 
 
 def _constant_times(matrix: Any, b: Traced) -> Traced:
@@ -75,7 +81,10 @@ def _constant_times(matrix: Any, b: Traced) -> Traced:
     rows, count = sparse.csr_array(matrix, dtype=float), columns.shape[1]
     b.tape.reserve(2 * rows.nnz * count)
     pairs = np.empty((count, rows.nnz, 2), np.int32)
-    pairs[..., 0], pairs[..., 1] = b.tape.constants(rows.data), ids_of(b.tape, columns)[rows.indices].T
+    pairs[..., 0], pairs[..., 1] = (
+        b.tape.constants(rows.data),
+        ids_of(b.tape, columns)[rows.indices].T,
+    )
     ends = 2 * (rows.indptr[1:] + rows.nnz * np.arange(count)[:, None]).ravel()
     return Traced(b.tape, b.tape.ragged(DOT, pairs, ends, shape[::-1]).T.copy())
 
@@ -99,14 +108,18 @@ def _dot(a: Any, b: Any) -> Any:
 
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = lift(a), lift(b)
-    mine, theirs = (range(-axes, 0), range(axes)) if np.ndim(axes) == 0 else map(np.atleast_1d, axes)
+    mine, theirs = (
+        (range(-axes, 0), range(axes)) if np.ndim(axes) == 0 else map(np.atleast_1d, axes)
+    )
     count = len(mine)
     a, b = np.moveaxis(a, mine, range(a.ndim - count, a.ndim)), np.moveaxis(b, theirs, range(count))
     kept, shared, rest = a.shape[: a.ndim - count], b.shape[:count], b.shape[count:]
     if a.shape[len(kept) :] != shared:
         raise ValueError("tensordot: the summed axes differ in length")
     size = math.prod(shared)
-    return matmul(a.reshape(math.prod(kept), size), b.reshape(size, math.prod(rest))).reshape(kept + rest)[()]
+    return matmul(a.reshape(math.prod(kept), size), b.reshape(size, math.prod(rest))).reshape(
+        kept + rest
+    )[()]
 
 
 def _inner(a: Any, b: Any) -> Any:
@@ -129,7 +142,9 @@ def _trace(a: Traced, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
 def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     short, long = sorted((np.atleast_1d(lift(a)), np.atleast_1d(lift(v))), key=len)
     m, n = len(short), len(long)
-    first, count = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}[mode]
+    first, count = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}[
+        mode
+    ]
     padded = np.concatenate([np.zeros(m - 1), long, np.zeros(m - 1)])
     return contract(padded[first + np.arange(count)[:, None] + np.arange(m)], short[::-1])
 

@@ -6,7 +6,7 @@ from typing import Any
 from relaplace.errors import ModelError
 from relaplace.tape.sites import current_site, mistake, package_of
 
-_OTHERWISE = (
+OTHERWISE = (
     "docs/numpy.md lists what can be recorded. A function of fixed effects alone can be written "
     "with autograd.numpy and wrapped in rl.external."
 )
@@ -61,7 +61,7 @@ def selection() -> ModelError:
 
 
 def unsupported(name: str) -> ModelError:
-    return mistake(f"{name} is not supported on values that depend on parameters.", _OTHERWISE)
+    return mistake(f"{name} is not supported on values that depend on parameters.", OTHERWISE)
 
 
 def arguments(name: str, mismatch: TypeError) -> ModelError:
@@ -76,7 +76,7 @@ def attribute(name: str) -> MissingError:
     if name.startswith("_"):
         return MissingError(name)
     what = f"a value that depends on a parameter has no attribute {name!r} that can be recorded."
-    return MissingError(str(mistake(what, f"It acts as a NumPy array. {_OTHERWISE}")))
+    return MissingError(str(mistake(what, f"It acts as a NumPy array. {OTHERWISE}")))
 
 
 def _entry(frame: FrameType) -> FrameType:
@@ -99,7 +99,7 @@ def library_call(frame: FrameType) -> ModelError:
     remedy = {
         "scipy.stats": "Use relaplace.dist, as in dist.Normal(mean, sd).logpdf(y).",
         "scipy.sparse": "Build a sparse matrix as a sum of parameter * constant matrix.",
-    }.get(package, _OTHERWISE)
+    }.get(package, OTHERWISE)
     name = entry.f_code.co_name
     what = package if name.startswith("_") or name == "wrapper" else f"{name}, from {package},"
     return mistake(f"{what} is not supported on values that depend on parameters.", remedy)

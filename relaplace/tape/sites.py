@@ -48,21 +48,27 @@ def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
-def is_library(frame: FrameType) -> bool:
-    return package_of(frame) in _LIBRARIES
-
-
 def user_frame() -> FrameType:
     """The innermost frame that belongs neither to this package nor to a library it builds on."""
     frame = sys._getframe(1)
     while frame.f_back is not None:
         file = frame.f_code.co_filename
         if file not in _is_library:
-            _is_library[file] = is_library(frame)
+            _is_library[file] = package_of(frame) in _LIBRARIES
         if not _is_library[file]:
             break
         frame = frame.f_back
     return frame
+
+
+def site_of(error: BaseException) -> Site | None:
+    """The last line of the user's that an exception passed through."""
+    site, step = None, error.__traceback__
+    while step is not None:
+        if package_of(step.tb_frame) not in _LIBRARIES:
+            site = Site(step.tb_frame.f_code, step.tb_lasti)
+        step = step.tb_next
+    return site
 
 
 def current_site() -> Site:

@@ -18,7 +18,16 @@ ndtri = special_function(cython_special, "ndtri")
 log_ndtr = special_function(cython_special, "log_ndtr")
 
 # B₂ⱼ / (2j (2j − 1)), the coefficients of x^(1 − 2j) in Stirling's series.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
+_STIRLING = (
+    1 / 12,
+    -1 / 360,
+    1 / 1260,
+    -1 / 1680,
+    1 / 1188,
+    -691 / 360360,
+    1 / 156,
+    -3617 / 122400,
+)
 _ASYMPTOTIC = 12.0  # from here, plus the order, those terms reach double precision
 
 
@@ -155,7 +164,9 @@ def log_wright(s: float, alpha: float, order: float) -> float:
             if centred:
                 moment = a * a + b if in_alpha == 2 else a if in_alpha else 1.0
                 if in_alpha == 3:
-                    moment = a * (a * a + 3.0 * (b - mean_b)) - j * j * j * polygamma(2.0, j * alpha)
+                    moment = a * (a * a + 3.0 * (b - mean_b)) - j * j * j * polygamma(
+                        2.0, j * alpha
+                    )
                 result += weight * moment * math.pow(j - mean_j, in_s)
             if weight > 1e-22 or abs(j - peak) < 2.0:
                 j += step

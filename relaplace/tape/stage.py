@@ -81,7 +81,9 @@ def _add_slopes(target: Graph, table: Rules, stage: NDArray[np.uint8]) -> None:
             continue
         for at in range(begin, graph.start[node + 1]):
             if graph.right[at] == ZERO and graph.left[at] >= FIRST_INPUT:
-                scale, built = run_rule(graph, unchecked(table), first_partial(op, at - begin), node)
+                scale, built = run_rule(
+                    graph, unchecked(table), first_partial(op, at - begin), node
+                )
                 graph.right[at] = as_node(graph, scale, built)
             stage[graph.right[at]] = min(stage[graph.right[at]], SLOPES)
 

@@ -25,7 +25,7 @@ _ONE_ARRAY = (
     "take take_along_axis tile transpose tril triu unstack vsplit"
 )
 _MANY_ARRAYS = "atleast_1d atleast_2d atleast_3d broadcast_arrays meshgrid"
-_SEQUENCE = "column_stack concatenate dstack hstack stack vstack"
+OF_SEQUENCES = ("column_stack", "concatenate", "dstack", "hstack", "stack", "vstack")
 
 
 def _array_ids(tape: Trace, value: Any) -> Any:
@@ -39,7 +39,9 @@ def _wrap(tape: Trace, ids: Any, sources: Any) -> Any:
     return (Mask if boolean else Traced)(tape, ids)
 
 
-def _rearrange(function: Any, arrays: Any, call: Callable[..., Any], *rest: Any, **options: Any) -> Any:
+def _rearrange(
+    function: Any, arrays: Any, call: Callable[..., Any], *rest: Any, **options: Any
+) -> Any:
     """Apply `call` to the ids of `arrays`. Every other argument is NumPy's to check."""
     if "dtype" in options:
         raise refusals.unsupported(f"{function.__name__} with dtype={options['dtype']}")
@@ -132,7 +134,11 @@ def full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     return _full(lift(fill_value).tape, shape, fill_value, dtype)
 
 
-for _names, _adapter in ((_ONE_ARRAY, _of_one), (_MANY_ARRAYS, _of_many), (_SEQUENCE, _of_sequence)):
+for _names, _adapter in (
+    (_ONE_ARRAY, _of_one),
+    (_MANY_ARRAYS, _of_many),
+    (" ".join(OF_SEQUENCES), _of_sequence),
+):
     for _name in _names.split():
         if hasattr(np, _name):
             FUNCTIONS[getattr(np, _name)] = functools.partial(_adapter, getattr(np, _name))

@@ -4,6 +4,7 @@ It wraps an array of ids, so indexing, views, assignment and broadcasting are Nu
 tables that give NumPy's functions their meaning are filled by the modules beside this one.
 """
 
+import functools
 import inspect
 import math
 import sys
@@ -27,8 +28,29 @@ FUNCTIONS: dict[Any, Implementation] = {}
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 # Methods of an array that are the NumPy function of the same name.
 _METHODS = frozenset(
-    "all any clip cumprod cumsum diagonal dot max mean min prod ravel repeat round squeeze std "
-    "sum swapaxes take trace var".split()
+    [
+        "all",
+        "any",
+        "clip",
+        "cumprod",
+        "cumsum",
+        "diagonal",
+        "dot",
+        "max",
+        "mean",
+        "min",
+        "prod",
+        "ravel",
+        "repeat",
+        "round",
+        "squeeze",
+        "std",
+        "sum",
+        "swapaxes",
+        "take",
+        "trace",
+        "var",
+    ]
 )
 
 
@@ -173,6 +195,8 @@ class Traced:
             return np.asarray(self.plain(refusals.conversion), dtype)
         if package_of(caller) == "scipy":
             raise refusals.library_call(caller)
+        if isinstance(self, Mask):
+            raise refusals.selection()
         if dtype is not None and np.dtype(dtype) != object:
             raise refusals.conversion()
         scalars = np.empty(self.size, object)
@@ -232,10 +256,8 @@ class Traced:
         return self[...]
 
     def __getattr__(self, name: str) -> Any:
-        function = None if name.startswith("_") else vars(np).get(name)
-        # NumPy applies a ufunc to an array of objects by calling each one's method of that name.
-        if function and (name in _METHODS or function in UFUNCS):
-            return lambda *inputs, **options: function(self, *inputs, **options)  # type: ignore[misc]
+        if name in _METHODS:
+            return functools.partial(vars(np)[name], self)
         raise refusals.attribute(name)
 
     def __repr__(self) -> str:

@@ -202,7 +202,7 @@ UFUNCS.update(
         np.trunc: lambda x: np.sign(x) * np.floor(abs(x)),
         np.floor_divide: _floor_divide,
         np.remainder: lambda a, b: a - b * _floor_divide(a, b),
-        np.heaviside: lambda x, middle: np.where(x == 0, middle, 1.0 * (x > 0)),
+        np.heaviside: lambda x, middle: np.where(lift(x) == 0, middle, 1.0 * (lift(x) > 0)),
         np.less: lambda a, b: _compare("less", a, b),
         np.less_equal: lambda a, b: _compare("less_equal", a, b),
         np.greater: lambda a, b: _compare("less", b, a),

@@ -1,0 +1,1 @@
+"""Functions of a model or a fit: checks, sampling, profiles, residuals and simulation."""

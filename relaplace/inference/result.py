@@ -1,0 +1,24 @@
+"""What the results of checks have in common."""
+
+import html
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Tabled(ABC):
+    """Prints as a sentence and a table."""
+
+    table: "pd.DataFrame"
+
+    @abstractmethod
+    def _headline(self) -> str: ...
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n\n{self.table.to_string(max_rows=60, float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(max_rows=60, float_format="{:.4g}".format)
+        return f"<p><b>{html.escape(self._headline())}</b></p>{table}"

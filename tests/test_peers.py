@@ -1,0 +1,26 @@
+"""The quick comparisons of `make validate`, from stored answers."""
+
+import pytest
+
+from validation import glmmtmb, skate, tmb
+from validation.__main__ import main
+
+
+def test_the_skate_fit_is_the_published_one():
+    assert [row for table in skate.tables() for row in table.mismatches] == []
+
+
+@pytest.mark.parametrize("name", ["skate", "skate_states", "thetalogistic"])
+def test_a_benchmark_case_gives_tmbs_answers(name):
+    assert tmb.compare(name).mismatches == []
+
+
+@pytest.mark.parametrize("name", glmmtmb.MODELS)
+def test_a_mixed_model_gives_glmmtmbs_answers(name):
+    assert glmmtmb.compare(name).mismatches == []
+
+
+def test_validation_fails_on_a_mismatch(monkeypatch, capsys):
+    monkeypatch.setattr(skate, "OBJECTIVE", 89.841)
+    assert main(["skate"]) == 1
+    assert "MISMATCH" in capsys.readouterr().out

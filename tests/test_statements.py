@@ -1,0 +1,105 @@
+"""`observe` and `latent`: missing values, supports and shapes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import relaplace as rl
+from relaplace import dist
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.array([1.0, np.nan, 4.0, 2.0]),
+        [1, None, 4, 2],
+        [1, pd.NA, 4, 2],
+        pd.Series([1, pd.NA, 4, 2], dtype="Int64"),
+        pd.Series([1, pd.NA, 4, 2], dtype=object),
+        np.ma.masked_equal([1, -99, 4, 2], -99),
+    ],
+)
+def test_a_missing_observation_adds_nothing_even_beside_a_missing_covariate(y):
+    def nll(p, data):
+        log_mean = p.a * data[1] + p.u
+        return rl.observe("y", data[0], dist.Poisson(log_mean=log_mean)) + 0.5 * p.u**2
+
+    start = {"a": 0.0, "u": 0.0}
+    gappy = rl.Model(nll, start, (y, np.array([1, np.nan, 2, 0])), random=["u"]).fit()
+    whole = rl.Model(nll, start, ([1, 4, 2], np.array([1, 2, 0])), random=["u"]).fit()
+    np.testing.assert_allclose(gappy.nll, whole.nll)
+    np.testing.assert_allclose(gappy.summary(), whole.summary(), rtol=1e-6)
+
+
+def test_a_loop_gives_what_one_call_does():
+    y = np.array([1.0, np.nan, 4.0, 2.0])
+    looped = sum(rl.observe("y", each, dist.Normal(1, 2)) for each in y)
+    assert looped == pytest.approx(rl.observe("y", y, dist.Normal(1, 2)))
+    assert looped == pytest.approx(-np.nansum(stats.norm(1, 2).logpdf(y)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda t: dist.AR1(t, 2.0),
+        lambda t: dist.MultivariateNormal(
+            0, 4 * t ** np.abs(np.subtract.outer(range(5), range(5)))
+        ),
+    ],
+)
+def test_part_of_a_gaussian_draw_may_be_missing(make):
+    y = np.array(
+        [[np.nan, 1, np.nan, np.nan, -1], [1, 2, 0, 1, 3], [np.nan] * 5, [0, 1, np.nan, 2, 1]]
+    )
+    covariance = 4 * 0.6 ** np.abs(np.subtract.outer(range(5), range(5)))
+    kept = [~np.isnan(row) for row in y]
+    expected = sum(
+        -stats.multivariate_normal(cov=covariance[k][:, k]).logpdf(row[k])
+        for row, k in zip(y, kept, strict=True)
+        if k.any()
+    )
+    model = rl.Model(lambda p, y: rl.observe("y", y, make(p.phi)), {"phi": 0.3}, y)
+    np.testing.assert_allclose(model.objective([0.6]), expected)
+
+
+def test_a_whole_composition_may_be_missing_but_not_a_part():
+    shares = dist.Multinomial([0.2, 0.8])
+    assert rl.observe("ages", [[1, 2], [np.nan, np.nan]], shares) == -shares.logpdf([1, 2])
+    with pytest.raises(rl.ModelError, match=r"ages\[1,0\] is missing"):
+        rl.observe("ages", [[1, 2], [np.nan, 3]], shares)
+
+
+@pytest.mark.parametrize(
+    ("make", "y", "place"),
+    [
+        (lambda a: dist.LogNormal(a, 1), [1, 2, 0], r"y\[2\] is 0,"),
+        (lambda a: dist.Gamma(a, rate=1), [1, 0, 0], r"y\[1\] is 0,.*1 more"),
+        (lambda a: dist.Poisson(a), [[1, 2], [2.5, 1]], r"y\[1,0\] is 2.5,"),
+        (lambda a: dist.Binomial([3, 2], logit=a), [3, 3], r"y\[1\] is 3,"),
+        (lambda a: dist.Beta(a, a), [0.5, 1], r"y\[1\] is 1,"),
+        (lambda a: dist.Normal(a, 1), [np.inf], r"y\[0\] is inf,"),
+        (lambda a: dist.Truncated(dist.Poisson(a), 1), [1, 0], r"y\[1\] is 0,"),
+        (lambda a: dist.ZeroInflated(dist.LogNormal(a, 1), 0.5), [0, -1], r"y\[1\] is -1,"),
+        (lambda a: dist.Dirichlet([a, a]), [[0.5, 0.5], [0.5, 0.6]], r"y\[1,0\]"),
+    ],
+)
+def test_an_observation_outside_the_support_is_named(make, y, place):
+    with pytest.raises(rl.ModelError, match=place):
+        rl.Model(lambda p, y: rl.observe("y", y, make(p.a)), {"a": 1.0}, y)
+
+
+def test_in_a_loop_the_call_is_named():
+    with pytest.raises(rl.ModelError, match="y, in call 3 under that name, is -1"):
+        rl.Model(
+            lambda p, y: sum(rl.observe("y", each, dist.Poisson(p.a)) for each in y),
+            {"a": 1.0},
+            [1, 2, -1],
+        )
+
+
+def test_broadcasting_may_not_count_a_value_twice():
+    with pytest.raises(rl.ModelError, match=r"shape \(3,\).*\(3, 1\)"):
+        rl.observe("y", np.zeros(3), dist.Normal(np.zeros((3, 1)), 1))
+    with pytest.raises(rl.ModelError, match=r"relaplace\.dist"):
+        rl.latent(np.zeros(3), stats.norm())

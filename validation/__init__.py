@@ -1,0 +1,1 @@
+"""Our results beside published ones and those of other programs."""

@@ -1,0 +1,23 @@
+"""`python -m validation [CHECK ...]` prints each comparison, and fails on a mismatch."""
+
+import importlib
+import sys
+
+CHECKS = ("skate", "tmb", "glmmtmb", "spatial")
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(CHECKS):
+        print(f"No check is named {min(unknown)}. They are: {', '.join(CHECKS)}.", file=sys.stderr)
+        return 2
+    rows = mismatches = 0
+    for name in names or CHECKS:
+        for table in importlib.import_module(f"validation.{name}").tables():
+            print(table, end="\n\n", flush=True)
+            rows, mismatches = rows + len(table.rows), mismatches + len(table.mismatches)
+    print(f"{rows} comparisons, {mismatches} mismatches")
+    return int(mismatches > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,42 @@
+"""The benchmark's cases against TMB's stored answers."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import relaplace as rl
+from validation.benchmark.cases import case
+from validation.benchmark.models import MODELS
+from validation.report import Row, Table, worst
+
+STORED = json.loads((Path(__file__).parent / "benchmark" / "reference.json").read_text())
+
+
+def agreement(fit: rl.Fit, peer: dict[str, Any]) -> list[Row]:
+    """`peer` has the fixed effects flat, with matrices in R's column order."""
+    names = list(dict.fromkeys(peer["names"]))
+    estimate, se = (
+        np.concatenate([np.ravel(of[name], "F") for name in names]) for of in (fit.estimate, fit.se)
+    )
+    both = list(zip(peer["names"], estimate, peer["estimate"], se, peer["se"], strict=True))
+    states = peer["random_se_mean"]
+    return [
+        Row("converged", fit.converged, True, 0),
+        Row("objective", fit.nll, peer["nll"], 1e-4),
+        worst(Row(f"worst estimate, in {name}", x, y, 0.01 * t) for name, x, y, _, t in both),
+        worst(Row(f"worst se, in {name}", s, t, 0.005 * t) for name, _, _, s, t in both),
+        Row("mean se of the states", fit.summary("random")["se"].mean(), states, 0.005 * states),
+    ]
+
+
+def compare(name: str) -> Table:
+    return Table(
+        f"Benchmark case {name}", "TMB", agreement(MODELS[name](case(name)).fit(), STORED[name])
+    )
+
+
+def tables() -> Iterator[Table]:
+    return map(compare, MODELS)
