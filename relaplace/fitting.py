@@ -8,6 +8,7 @@ import numpy as np
 
 from relaplace import diagnosis
 from relaplace.compiled import Compiled
+from relaplace.cores import single_threaded_blas
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum, Problem, minimise
 from relaplace.parameters import Floats
@@ -41,8 +42,8 @@ def solve(
         np.where(unused, theta, parameters.lower),
         np.where(unused, theta, parameters.upper),
     )
-    problem = Problem(marginal, lower, upper, exact=not len(u))
-    with np.errstate(all="ignore"):
+    problem = Problem(marginal, lower, upper, exact=not len(u), costly=model.joint.is_costly)
+    with np.errstate(all="ignore"), single_threaded_blas(not model.joint.has_large_blocks):
         first = problem.settle(theta)
         if not first.finite:
             return _unstarted(model, marginal, start)

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from relaplace.compiled import Compiled, compile_model
+from relaplace.cores import single_threaded_blas
 from relaplace.errors import ConvergenceWarning
 from relaplace.fit import Fit, assemble
 from relaplace.fitting import solve
 from relaplace.laplace import Marginal
 from relaplace.parameters import Floats, Parameters
+from relaplace.progress import progress_bar
 from relaplace.recording import Definition
+from relaplace.sparse import cholmod
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import as_floats
 
@@ -33,6 +36,7 @@ class Model:
         frozen: Names held at their start, or name → boolean mask.
         tied: Name → integer array. Elements with one number share one value.
         labels: Parameter or reported name → one list of labels for each axis.
+        backend: The sparse factorisation: "builtin", "cholmod", or "auto" for the faster.
     """
 
     def __init__(
@@ -46,10 +50,12 @@ class Model:
         frozen: Iterable[str] | Mapping[str, Any] | None = None,
         tied: Mapping[str, Any] | None = None,
         labels: Mapping[str, Any] | None = None,
+        backend: str = "auto",
     ) -> None:
         _check_signature(nll)
         layout = Parameters(parameters, random, bounds, frozen, tied)
-        self._adopt(compile_model(Definition(nll, data, layout), labels))
+        with cholmod.using(backend), single_threaded_blas():
+            self._adopt(compile_model(Definition(nll, data, layout), labels))
 
     def _adopt(self, compiled: Compiled) -> None:
         self._compiled, self._lock = compiled, threading.Lock()
@@ -68,12 +74,12 @@ class Model:
 
     def objective(self, theta: Any) -> float:
         """The marginal negative log-likelihood, or infinity where it cannot be evaluated."""
-        with self._lock:
+        with self._lock, single_threaded_blas(not self._compiled.joint.has_large_blocks):
             return self._evaluate(theta)[2]
 
     def gradient(self, theta: Any) -> Floats:
         """The exact gradient of `objective`, or NaN where that is infinite."""
-        with self._lock:
+        with self._lock, single_threaded_blas(not self._compiled.joint.has_large_blocks):
             last = self._evaluate(theta)
             self._last = None
             gradient = last[1].gradient()[0] if last[2] < math.inf else self.start * np.nan
@@ -93,15 +99,25 @@ class Model:
             self._last = theta.tobytes(), marginal, marginal.value(theta.reshape(count), cold=True)
         return self._last
 
-    def fit(self, start: Mapping[str, Any] | Fit | None = None) -> Fit:
+    def fit(
+        self, start: Mapping[str, Any] | Fit | None = None, *, progress: bool | None = None
+    ) -> Fit:
         """Maximise the marginal likelihood, and work out every standard error.
 
         Args:
             start: Starting values by name, or an earlier fit, whose matching names are reused.
+            progress: Whether to show it. By default a long fit does, on a terminal.
 
         A fit with problems is still returned, with a `ConvergenceWarning` that states them.
         """
-        fit = assemble(self._compiled, solve(self._compiled, self._flat_start(start)))
+        flat = self._flat_start(start)
+        with progress_bar(progress, "Fitting", None, "evaluations") as bar:
+
+            def tick(marginal: Marginal) -> None:
+                bar.set_postfix_str(f"objective {marginal.accepted:.4f}", refresh=False)
+                bar.update()
+
+            fit = assemble(self._compiled, solve(self._compiled, flat, tick))
         if fit.problems:
             warnings.warn("\n".join(fit.problems), ConvergenceWarning, stacklevel=2)
         return fit

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from relaplace import memory
+from relaplace.cores import in_background
 from relaplace.sparse import Factor, analyse
 from relaplace.tape.calls import Call, Floats, Pullback, failed
+
+_BACKGROUND_FLOPS = 1e6
 
 
 class DenseInverse(Call):
@@ -57,25 +59,46 @@ class SparseLogDeterminant(Call):
         rows, columns = np.divmod(pattern, n)
         self._twice = np.where(rows == columns, 1.0, 2.0)
         self._analysis = analyse(n, rows, columns)
-        what = f"the factor of a precision matrix, with {self._analysis.size:,} entries,"
-        memory.require(16 * self._analysis.size, what, "Use a coarser mesh.")
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._spare: list[Factor] = []
+        self._last: tuple[Floats, tuple[Floats, Pullback]] | None = None
 
     def factor(self, x: Floats) -> Factor | None:
-        factor, entries = Factor(self._analysis), self._basis @ x
-        if not factor.factorise(entries):
-            return None
-        # A singular matrix, such as an intrinsic field's, may leave a pivot of rounding error.
-        pivots, diagonal = factor.pivots(), entries[self._twice == 1.0]
-        return factor if (pivots > 1e-14 * len(pivots) * diagonal).all() else None
+        try:
+            factor = self._spare.pop()
+        except IndexError:
+            factor = Factor(self._analysis)
+        if factor.factorise(entries := self._basis @ x):
+            # A singular matrix, such as an intrinsic field's, may leave a pivot of rounding error.
+            pivots = factor.pivots()
+            if (pivots > 1e-14 * len(pivots) * entries[self._diagonal]).all():
+                return factor
+        self._spare.append(factor)
+        return None
+
+    def value(self, x: Floats) -> Floats:
+        factor = self.factor(x)
+        return np.array([factor.log_determinant() if factor else np.nan])
 
     def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
+        if (last := self._last) and np.array_equal(x, last[0]):
+            return last[1]
         if (factor := self.factor(x)) is None:
             return failed(x, 1)
+        value = np.array([factor.log_determinant()])
 
-        def pullback(weights: Floats) -> Any:
-            return weights[0] * (self._basis.T @ (self._twice * factor.inverse_entries()))
+        def find_slope() -> Any:
+            slope = self._basis.T @ (self._twice * factor.inverse_entries())
+            self._spare.append(factor)
+            return slope
 
-        return np.array([factor.log_determinant()]), pullback
+        # The slope is nearly always wanted, and the inner search leaves a core free meanwhile.
+        slope = in_background(find_slope, self._analysis.flops > _BACKGROUND_FLOPS)
+        self._last = last = x.copy(), (value, lambda weights: weights[0] * slope.result())
+        return last[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None, "_spare": []}
 
     def push(self, x: Floats, direction: Floats) -> Floats:
         return np.array([self.linearise(x)[1](np.ones(1)) @ direction])

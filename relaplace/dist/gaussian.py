@@ -1,5 +1,6 @@
 """Gaussian vectors, series and fields. The last axis is one draw."""
 
+import functools
 import math
 from abc import abstractmethod
 from typing import Any
@@ -10,6 +11,7 @@ from scipy import sparse
 from relaplace.dist.base import Distribution, Generator, Shape
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
 from relaplace.dist.determinants import DenseInverse, SparseLogDeterminant
+from relaplace.dist.matrices import MaternPrecision
 from relaplace.tape import elimination
 from relaplace.tape.calls import Call
 from relaplace.tape.products import call, is_steady
@@ -27,7 +29,7 @@ def _current(value: Any) -> Any:
 def _run(function: Call, x: Any) -> Any:
     if isinstance(x, Traced):
         return call(function, [x])
-    return function.linearise(np.asarray(x, float))[0]
+    return function.value(np.asarray(x, float))
 
 
 def _require_symmetric(name: str, matrix: Any, transposed: Any) -> None:
@@ -207,7 +209,17 @@ class GMRF(Gaussian):
             raise mistake(what, "Build it from fixed effects, and scale the field in the model.")
         whole: Any = sum(c * m for c, m in zip(_current(self._weights), self._matrices, strict=True))
         _require_symmetric("GMRF", whole, whole.T)
-        self._determinant = SparseLogDeterminant(self._matrices)
+        self._root = precision.root() if isinstance(precision, MaternPrecision) else None
+
+    @functools.cached_property
+    def _determinant(self) -> SparseLogDeterminant:
+        return SparseLogDeterminant(self._matrices)
+
+    def _log_determinant(self) -> Any:
+        if self._root is None:
+            return _run(self._determinant, self._weights)[0]
+        weights, matrices, rest = self._root
+        return 2 * _run(SparseLogDeterminant(matrices), weights)[0] + rest
 
     def _length(self) -> int:
         return int(self._matrices[0].shape[0])
@@ -218,7 +230,7 @@ class GMRF(Gaussian):
     def _precision(self, x: Any) -> tuple[Any, Any]:
         columns, terms = x.reshape(-1, x.shape[-1]).T, zip(self._weights, self._matrices, strict=True)
         weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
-        return weighted.T.reshape(x.shape), _run(self._determinant, self._weights)[0]
+        return weighted.T.reshape(x.shape), self._log_determinant()
 
     def _colour(self, z: Any) -> Any:
         if (factor := self._determinant.factor(self._weights)) is None:

@@ -5,6 +5,7 @@ deviations, which does not depend on how the random effects are scaled.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold i
 _SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too
 _STABLE = 1e-3  # the change in log det H that the last step may make
 _CONTRACTION = 0.2  # steps on an old factor go on while each shrinks the decrement by this
+
+Stop = Callable[[Floats], bool] | None
 
 
 class InnerError(ArithmeticError):
@@ -39,9 +42,14 @@ class Inner:
         self._steady = joint.program.steady_hessian
         self._factored = False  # whether the factor is that of some Hessian, undamped
         self._damping = 0.0
+        # A flop of the factor takes about a tenth of the time of a term of the tape.
+        self._reuse = joint.analysis.flops > 20 * len(joint.program.code.coef)
 
-    def minimise(self, start: Floats, tolerance: float, *, warm: bool) -> None:
-        """Find the mode at the replay's fixed effects. A cold run depends on nothing before it."""
+    def minimise(self, start: Floats, tolerance: float, *, warm: bool, until: Stop = None) -> None:
+        """Find the mode at the replay's fixed effects. A cold run depends on nothing before it.
+
+        `until` sees where each Newton step leads, and may end the search there and then.
+        """
         self._move(start)
         if not math.isfinite(self.value):
             raise InnerError("the objective is not finite where the search begins")
@@ -51,7 +59,11 @@ class Inner:
         self._damping = 0.0
         if warm and self._factored and not self._steady:
             self._follow_old_factor(tolerance)
-        self._newton(tolerance, warm)
+        self._newton(tolerance, warm, until)
+
+    def copy_factor(self, other: "Inner") -> None:
+        self.factor.copy_from(other.factor)
+        self._factored = other._factored
 
     def _move(self, u: Floats) -> float:
         self.replay.set_random(u)
@@ -65,9 +77,8 @@ class Inner:
         self.decrement = math.sqrt(abs(gradient @ self.step))
         return self.decrement
 
-    def _follow_old_factor(self, tolerance: float) -> None:
+    def _follow_old_factor(self, tolerance: float, previous: float = math.inf) -> None:
         """The first such step is the prediction û + (dû/dθ) δθ. None needs a Hessian."""
-        previous = math.inf
         while self._solve() < _CONTRACTION * previous:
             if self.decrement <= tolerance and previous < math.inf:
                 return
@@ -76,7 +87,7 @@ class Inner:
                 self._move(u)
                 return
 
-    def _newton(self, tolerance: float, warm: bool) -> None:
+    def _newton(self, tolerance: float, warm: bool, until: Stop) -> None:
         previous, log_determinant, drifting, convex = math.inf, math.nan, 0, False
         for iteration in range(100 if warm else 1000):
             if not (convex and self._steady):
@@ -92,14 +103,18 @@ class Inner:
             if decrement <= tolerance or previous / 4 < decrement < _NEAR or self._below_rounding():
                 # With no mode to reach, as in exp(u) alone, λ vanishes too; but H keeps changing.
                 settled = abs(self.log_determinant - log_determinant) < _STABLE
-                if settled or (warm and not self._steady and iteration == 0):
+                if settled or (warm and not self._steady and (iteration == 0 or tolerance > _NEAR)):
                     return
                 drifting += 1
                 if drifting > 4:
                     raise self._blame("the objective flattens out with no minimum")
+            if until and until(self.u + self.step):
+                return
             previous, log_determinant = decrement, self.log_determinant
             if not self._search():
                 raise self._blame("the objective is not smooth, or no step lowers it")
+            if self._reuse and not self._steady:
+                self._follow_old_factor(tolerance, decrement)
         raise self._blame("the search did not settle, so the objective may have no minimum")
 
     def _below_rounding(self) -> bool:
@@ -110,9 +125,8 @@ class Inner:
         joint, entries = self.joint, self.replay.hessian()
         self._factored = False
         if self.factor.factorise(entries, joint.padding):
-            pivots, diagonal = self.factor.pivots(), np.ones(len(self.u))
-            diagonal[joint.program.rows[joint.diagonal]] = entries[joint.diagonal]
-            self.pivot_shares = pivots / diagonal
+            pivots = self.factor.pivots()
+            self.pivot_shares[joint.used] = pivots[joint.used] / entries[joint.diagonal]
             if self.pivot_shares.min() > _SINGULAR:
                 self.log_determinant, self._factored = float(np.log(pivots).sum()), True
                 return True

@@ -3,16 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace import memory
 from relaplace.sparse import analyse
 from relaplace.tape.program import Program
 
 Floats = NDArray[np.float64]
 
-_FILL_ADVICE = (
-    "The likely cause is factors that are crossed with many levels each, or a field in three or "
-    "more dimensions. Use fewer levels or a coarser mesh."
-)
+_LARGE_BLOCK = 2000  # the order of a dense block from which the threads of BLAS pay
+_LARGE_FACTOR = 2e7  # entries, from which a second copy costs too much memory
+_LONG_TAPE = 1e5  # the terms from which kernels, and not Python, take the time
 
 
 class Joint:
@@ -22,11 +20,26 @@ class Joint:
         self.program, self.start = program, start
         rows, columns, m = program.rows, program.columns, program.n_random
         self.analysis = analyse(m, rows, columns)
-        what = f"the factor of its Hessian, with {self.analysis.size:,} entries,"
-        memory.require(8 * (2 * self.analysis.size + self.analysis.workspace), what, _FILL_ADVICE)
-        self.diagonal = np.flatnonzero(rows == columns)  # which entries lie on it
+        diagonal = np.flatnonzero(rows == columns)
+        self.diagonal = diagonal[np.argsort(rows[diagonal])]  # which entries lie on it, in order
+        self.used = rows[self.diagonal] if len(diagonal) < m else slice(None)
         self.halves = np.where(rows == columns, 0.5, 1.0)  # ½ tr(S H) over the lower triangle
         # The integral over a random effect that f never uses is infinite. Curvature 2π stands in
         # for its density, which adds nothing to the marginal, so that the rest can be fitted.
         self.unused = program.gradient.scale == 0
         self.padding = 2 * np.pi * self.unused if self.unused.any() else None
+
+    @property
+    def has_large_blocks(self) -> bool:
+        return bool(self.analysis.layout.supernodes["height"].max(initial=0) >= _LARGE_BLOCK)
+
+    @property
+    def suits_two_threads(self) -> bool:
+        """Whether evaluations at different points gain by running side by side."""
+        safe = all(call.thread_safe for _, _, call in self.program.calls)
+        small = self.analysis.size < _LARGE_FACTOR and not self.has_large_blocks
+        return safe and small and self.is_costly
+
+    @property
+    def is_costly(self) -> bool:
+        return len(self.program.code.coef) + self.analysis.flops / 10 > _LONG_TAPE

@@ -19,7 +19,12 @@ from relaplace.laplace.inner import Inner, InnerError
 from relaplace.laplace.joint import Floats, Joint
 
 TIGHT = 1e-10
+_SAME_MODE = 0.3  # standard deviations
 _UNIT = np.ones(1)
+
+
+def _laplace(inner: Inner) -> float:
+    return inner.value + 0.5 * (inner.log_determinant - len(inner.u) * math.log(2 * math.pi))
 
 
 class Mode(NamedTuple):
@@ -35,12 +40,27 @@ class Marginal:
         self.joint, self.inner = joint, Inner(joint)
         self.replay, self.factor = self.inner.replay, self.inner.factor
         self.anchor: Floats | None = None
+        self.accepted = math.nan  # L there
         self.failure: InnerError | None = None  # of the last evaluation
-        self.evaluations = 0
+        self._gradients = 0
+        self._twin: Marginal | None = None
         self._tick = tick
 
     def accept(self) -> None:
-        self.anchor = self.inner.u
+        self.anchor, self.accepted = self.inner.u, _laplace(self.inner)
+
+    def twin(self) -> "Marginal | None":
+        """A second workspace in the same state, for another thread, if that is worth having."""
+        if self.joint.suits_two_threads:
+            self._twin = self._twin or Marginal(self.joint)
+            self._twin.anchor = self.anchor
+            self._twin.inner.copy_factor(self.inner)
+        return self._twin
+
+    @property
+    def evaluations(self) -> int:
+        """How many gradients have been taken."""
+        return self._gradients + (self._twin.evaluations if self._twin else 0)
 
     def value(self, theta: Floats, tolerance: float = TIGHT, *, cold: bool = False) -> float:
         """L, or infinity if no mode is found. A failure leaves the warm start as it was."""
@@ -57,13 +77,12 @@ class Marginal:
                     self.failure = self.failure or failure.with_traceback(None)
                 else:
                     self.failure = None
-                    normaliser = self.inner.log_determinant - len(start) * math.log(2 * math.pi)
-                    return self.inner.value + 0.5 * normaliser
+                    return _laplace(self.inner)
         return math.inf
 
     def gradient(self) -> tuple[Floats, float]:
         """∇L after a `value` that succeeded, and the change in L that a further step would make."""
-        self.evaluations += 1
+        self._gradients += 1
         with np.errstate(all="ignore"):
             if not len(self.joint.start):
                 self.replay.pull(outputs=_UNIT)
@@ -86,14 +105,22 @@ class Marginal:
 
     def other_mode(self, theta: Floats) -> Mode | None:
         """The mode that a cold search finds, if it is not the one where this stands, at θ."""
-        fresh = Marginal(self.joint)
-        value, u = fresh.value(theta, 1e-3), fresh.inner.u
-        if value == math.inf:
-            return None
-        gap, program = u - self.inner.u, self.joint.program
+        program, here = self.joint.program, self.inner.u
         weights = 2 * self.joint.halves * self.replay.hessian()
-        distance = weights @ (gap[program.rows] * gap[program.columns])
-        return Mode(u, fresh.inner.value, value) if distance > 0.01 else None
+
+        def is_near(u: Floats) -> bool:
+            gap = u - here
+            return bool(weights @ (gap[program.rows] * gap[program.columns]) < _SAME_MODE**2)
+
+        search = (self._twin or Marginal(self.joint)).inner
+        search.replay.set_fixed(theta)
+        try:
+            search.minimise(self.joint.start, 1e-6, warm=False, until=is_near)
+        except InnerError:
+            return None
+        if is_near(search.u + search.step):
+            return None
+        return Mode(search.u, search.value, _laplace(search))
 
     def mode_slope(self, direction: Floats) -> Floats:
         """(dû/dθ) · direction = −H⁻¹ f_uθ · direction, at the last point."""

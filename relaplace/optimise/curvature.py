@@ -55,12 +55,13 @@ def measure(problem: Problem, point: Point, guess: Floats) -> Curvature:
 
 def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Curvature | None:
     """One difference along each direction, and one longer step to confirm them all."""
-    slopes = np.empty_like(spread)
-    for k, direction in enumerate(spread.T):
-        found = _differences(problem, point, direction, _STEP, both=problem.exact)
-        if not found or not np.isfinite(found).all():
-            return None
-        slopes[:, k] = sum(found) / len(found)
+    found = problem.each(
+        lambda own, k: _differences(own, point, spread[:, k], _STEP, both=problem.exact),
+        spread.shape[1],
+    )
+    if not all(sides and np.isfinite(sides).all() for sides in found):
+        return None
+    slopes = np.column_stack([sum(sides) / len(sides) for sides in found])
     whitened = spread.T @ slopes
     values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
     if not 1e-3 < values[0] <= values[-1] < 1e3:

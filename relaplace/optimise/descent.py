@@ -8,8 +8,6 @@ import numpy as np
 from relaplace.optimise.problem import TIGHT, Floats, Point, Problem, typical
 from relaplace.optimise.quadratic import box_step, convex
 
-GOAL = 1e-5  # the distance to the minimum, in standard errors, at which descent hands over
-
 
 class Descent(NamedTuple):
     point: Point
@@ -18,24 +16,30 @@ class Descent(NamedTuple):
     stalled: bool  # no step was found that lowers the objective
 
 
+def _rough_column(problem: Problem, point: Point, k: int) -> tuple[Floats, float]:
+    """A forward difference, retaken if the scale was misjudged, and its step in standard errors."""
+    x, column, reached = point.x[k], np.zeros(len(point.x)), math.inf
+    room = max(problem.upper[k] - x, problem.lower[k] - x, key=abs)
+    length = min(1e-5 * max(abs(x), 1.0), 1e-2 / max(abs(point.gradient[k]), 1e-300))
+    for _ in range(5 if room else 0):
+        move = np.zeros(len(point.x))
+        move[k] = math.copysign(min(max(length, 1e-12 * abs(x)), abs(room) / 2), room)
+        change = problem.change(point, move)
+        if change is None or not np.isfinite(change).all():
+            length /= 1000
+            continue
+        column, reached = change / move[k], math.sqrt(abs(change[k] * move[k]))
+        if 1e-8 < reached < 0.1 or not change.any():
+            break
+        length *= min(max(1e-4 / (reached or 1e-300), 1e-4), 1e3)
+    return column, reached
+
+
 def rough_hessian(problem: Problem, point: Point) -> Floats:
-    """One forward difference for each parameter, retaken if the parameter's scale was misjudged."""
     n, sizes = len(point.x), typical(point.x)
-    columns, lengths = np.zeros((n, n)), np.full(n, math.inf)
-    for k in np.flatnonzero(problem.lower < problem.upper):
-        room = max(problem.upper[k] - point.x[k], problem.lower[k] - point.x[k], key=abs)
-        length = min(1e-5 * sizes[k], 1e-2 / max(abs(point.gradient[k]), 1e-300))
-        for _ in range(5):
-            move = np.zeros(n)
-            move[k] = math.copysign(min(max(length, 1e-12 * abs(point.x[k])), abs(room) / 2), room)
-            change = problem.change(point, move)
-            if change is None or not np.isfinite(change).all():
-                length /= 1000
-                continue
-            columns[:, k], lengths[k] = change / move[k], math.sqrt(abs(change[k] * move[k]))
-            if 1e-8 < lengths[k] < 0.1 or not change.any():
-                break
-            length *= min(max(1e-4 / (lengths[k] or 1e-300), 1e-4), 1e3)
+    found = problem.each(lambda own, k: _rough_column(own, point, k), n)
+    columns = np.reshape([column for column, _ in found], (n, n)).T
+    lengths = np.array([length for _, length in found])
     # Of an entry's two estimates, trust the one from the step nearer to a good length.
     with np.errstate(divide="ignore"):
         misfit = np.abs(np.log(lengths / 1e-4))
@@ -44,15 +48,23 @@ def rough_hessian(problem: Problem, point: Point) -> Floats:
     return convex((hessian + hessian.T) / 2, least, 1e-6)
 
 
-def descend(problem: Problem, point: Point, hessian: Floats, limit: int) -> Descent:
-    """BFGS steps, each kept within a box that grows for as long as it binds."""
+def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: float) -> Descent:
+    """BFGS steps, each kept within a box that grows for as long as it binds.
+
+    Each point is evaluated only as exactly as its distance from the minimum calls for.
+    """
     radius = typical(point.x)
     insisted = np.zeros(len(point.x), np.bool_)
     for iteration in range(limit):
         low, high = problem.lower - point.x, problem.upper - point.x
         step = box_step(hessian, point.gradient, low, high)
         decrement = math.sqrt(abs(step @ point.gradient))
-        if not decrement > GOAL:
+        if point.tolerance > 0.3 * decrement and point.tolerance > TIGHT:
+            if not (settled := problem.settle(point.x)).finite:
+                return Descent(point, hessian, iteration, True)
+            point = settled
+            continue
+        if not decrement > goal:
             return Descent(point, hessian, iteration, False)
         # A model is often degenerate on a bound, so a step reaches one only at the second asking.
         arrives = ((step <= low) | (step >= high)) & (step != 0)
@@ -60,7 +72,8 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int) -> Desc
         if (share < 1).any() or (np.abs(step) > radius).any():
             low, high = np.maximum(share * low, -radius), np.minimum(share * high, radius)
             step = box_step(hessian, point.gradient, low, high)
-        found, length = _search(problem, point, step, max(min(1e-3 * decrement, 1e-2), TIGHT))
+        tolerance = min(5e-3 * decrement, 1.0) if decrement > 20 * goal else TIGHT
+        found, length = _search(problem, point, step, tolerance)
         if found is None:
             return Descent(point, hessian, iteration, True)
         problem.objective.accept()

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.optimise.curvature import Curvature, Flat, measure
-from relaplace.optimise.descent import GOAL, descend, rough_hessian
-from relaplace.optimise.problem import Floats, Point, Problem
+from relaplace.optimise.descent import descend, rough_hessian
+from relaplace.optimise.problem import TIGHT, Floats, Point, Problem
 
 CONVERGED = 1e-3  # standard errors from the minimum
+# How near the minimum the curvature is measured. A standard error is out by about this share.
+_GOAL, _COSTLY_GOAL = 1e-5, 5e-4
 _ROUNDS = 30
 _GAIN = 1e-6  # a fall in the objective that is worth another round
 
@@ -25,15 +27,16 @@ class Optimum(NamedTuple):
 def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> Optimum:
     """`start` is finite, tightly evaluated and accepted. `hessian` is a guess at the last one."""
     point, iterations, fruitless = start, 0, 0
+    goal = _COSTLY_GOAL if problem.costly else _GOAL
     for remaining in reversed(range(_ROUNDS)):
         before = point.value
         if hessian is None:
             hessian = rough_hessian(problem, point)
-        descent = descend(problem, point, hessian, 40 + 3 * len(point.x))
+        descent = descend(problem, point, hessian, 40 + 3 * len(point.x), goal)
         iterations += descent.iterations
-        if descent.iterations or descent.stalled:
-            settled = problem.settle(descent.point.x)
-            point = settled if settled.finite else descent.point
+        point = descent.point
+        if point.tolerance > TIGHT and (settled := problem.settle(point.x)).finite:
+            point = settled
         fruitless += before - point.value < _GAIN
         last = not remaining or fruitless > 2
         unfinished = descent.stalled or descent.iterations == 40 + 3 * len(point.x)
@@ -45,8 +48,10 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
         curvature = curvature._replace(flats=tuple(flat for flat, _ in scans))
         lowest = min((found for _, found in scans), key=lambda found: found.value, default=point)
         falling = lowest.value < point.value - _GAIN - 1e-12 * abs(point.value)
-        if last or not (falling or curvature.decrement(point) > 10 * GOAL):
+        hasty = bool(curvature.flats) and goal > _GOAL
+        if last or not (falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4)):
             break
+        goal = _GOAL if hasty else goal
         if falling and (settled := problem.settle(lowest.x)).finite:
             point, hessian = settled, None
         else:

@@ -5,12 +5,16 @@ scale can change: the standard error. Steps and tolerances throughout are in tha
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from relaplace.cores import in_background
+
+Result = TypeVar("Result")
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
@@ -24,11 +28,15 @@ class Objective(Protocol):
     def accept(self) -> None:
         """Later points will be near the last one."""
 
+    def twin(self) -> "Objective | None":
+        """A copy that another thread can use meanwhile, if there is any gain in that."""
+
 
 class Point(NamedTuple):
     x: Floats
     value: float
     gradient: Floats
+    tolerance: float = TIGHT
 
     @property
     def finite(self) -> bool:
@@ -41,10 +49,11 @@ class Problem:
     lower: Floats
     upper: Floats
     exact: bool = False  # the gradient is cheap and good to rounding, so differences can be central
+    costly: bool = False  # an evaluation takes long enough that a few of them matter
 
     def at(self, x: Floats, tolerance: float = TIGHT) -> Point:
         x = np.minimum(np.maximum(x, self.lower), self.upper)
-        return Point(x, *self.objective.evaluate(x, tolerance))
+        return Point(x, *self.objective.evaluate(x, tolerance), tolerance)
 
     def settle(self, x: Floats) -> Point:
         """Evaluate tightly, and stay."""
@@ -52,6 +61,22 @@ class Problem:
         if point.finite:
             self.objective.accept()
         return point
+
+    def each(self, task: Callable[["Problem", int], Result], count: int) -> list[Result]:
+        """Independent tasks near one point. Their split is fixed, so that the results are too."""
+        if count < 2 or (twin := self.objective.twin()) is None:
+            return [task(self, k) for k in range(count)]
+        other, half, waiting = replace(self, objective=twin), (count + 1) // 2, True
+
+        def second_half() -> list[Result]:
+            with np.errstate(all="ignore"):
+                return [task(other, k) for k in range(half, count) if waiting]
+
+        second = in_background(second_half)
+        try:
+            return [task(self, k) for k in range(half)] + second.result()
+        finally:
+            waiting = False
 
     def holds(self, x: Floats) -> bool:
         return bool((x >= self.lower).all() and (x <= self.upper).all())

@@ -13,10 +13,10 @@ from relaplace.sparse.layout import Layout, Values
 @kernel
 def factorise(
     layout: Layout, values: Values, work: Values, status: np.ndarray, begin: int, end: int
-) -> int:
+) -> bool:
     """Overwrite supernodes [begin, end) of A with those of L, where A = L Lᵀ.
 
-    Returns the first column whose pivot is not positive and finite, or -1.
+    Says whether every pivot was positive and finite.
     """
     for index in range(begin, end):
         node = layout.supernodes[index]
@@ -25,7 +25,7 @@ def factorise(
         panel, lower = pointer(values, node.offset), pointer(values, node.offset + width)
         if width == 1:
             if not 0.0 < panel[0] < math.inf:
-                return int(node.first)
+                return False
             panel[0] = math.sqrt(panel[0])
             scale = 1.0 / panel[0]
             for i in range(below):
@@ -36,7 +36,7 @@ def factorise(
         potrf(LOWER, width, panel, height, pointer(status, 0))
         for j in range(width):
             if j + 1 == status[0] or not 0.0 < panel[j * height + j] < math.inf:
-                return int(node.first + j)
+                return False
         if below:
             # L₂₁ = A₂₁ L₁₁⁻ᵀ, then A₂₂ ← A₂₂ − L₂₁ L₂₁ᵀ
             trsm(
@@ -44,7 +44,7 @@ def factorise(
             )
             syrk(LOWER, PLAIN, below, width, 1.0, lower, height, 0.0, pointer(work, 0), below)
             _subtract_block(layout, values, node, work)
-    return -1
+    return True
 
 
 @inlined

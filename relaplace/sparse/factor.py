@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from relaplace.sparse import cholmod
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
 from relaplace.sparse.layout import Values
 from relaplace.sparse.quadratic import quadratic_forms
 from relaplace.sparse.solve import substitute
-from relaplace.sparse.symbolic import Analysis
+from relaplace.sparse.symbolic import Analysis, place
 from relaplace.sparse.tree import Indices
 
 
@@ -16,26 +17,35 @@ class Factor:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
-        self.failed_row = -1  # where the last factorisation met a pivot that was not positive
-        self._order = np.argsort(analysis.position)
+        self._order = np.empty_like(analysis.position)
+        self._order[analysis.position] = np.arange(len(self._order))
         self._values = np.empty(analysis.size)
         self._inverse = np.empty(analysis.size)
         self._inverted = False
         self._work = np.empty(max(analysis.workspace, 1))
         self._status = np.zeros(1, np.int32)
+        pattern = analysis.for_cholmod
+        self._cholmod = cholmod.Numeric(analysis.position, *pattern) if pattern else None
 
     def factorise(self, entries: Values, shift: Values | None = None) -> bool:
         """Factorise A + diag(shift), and say whether it is positive definite."""
         analysis, values = self.analysis, self._values
         self._inverted = False
         values.fill(0.0)
+        if self._cholmod:
+            if (lower := self._cholmod.factorise(entries, shift)) is not None:
+                place(analysis, lower, values)
+            return lower is not None
         values[analysis.slots] = entries
         if shift is not None:
             values[analysis.diagonal] += shift
-        count = len(analysis.layout.supernodes)
-        failed = factorise(analysis.layout, values, self._work, self._status, 0, count)
-        self.failed_row = -1 if failed < 0 else int(self._order[failed])
-        return failed < 0
+        return all(
+            factorise(analysis.layout, values, self._work, self._status, begin, end)
+            for begin, end in analysis.stretches
+        )
+
+    def copy_from(self, other: "Factor") -> None:
+        self._values[:], self._inverted = other._values, False
 
     def pivots(self) -> Values:
         """The squares of L's diagonal: what elimination leaves of each of A's diagonal entries."""
@@ -78,8 +88,8 @@ class Factor:
 
     def _selected_inverse(self) -> Values:
         if not self._inverted:
-            layout = self.analysis.layout
-            count = len(layout.supernodes)
-            invert(layout, self._values, self._inverse, self._work, self._status, 0, count)
+            buffers = self._values, self._inverse, self._work, self._status
+            for begin, end in reversed(self.analysis.stretches):
+                invert(self.analysis.layout, *buffers, begin, end)
             self._inverted = True
         return self._inverse

@@ -2,22 +2,41 @@
 
 import numpy as np
 
+from relaplace.sparse import cholmod
 from relaplace.sparse.tree import Indices, Tree, elimination_tree
+
+_DISSECTION_FLOPS = 2e9  # from here, nested dissection repays the time that it takes
 
 
 def fill_reducing_tree(n: int, rows: Indices, columns: Indices) -> Tree:
-    """The given order if it is already cheap, and otherwise the better of it and minimum degree."""
-    natural = elimination_tree(np.arange(n), rows, columns)
+    """The best of ever dearer orderings, up to the first that leaves little to gain."""
+    backend = cholmod.backend.get()
+    if backend == "cholmod" and n:
+        return elimination_tree(cholmod.ordering(n, rows, columns), rows, columns)
+    best = elimination_tree(np.arange(n), rows, columns)
     off_diagonal = rows != columns
     rows, columns = rows[off_diagonal], columns[off_diagonal]
+    entries = n + len(rows)
+
+    def better(position: Indices) -> Tree:
+        return min(best, elimination_tree(position, rows, columns), key=lambda tree: tree.flops)
+
     # Ordering costs about as much as factorising 100 times at 20 flops a column.
-    if natural.count.sum() <= 1.1 * (n + len(rows)) or natural.flops < 20 * n + 1e5:
-        return natural
-    reordered = elimination_tree(_minimum_degree(n, rows, columns), rows, columns)
-    return min(natural, reordered, key=lambda tree: tree.flops)
+    if best.count.sum() <= 1.1 * entries or best.flops < 20 * n + 1e5:
+        return best
+    # Grouping factors, nested or crossed, need no more than that those of many levels go first.
+    degree = np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n)
+    if np.ptp(degree) > np.median(degree):
+        best = better(np.argsort(np.argsort(degree, kind="stable")))
+        if best.count.sum() <= 5 * entries and best.flops <= 2000 * entries:
+            return best
+    best = better(_minimum_degree(degree, rows, columns))
+    if backend == "auto" and best.flops > _DISSECTION_FLOPS and cholmod.is_installed():
+        best = better(cholmod.ordering(n, rows, columns))
+    return best
 
 
-def _minimum_degree(n: int, rows: Indices, columns: Indices) -> Indices:
+def _minimum_degree(degree: Indices, rows: Indices, columns: Indices) -> Indices:
     """SuperLU's multiple minimum degree order, read off an incomplete factor that keeps nothing.
 
     Its time is quadratic in the length of a dense row, so those are set aside and go last.
@@ -25,7 +44,7 @@ def _minimum_degree(n: int, rows: Indices, columns: Indices) -> Indices:
     from scipy.sparse import csc_matrix
     from scipy.sparse.linalg import spilu
 
-    degree = np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n)
+    n = len(degree)
     dense = degree > max(32.0, min(10 * np.sqrt(n), 20 * np.median(degree) + 100))
     kept = ~(dense[rows] | dense[columns])
     diagonal = np.arange(n)

@@ -1,18 +1,23 @@
 """Symbolic analysis: all that a factorisation needs which depends on the pattern alone."""
 
+import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from relaplace import memory
 from relaplace.jit import kernel
-from relaplace.sparse.layout import LINK, SUPERNODE, Layout, locate, search
+from relaplace.sparse import cholmod
+from relaplace.sparse.layout import LINK, SUPERNODE, Layout, Values, locate, search
 from relaplace.sparse.ordering import fill_reducing_tree
 from relaplace.sparse.tree import Indices, Tree, grouped, triangle
 
 # Under this many flops a supernode's columns are quicker one by one than through BLAS.
 _BLAS_FLOPS = 3000
+# Kernels return to Python after about this many, so that Ctrl-C is heard.
+_STRETCH_FLOPS, _WIDEST = 2e9, 1024
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Analysis:
     size: int  # stored values
     workspace: int
     flops: float
+    stretches: list[tuple[int, int]]  # of supernodes
+    for_cholmod: tuple[Indices, Indices] | None  # the pattern, if CHOLMOD is to factorise it
 
 
 def analyse(n: int, rows: ArrayLike, columns: ArrayLike) -> Analysis:
@@ -47,14 +54,30 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike) -> Analysis:
     slots, diagonal = np.empty(len(rows), np.int64), np.empty(n, np.int64)
     _locate_all(layout, high, low, slots)
     _locate_all(layout, tree.position, tree.position, diagonal)
-    return Analysis(tree.position, layout, slots, diagonal, size, workspace, tree.flops)
+    ticks = np.cumsum(width * height**2.0) // _STRETCH_FLOPS
+    edges = [0, *(np.flatnonzero(np.diff(ticks)) + 1).tolist(), len(supernodes)]
+    stretches = list(itertools.pairwise(edges))
+    pattern = (rows, columns) if n and cholmod.backend.get() == "cholmod" else None
+    return Analysis(
+        tree.position, layout, slots, diagonal, size, workspace, tree.flops, stretches, pattern
+    )
+
+
+def place(analysis: Analysis, lower: Any, values: Values) -> None:
+    """Store a factor that is given as a compressed matrix, in the analysis's own order."""
+    lower.eliminate_zeros()
+    columns = np.repeat(np.arange(lower.shape[0]), np.diff(lower.indptr))
+    slots = np.empty(len(columns), np.int64)
+    _locate_all(analysis.layout, lower.indices.astype(np.int64), columns, slots)
+    values[slots] = lower.data
 
 
 def _supernodes(tree: Tree) -> np.ndarray:
     n = len(tree.parent)
     opens = np.ones(n + 1, np.bool_)
     _merge_columns(tree.parent, tree.count, opens)
-    edges = np.flatnonzero(opens)
+    first = np.maximum.accumulate(np.arange(n + 1) * opens)
+    edges = np.flatnonzero((np.arange(n + 1) - first) % _WIDEST == 0)
     width = np.diff(edges)
     height = width - 1 + tree.count[edges[1:] - 1]
     supernodes = np.zeros(len(width), SUPERNODE)

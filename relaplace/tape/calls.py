@@ -12,19 +12,23 @@ Pullback = Callable[[Floats], Floats]
 
 
 class Call(ABC):
-    """A function from one flat vector to another. It holds no state between uses."""
+    """A function from one flat vector to another. No use affects the result of another."""
 
     name: str
+    thread_safe = True
 
     @abstractmethod
     def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
         """The result at x, and the function that takes weights w to Jᵀ w there."""
 
+    def value(self, x: Floats) -> Floats:
+        return self.linearise(x)[0]
+
     def push(self, x: Floats, direction: Floats) -> Floats:
         """J · direction, by fourth-order differences unless a subclass knows better."""
         size = np.where(x == 0, 1.0, np.abs(x))
         step = 1e-4 / np.max(np.abs(direction) / size)
-        a, b, c, d = (self.linearise(x + k * step * direction)[0] for k in (-2, -1, 1, 2))
+        a, b, c, d = (self.value(x + k * step * direction) for k in (-2, -1, 1, 2))
         return np.asarray((8 * (c - b) - (d - a)) / (12 * step))
 
 

@@ -19,6 +19,7 @@ from relaplace.tape.graph import (
     SMOOTH,
     Graph,
     GraphFullError,
+    add_partials,
     add_term,
     as_node,
     close_sum,
@@ -108,6 +109,7 @@ def _push_edges(
     for node in range(root, 0, -1):
         if not edges.head[node]:
             continue
+        fresh = int64(graph.size[NODES])
         partials = _first_partials(graph, rules, work, node)
         for k in range(_group(edges, work, node)):
             other = int64(work.others[k])
@@ -128,6 +130,9 @@ def _push_edges(
                     _add_edge(edges, work.argument[i], other, pushed)
                 if other == ONE:
                     _add_curvature(graph, rules, edges, node, weight)
+        # The functions in these partials get their own now, while what they share is still recent.
+        for built in range(fresh, graph.size[NODES] if graph.op[node] >= FIRST_FUNCTION else 0):
+            add_partials(graph, rules, int64(built))
     return results
 
 

@@ -31,6 +31,8 @@ def _split(flat: Any, shapes: Shapes) -> list[Any]:
 class AutogradCall(Call):
     """A function from arrays to a sequence of arrays, of known shapes."""
 
+    thread_safe = False
+
     def __init__(self, name: str, function: Callable[..., Any], given: Shapes, size: int) -> None:
         self.name, self._function, self._given, self._size = name, function, given, size
 

@@ -31,6 +31,7 @@ ONE, ZERO = int64(0), int64(1)
 FIRST_INPUT = 2
 _SUM, _DOT = int64(SUM), int64(DOT)
 _POWER, _RECIPROCAL, _SQRT = (int64(CODES[name]) for name in ("power", "reciprocal", "sqrt"))
+_EXP, _LOG = int64(CODES["exp"]), int64(CODES["log"])
 
 # A node's kind: whether it depends on the fixed inputs, on the random ones, and smoothly on those.
 FIXED, RANDOM, SMOOTH = 1, 2, 4
@@ -230,6 +231,11 @@ def call_function(graph: Graph, rules: Rules, op: int, at: int) -> Value:
                 return coef, square
             return product(graph, coef * scale[at], square, node[at])
         op = _SQRT if exponent == 0.5 else _RECIPROCAL if exponent == -1.0 else op
+    if op == _LOG and graph.op[node[at]] == _EXP and scale[at] > 0.0:
+        inner = graph.start[node[at]]
+        add_term(graph, graph.coef[inner], int64(graph.left[inner]), ONE)
+        add_term(graph, math.log(scale[at]), ONE, ONE)
+        return close_sum(graph)
     kind = 0
     for i in range(rules.arity[op]):
         rule = first_partial(op, i)
@@ -271,6 +277,16 @@ def run_rule(graph: Graph, rules: Rules, rule: int, function: int) -> Value:
             scale[top], node[top] = call_function(graph, rules, step, top)
         top += 1
     return scale[0], node[0]
+
+
+@helper
+def add_partials(graph: Graph, rules: Rules, node: int) -> None:
+    """Give a function the partials that it still lacks."""
+    op, begin = int64(graph.op[node]), int64(graph.start[node])
+    for at in range(begin, graph.start[node + 1] if op >= FIRST_FUNCTION else begin):
+        if graph.right[at] == ZERO and graph.left[at] >= FIRST_INPUT:
+            scale, built = run_rule(graph, rules, first_partial(op, at - begin), node)
+            graph.right[at] = as_node(graph, scale, built)
 
 
 @inlined

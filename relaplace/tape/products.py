@@ -93,7 +93,7 @@ def call(function: Any, arguments: list[Any]) -> Traced:
     """Record an external call on its arguments laid end to end. The result is flat."""
     flat = np.concatenate([np.ravel(each) for each in arguments])
     assert isinstance(flat, Traced)
-    results = function.linearise(flat.current())[0]
+    results = function.value(flat.current())
     if flat.is_constant():
         return Traced(flat.tape, flat.tape.constants(results))
     return Traced(flat.tape, flat.tape.call(function, flat.ids, results))

@@ -12,7 +12,7 @@ from relaplace.tape.differentiate import BYTES_PER_EDGE, Derivatives, differenti
 from relaplace.tape.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFullError, new_graph
 from relaplace.tape.operations import RESULT
 from relaplace.tape.simplify import Outputs, simplify
-from relaplace.tape.stage import STEADY, VALUE, Code, arrange
+from relaplace.tape.stage import GRADIENT, STEADY, VALUE, Code, arrange
 from relaplace.tape.trace import Ids, Trace
 
 _BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
@@ -47,10 +47,11 @@ class Program:
 
     def uses_fixed(self) -> NDArray[np.bool_]:
         """For each fixed input, whether anything reads it."""
-        used = np.zeros(self.fixed.stop, np.bool_)
-        for nodes in (self.code.left, self.code.right, self.outputs.node):
-            used[nodes[nodes < self.fixed.stop]] = True
-        return used[self.fixed]
+        used = np.zeros(self.stages[-1], np.bool_)
+        used[self.outputs.node] = True
+        end = self.code.start[self.stages[GRADIENT]]
+        used[self.code.left[:end]] = used[self.code.right[:end]] = True
+        return used[self.fixed].copy()
 
     @property
     def steady_hessian(self) -> bool:

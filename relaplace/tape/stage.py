@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.jit import int64, kernel, unchecked
-from relaplace.tape.graph import FIRST_INPUT, NODES, RANDOM, ZERO, Graph, as_node, run_rule
+from relaplace.tape.graph import FIRST_INPUT, NODES, RANDOM, ZERO, Graph, add_partials
 from relaplace.tape.operations import DOT, FIRST_FUNCTION
 from relaplace.tape.rules import Rules, first_partial, rules
 from relaplace.tape.simplify import Outputs
@@ -76,15 +76,10 @@ def _add_slopes(target: Graph, table: Rules, stage: NDArray[np.uint8]) -> None:
     """Give every function that a sweep will pass through the partials that it still lacks."""
     graph, nodes = unchecked(target), target.size[NODES]
     for node in range(nodes):
-        op, begin = int64(graph.op[node]), int64(graph.start[node])
-        if op < FIRST_FUNCTION or stage[node] >= SLOPES:
+        if graph.op[node] < FIRST_FUNCTION or stage[node] >= SLOPES:
             continue
-        for at in range(begin, graph.start[node + 1]):
-            if graph.right[at] == ZERO and graph.left[at] >= FIRST_INPUT:
-                scale, built = run_rule(
-                    graph, unchecked(table), first_partial(op, at - begin), node
-                )
-                graph.right[at] = as_node(graph, scale, built)
+        add_partials(graph, unchecked(table), node)
+        for at in range(graph.start[node], graph.start[node + 1]):
             stage[graph.right[at]] = min(stage[graph.right[at]], SLOPES)
 
 

@@ -20,7 +20,7 @@ def _skate(data: Data, random: str) -> rl.Model:
     return winter_skate.build(table, random=random)
 
 
-def thetalogistic(data: Data) -> rl.Model:
+def thetalogistic(data: Data, backend: str = "auto") -> rl.Model:
     def nll(p: Any, y: Any) -> Any:
         before = p.u[:-1]
         crowding = np.exp(np.exp(p.log_theta) * (before - p.log_k))
@@ -30,10 +30,10 @@ def thetalogistic(data: Data) -> rl.Model:
 
     start = {"log_r": -1, "log_theta": 0, "log_k": 6, "log_process_sd": -1}
     start |= {"log_observation_sd": -1, "u": data["y"]}
-    return rl.Model(nll, start, data["y"], random=["u"])
+    return rl.Model(nll, start, data["y"], random=["u"], backend=backend)
 
 
-def glmm(data: Data) -> rl.Model:
+def glmm(data: Data, backend: str = "auto") -> rl.Model:
     def nll(p: Any, data: Data) -> Any:
         x, effects = data["x"], p.u[data["group"]]
         log_mean = x @ p.beta + effects[:, 0] + effects[:, 1] * x[:, 1]
@@ -41,10 +41,10 @@ def glmm(data: Data) -> rl.Model:
         return groups + rl.observe("y", data["y"], dist.Poisson(log_mean=log_mean))
 
     start = {"beta": np.zeros(10), "log_sd": np.zeros(2), "u": np.zeros((data["groups"], 2))}
-    return rl.Model(nll, start, data, random=["u"])
+    return rl.Model(nll, start, data, random=["u"], backend=backend)
 
 
-def crossed(data: Data) -> rl.Model:
+def crossed(data: Data, backend: str = "auto") -> rl.Model:
     def nll(p: Any, data: Data) -> Any:
         logit = data["x"] @ p.beta + p.u[data["row"]] + p.v[data["column"]]
         sd = np.exp(p.log_sd)
@@ -53,10 +53,10 @@ def crossed(data: Data) -> rl.Model:
 
     start = {"beta": np.zeros(3), "log_sd": np.zeros(2)}
     start |= {"u": np.zeros(data["rows"]), "v": np.zeros(data["columns"])}
-    return rl.Model(nll, start, data, random=["u", "v"])
+    return rl.Model(nll, start, data, random=["u", "v"], backend=backend)
 
 
-def field(data: Data) -> rl.Model:
+def field(data: Data, backend: str = "auto") -> rl.Model:
     side = data["side"]
     step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
     g1 = sparse.kronsum(step.T @ step, step.T @ step, format="csr")
@@ -68,12 +68,12 @@ def field(data: Data) -> rl.Model:
         return rl.latent(p.u, dist.GMRF(precision)) + counts
 
     start = {"intercept": 0.0, "log_kappa": -1.0, "log_tau": 0.0, "u": np.zeros(side**2)}
-    return rl.Model(nll, start, data["y"], random=["u"])
+    return rl.Model(nll, start, data["y"], random=["u"], backend=backend)
 
 
-MODELS: dict[str, Callable[[Data], rl.Model]] = {
-    "skate": lambda data: _skate(data, "errors"),
-    "skate_states": lambda data: _skate(data, "states"),
+MODELS: dict[str, Callable[..., rl.Model]] = {
+    "skate": lambda data, backend="auto": _skate(data, "errors"),
+    "skate_states": lambda data, backend="auto": _skate(data, "states"),
     "thetalogistic": thetalogistic,
     "glmm": glmm,
     "crossed": crossed,

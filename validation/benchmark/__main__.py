@@ -1,0 +1,82 @@
+"""Fit each case here and with TMB, check that they agree, and print the times and peak memory."""
+
+import argparse
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from validation.benchmark.cases import case
+from validation.benchmark.models import MODELS
+
+HERE = Path(__file__).resolve().parent
+ROW = "{:14} {:>8} {:>8} {:>7} {:>10} {:>10} {:>8} {:>8}  {}"
+
+
+def run(command: list[Any], given: Any = None) -> dict[str, Any]:
+    """The last line that a command prints, as JSON, with the peak memory of its process."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen(list(map(str, command)), stdin=pipe, stdout=pipe, text=True) as process:
+        assert process.stdin and process.stdout
+        process.stdin.write(json.dumps(given))
+        process.stdin.close()
+        lines = process.stdout.read().splitlines()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(map(str, command))} failed.")
+    return json.loads(lines[-1]) | {"megabytes": usage.ru_maxrss / 1024}
+
+
+def run_peer(name: str, scale: float, repeats: int, folder: Path) -> dict[str, Any]:
+    folder.mkdir(parents=True, exist_ok=True)
+    plain = {key: np.asarray(value).tolist() for key, value in case(name, scale).items()}
+    (folder / f"{name}.json").write_text(json.dumps(plain))
+    return run(["Rscript", HERE / "peer.R", folder, name, repeats])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation.benchmark", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(MODELS)}; all by default")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes")
+    parser.add_argument("--repeats", type=int, default=3, help="the median is reported")
+    parser.add_argument("--backend", default="builtin")
+    parser.add_argument("--alone", action="store_true", help="leave TMB out")
+    parser.add_argument("--folder", type=Path, default=Path("build/benchmark"), help="TMB's files")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(MODELS):
+        parser.error(f"there is no case named {min(unknown)}")
+    if not options.alone:
+        if not shutil.which("Rscript"):
+            parser.error("R and TMB are needed; see docs/performance.md, or pass --alone")
+        run_peer("skate_states", 1.0, 1, options.folder)  # compiles the template, if need be
+
+    print(ROW.format("", "seconds", "", "", "gradients", "", "peak MB", "", ""))
+    print(ROW.format("case", "ours", "TMB", "ratio", "ours", "TMB", "ours", "TMB", "optimum"))
+    ratios, failed = [], False
+    for name in options.cases or MODELS:
+        repeats = options.repeats * (3 if name.startswith("skate") else 1)
+        peer = {} if options.alone else run_peer(name, options.scale, repeats, options.folder)
+        module = [sys.executable, "-m", "validation.benchmark.ours"]
+        ours = run([*module, name, options.scale, repeats, options.backend], peer)
+        ratios.append(peer.get("seconds", np.nan) / ours["seconds"])
+        failed |= bool(ours["mismatches"])
+        verdict = "; ".join(f"MISMATCH: {each}" for each in ours["mismatches"]) or "the same"
+        cells = [f"{side.get('seconds', np.nan):.3f}" for side in (ours, peer)]
+        cells.append(f"{ratios[-1]:.1f}")
+        cells += [
+            f"{s.get(k, np.nan):.0f}" for k in ("gradients", "megabytes") for s in (ours, peer)
+        ]
+        print(ROW.format(name, *cells, verdict if peer else ""), flush=True)
+    if not options.alone:
+        print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} times TMB's speed")
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

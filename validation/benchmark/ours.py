@@ -1,0 +1,31 @@
+"""Times one case in this process, and prints one line of JSON as peer.R does.
+
+Usage: python -m validation.benchmark.ours CASE SCALE REPEATS BACKEND, with the peer's line as input.
+"""
+
+import json
+import sys
+import time
+
+from validation.benchmark.cases import case
+from validation.benchmark.models import MODELS
+from validation.tmb import agreement
+
+
+def main(name: str, scale: str, repeats: str, backend: str) -> None:
+    peer = json.load(sys.stdin)
+    MODELS[name](case(name, 0.02), backend=backend).fit()  # loads the kernels, or compiles them
+    data, seconds = case(name, float(scale)), []
+    for _ in range(int(repeats)):
+        fit = None  # so that one fit's memory is not counted with the next one's
+        began = time.perf_counter()
+        fit = MODELS[name](data, backend=backend).fit()
+        seconds.append(time.perf_counter() - began)
+    assert fit is not None
+    mismatches = [row.name for row in agreement(fit, peer) if not row.ok] if peer else []
+    median = sorted(seconds)[(len(seconds) - 1) // 2]
+    print(json.dumps({"seconds": median, "gradients": fit.evaluations, "mismatches": mismatches}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
