@@ -19,9 +19,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import cgutils, event, types
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
+types: Any = numba.core.types
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
@@ -122,6 +123,23 @@ def _pointer(typing_context: Any, array: Any, offset: Any) -> Any:
 # pointer(array, offset) is array[offset:] with no length and no negative indices, and so with no
 # cost in a hot loop.
 pointer: Callable[[Any, Any], Any] = cast(Any, _pointer)
+
+
+@intrinsic
+def _prefetch(typing_context: Any, address: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = ir.IntType(32)
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        place = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        builder.call(hint, [place, word(0), word(3), word(1)])  # to read, into every cache, data
+        return context.get_dummy_value()
+
+    return types.void(address, types.int64), generate
+
+
+# prefetch(pointer, offset) starts to bring that element into the cache.
+prefetch: Callable[[Any, Any], None] = cast(Any, _prefetch)
 
 
 @intrinsic

@@ -21,7 +21,7 @@ from relaplace.progress import progress_bar
 from relaplace.recording import Definition
 from relaplace.sparse import cholmod
 from relaplace.tape.sites import mistake
-from relaplace.tape.traced import as_floats
+from relaplace.tape.data import as_floats
 
 
 class Model:

@@ -64,7 +64,7 @@ class Definition:
         )
 
     def record(self, flat: Floats, statements: Statements | None = None) -> Recorded:
-        statements, split = statements or Statements(checking=False), self.parameters.n_fixed
+        statements, split = statements or Statements(), self.parameters.n_fixed
         with recording(self.function, flat[:split], flat[split:]) as (trace, inputs):
             objective = int(ids_of(trace, self.run(inputs, statements)))
             reports = {
@@ -73,7 +73,7 @@ class Definition:
         return Recorded(trace, objective, reports, statements)
 
     def plain(self, flat: Floats) -> tuple[float, Statements]:
-        statements = Statements(checking=False)
+        statements = Statements()
         with np.errstate(all="ignore"):
             return float(self.run(flat, statements)), statements
 

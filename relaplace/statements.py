@@ -1,7 +1,9 @@
 """What a model may say besides its objective: `report`, `observe` and `latent`."""
 
+import collections
 import contextlib
 import contextvars
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -22,8 +24,10 @@ class Term(NamedTuple):
 class Statements:
     """All that one run of a model's function has said."""
 
-    def __init__(self, *, checking: bool) -> None:
+    def __init__(self, *, checking: bool = False, keeping: bool = False) -> None:
         self.checking = checking  # the data, which only the first run needs to
+        self.keeping = keeping  # the terms, which fitting does not need
+        self.calls: collections.Counter[str] = collections.Counter()
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
         self.latent: list[Term] = []
@@ -67,26 +71,33 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
             "rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).'
         )
     values, statements = lift(values), _current.get()
-    _check_shapes(name, values, distribution)
-    if statements:
+    if statements and statements.keeping:
         statements.observed.setdefault(name, []).append(_term(values, distribution))
-    if not isinstance(values, np.ndarray):
-        return -distribution.logpdf(values).sum()
+    is_data = isinstance(values, np.ndarray | np.float64)
     if not statements or statements.checking:
-        _check_support(name, values, distribution, statements)
-    missing = np.isnan(values)
-    if not missing.any():
-        return -distribution.logpdf(values).sum()
-    return 0.0 if missing.all() else -_log_density_with_gaps(name, values, distribution, ~missing)
+        _check_shapes(name, values, distribution)
+        if statements:
+            statements.calls[name] += 1
+        if is_data:
+            _check_support(name, values, distribution, statements.calls[name] if statements else 1)
+    if not is_data or not (np.isnan(values).any() if values.shape else math.isnan(values)):
+        return _total(distribution.logpdf(values))
+    present = ~np.isnan(values)
+    return -_log_density_with_gaps(name, values, distribution, present) if present.any() else 0.0
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
     """The summed negative log density of random effects, registered for simulation."""
-    values = lift(values)
-    _check_shapes("the random effects", values, distribution)
-    if statements := _current.get():
+    values, statements = lift(values), _current.get()
+    if not statements or statements.checking:
+        _check_shapes("the random effects", values, distribution)
+    if statements and statements.keeping:
         statements.latent.append(_term(values, distribution))
-    return -distribution.logpdf(values).sum()
+    return _total(distribution.logpdf(values))
+
+
+def _total(log_densities: Any) -> Any:
+    return -(log_densities.sum() if log_densities.shape else log_densities)
 
 
 def _term(values: Any, distribution: Distribution) -> Term:
@@ -118,15 +129,14 @@ def _check_shapes(name: str, values: Any, distribution: Any) -> None:
     )
 
 
-def _check_support(name: str, values: Any, distribution: Distribution, statements: Any) -> None:
+def _check_support(name: str, values: Any, distribution: Distribution, calls: int) -> None:
+    if not values.shape and math.isfinite(values) and distribution._unobservable(values) is False:
+        return
     with np.errstate(all="ignore"):
         outside = distribution._unobservable(values)
-    outside = np.isinf(values) | (
-        outside.current() != 0 if isinstance(outside, Traced) else outside
-    )
-    if outside.any():
+    outside = outside.current() != 0 if isinstance(outside, Traced) else outside
+    if (outside := outside | np.isinf(values)).any():
         index = np.unravel_index(np.argmax(outside), outside.shape)
-        calls = len(statements.observed[name]) if statements else 1
         place = element_name(name, index) + (
             f", in call {calls} under that name," if calls > 1 else ""
         )

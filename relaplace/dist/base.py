@@ -23,15 +23,15 @@ class Distribution(ABC):
     _discrete = False
     _support = "finite numbers"
 
+    @np.errstate(all="ignore")
     def logpdf(self, x: Any) -> Any:
         """The log density, or log probability, of each draw in x. Outside the support it is −∞."""
         x = lift(x)
-        with np.errstate(all="ignore"):
-            density, outside = self._log_density(x), self._outside(x)
-            if outside is False or not (isinstance(outside, Traced) or outside.any()):
-                return density[()]
+        density, outside = self._log_density(x), self._outside(x)
+        if outside is not False and (isinstance(outside, Traced) or outside.any()):
             events = tuple(range(-self._event_ndim, 0))
-            return np.where(np.any(outside, events) if events else outside, -np.inf, density)[()]
+            density = np.where(np.any(outside, events) if events else outside, -np.inf, density)
+        return density[()] if type(density) is np.ndarray else density
 
     def sample(self, rng: Any = None, size: int | Shape | None = None) -> Any:
         """Draws from a NumPy generator, or a seed. `size` is their shape, as in NumPy."""

@@ -119,7 +119,7 @@ class Truncated(Univariate):
 
 def _limit(value: Any, end: float) -> Any:
     value = None if value is None else lift(value)
-    return None if isinstance(value, np.ndarray) and value.ndim == 0 and value == end else value
+    return None if not isinstance(value, Traced) and np.ndim(value) == 0 and value == end else value
 
 
 def _log_tail(base: Univariate, x: Any, upper: bool) -> Any:

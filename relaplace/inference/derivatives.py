@@ -123,7 +123,7 @@ def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Flo
     import autograd
     import autograd.numpy as anp
 
-    gradient = autograd.grad(lambda x: model.definition.run(x, Statements(checking=False)))
+    gradient = autograd.grad(lambda x: model.definition.run(x, Statements()))
     wanted = (
         gradient if direction is None else autograd.grad(lambda x: anp.dot(gradient(x), direction))
     )

@@ -72,15 +72,15 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: f
         if (share < 1).any() or (np.abs(step) > radius).any():
             low, high = np.maximum(share * low, -radius), np.minimum(share * high, radius)
             step = box_step(hessian, point.gradient, low, high)
-        tolerance = min(5e-3 * decrement, 1.0) if decrement > 20 * goal else TIGHT
+        tolerance = 5e-3 * decrement if decrement > 20 * goal else TIGHT
         found, length = _search(problem, point, step, tolerance)
         if found is None:
             return Descent(point, hessian, iteration, True)
         problem.objective.accept()
         if length == 1.0:
             radius = np.where(np.abs(step) >= 0.99 * radius, 4 * radius, radius)
-        elif length < 0.3:
-            radius = np.maximum(radius / 2, np.abs(length * step))
+        else:
+            radius = np.maximum(radius * max(length, 0.25), np.abs(length * step))
         hessian = _update(hessian, found.x - point.x, found.gradient - point.gradient)
         point = found
     return Descent(point, hessian, limit, False)

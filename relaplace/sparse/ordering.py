@@ -5,7 +5,7 @@ import numpy as np
 from relaplace.sparse import cholmod
 from relaplace.sparse.tree import Indices, Tree, elimination_tree
 
-_DISSECTION_FLOPS = 2e9  # from here, nested dissection repays the time that it takes
+_DISSECTION_FLOPS = 1e10  # from here, nested dissection repays the time that it takes
 
 
 def fill_reducing_tree(n: int, rows: Indices, columns: Indices) -> Tree:

@@ -9,6 +9,7 @@ arguments. Libraries and other threads see the real one throughout, and all is p
 import contextlib
 import functools
 import operator
+import os
 import sys
 import sysconfig
 import threading
@@ -20,7 +21,7 @@ import numpy as np
 
 from relaplace.tape import linalg, reductions, structure
 from relaplace.tape.sites import package_of
-from relaplace.tape.traced import FUNCTIONS, UFUNCS, dispatch, lift, tape_of
+from relaplace.tape.traced import FUNCTIONS, UFUNCS, Traced, dispatch, lift, tape_of
 from relaplace.tape.ufuncs import operation
 
 
@@ -70,6 +71,7 @@ INTERCEPTED: dict[str, dict[str, Callable[..., Any]]] = {
 
 _MODULES = (*INTERCEPTED, "numpy.linalg")
 _OF_SEQUENCES = {*structure.OF_SEQUENCES, "block", "select", "multi_dot"}
+_OWN = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
 
@@ -87,6 +89,8 @@ class _StandIn:
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
         real, name = self.__wrapped__, self.__name__
+        if len(inputs) == 1 and type(inputs[0]) is Traced and not options and real in UFUNCS:
+            return UFUNCS[real](*inputs)
         if "like" in options or not tape_of(*inputs, *options.values()):
             return real(*inputs, **options)
         if self._implementation or name in _OF_SEQUENCES:
@@ -121,7 +125,9 @@ def _is_users(scope: dict[str, Any]) -> bool:
 
 def _attribute(name: str, stand_in: _StandIn, for_autograd: bool) -> property:
     def get(module: ModuleType) -> Any:
-        caller, real = sys._getframe(1), vars(module)[name]
+        caller, real = sys._getframe(1), module.__dict__[name]
+        if caller.f_code.co_filename.startswith(_OWN):
+            return real
         if not (_is_users(caller.f_globals) or (for_autograd and package_of(caller) == "autograd")):
             return real
         # `from numpy import array`, in a module that a model imports, must not keep the stand-in.

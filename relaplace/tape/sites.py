@@ -48,17 +48,16 @@ def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
-def user_frame() -> FrameType:
-    """The innermost frame that belongs neither to this package nor to a library it builds on."""
-    frame = sys._getframe(1)
-    while frame.f_back is not None:
-        file = frame.f_code.co_filename
-        if file not in _is_library:
-            _is_library[file] = package_of(frame) in _LIBRARIES
-        if not _is_library[file]:
-            break
-        frame = frame.f_back
-    return frame
+def user_frame(depth: int = 1) -> FrameType:
+    """The innermost frame from `depth` that is neither this package's nor a library's beneath it."""
+    frame = sys._getframe(depth)
+    while True:
+        try:
+            if not _is_library[frame.f_code.co_filename] or frame.f_back is None:
+                return frame
+            frame = frame.f_back
+        except KeyError:
+            _is_library[frame.f_code.co_filename] = package_of(frame) in _LIBRARIES
 
 
 def site_of(error: BaseException) -> Site | None:

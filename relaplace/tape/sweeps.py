@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.heap import pop, push
-from relaplace.jit import helper, inlined, int64, kernel, pointer, unchecked
+from relaplace.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
 from relaplace.tape.graph import ONE, times
 from relaplace.tape.operations import DOT, SUM, evaluate
 from relaplace.tape.stage import Code
@@ -19,6 +19,9 @@ Floats = NDArray[np.float64]
 Nodes = NDArray[np.uint32]
 
 _BLOCK = 32
+# Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
+# too long for the cache, asking for operands this many terms early halves the time.
+_AHEAD, _LONG = 96, 1 << 20
 
 
 @kernel
@@ -26,8 +29,12 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
     """Evaluate nodes [first, last)."""
     code, v = unchecked(arrays), pointer(values, 0)
     end = int64(code.start[first])
+    horizon = len(arrays.left) - _AHEAD if len(values) > _LONG else 0
     for node in range(first, last):
         op, begin, end = int64(code.op[node]), end, int64(code.start[node + 1])
+        if end < horizon:
+            for at in range(begin + _AHEAD, min(end, begin + 4 * _AHEAD) + _AHEAD):
+                prefetch(v, code.left[at])
         x = code.coef[begin] * v[code.left[begin]]
         if op > DOT:
             y = w = 0.0
@@ -83,12 +90,18 @@ def _scaled(weight: float, factor: float) -> float:
 def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: int) -> None:
     """Hand the adjoints of nodes [first, last) to their operands, and clear them."""
     code, v, adjoint = unchecked(arrays), pointer(values, 0), pointer(adjoints, 0)
+    horizon = _AHEAD if len(values) > _LONG else len(arrays.left)
     for node in range(last - 1, first - 1, -1):
         weight = adjoint[node]
         if weight == 0.0:
             continue
         adjoint[node] = 0.0
         op, begin, end = code.op[node], int64(code.start[node]), int64(code.start[node + 1])
+        if begin > horizon:
+            for at in range(begin - _AHEAD, min(end, begin + 4 * _AHEAD) - _AHEAD):
+                prefetch(adjoint, code.left[at])
+                prefetch(code.coef, at - 2 * _AHEAD)
+                prefetch(code.left, at - 4 * _AHEAD)
         if op == SUM:
             for at in range(begin, end):
                 adjoint[code.left[at]] += weight * code.coef[at]

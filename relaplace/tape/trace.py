@@ -33,8 +33,6 @@ from relaplace.tape.sites import Site, current_site, user_frame
 Ids = NDArray[np.int32]
 Floats = NDArray[np.float64]
 
-ONE, MINUS_ONE = -1, -2  # the ids of those constants
-
 _BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
@@ -58,11 +56,11 @@ class Trace:
         self._op = array("B", bytes([INPUT]) * first)
         self._start = array("i", [0]) * (first + 1)
         self._operands = array("i")
-        self._constants = array("d", [0.0, 1.0, -1.0])
+        self._constants = array("d", [0.0])
         self._next_check = _CHECK_EVERY
-        # Each block of nodes: its first, and (code, instruction, shape).
+        # Each block of nodes: its first, and in turn its code, instruction and shape.
         self._block_starts = array("i")
-        self._blocks: list[tuple[Any, int, tuple[int, ...]]] = []
+        self._blocks: list[Any] = []
         # Values at the starting point, and what each depends on; extended only when asked for.
         self._values = array("d", np.concatenate([[0.0], fixed, random]).tobytes())
         self._kinds = array("B", [0] + [FIXED] * len(fixed) + [RANDOM] * len(random))
@@ -86,13 +84,14 @@ class Trace:
 
     def scalar(self, op: int, operands: Sequence[int]) -> int:
         """Record one node."""
-        node = len(self._op)
-        if len(self._operands) > self._next_check:
-            self.reserve(0)
+        node, frame = len(self._op), user_frame(3)
         self._op.append(op)
         self._operands.extend(operands)
-        self._start.append(len(self._operands))
-        self._note_block(node, ())
+        self._start.append(end := len(self._operands))
+        self._block_starts.append(node)
+        self._blocks += frame.f_code, frame.f_lasti, ()
+        if end > self._next_check:
+            self.reserve(0)
         return node
 
     def block(self, op: int, operands: Ids) -> Ids:
@@ -108,7 +107,9 @@ class Trace:
         self._op.frombytes(bytes([op]) * len(ends))
         _extend(self._start, ends + len(self._operands))
         _extend(self._operands, operands)
-        self._note_block(first, shape)
+        frame = user_frame(2)
+        self._block_starts.append(first)
+        self._blocks += frame.f_code, frame.f_lasti, shape
         return np.arange(first, len(self._op), dtype=np.int32).reshape(shape)
 
     def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
@@ -132,7 +133,7 @@ class Trace:
                 f"  {current_site()}\nThe likely cause is arrays that broadcast to a far larger "
                 "one than was meant, such as shapes (n, 1) and (n,), or a very long loop."
             )
-            memory.require(total * _BYTES_PER_OPERAND + len(self._blocks) * 100, what, cause)
+            memory.require(total * _BYTES_PER_OPERAND + len(self._blocks) * 30, what, cause)
             if total > _LARGEST:
                 raise memory.refusal(f"{what} is past the {_LARGEST:,} that a tape holds", cause)
 
@@ -151,14 +152,9 @@ class Trace:
     def origin(self, node: int) -> tuple[Site, tuple[int, ...]]:
         """The source of a node, and its index in the array that it was a part of."""
         block = bisect.bisect_right(self._block_starts, node) - 1
-        code, instruction, shape = self._blocks[block]
+        code, instruction, shape = self._blocks[3 * block : 3 * block + 3]
         index = np.unravel_index(node - self._block_starts[block], shape)
         return Site(code, instruction), tuple(map(int, index))
-
-    def _note_block(self, first: int, shape: tuple[int, ...]) -> None:
-        frame = user_frame()
-        self._block_starts.append(first)
-        self._blocks.append((frame.f_code, frame.f_lasti, shape))
 
     def _catch_up(self) -> None:
         done, missing = len(self._values), len(self._op) - len(self._values)

@@ -15,9 +15,10 @@ import numpy as np
 
 from relaplace.errors import ModelError
 from relaplace.tape import refusals
+from relaplace.tape.data import as_floats
 from relaplace.tape.operations import DOT, SUBTRACT, SUM
 from relaplace.tape.sites import package_of
-from relaplace.tape.trace import MINUS_ONE, Floats, Trace
+from relaplace.tape.trace import Floats, Trace
 
 Implementation = Callable[..., Any]
 
@@ -25,47 +26,40 @@ UFUNCS: dict[np.ufunc, Implementation] = {}
 UFUNC_METHODS: dict[tuple[np.ufunc, str], Implementation] = {}
 FUNCTIONS: dict[Any, Implementation] = {}
 
+_FLOATS = frozenset([float, int, np.float64, np.int64])
+_OBJECT = np.dtype(object)
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 # Methods of an array that are the NumPy function of the same name.
-_METHODS = frozenset(
-    [
-        "all",
-        "any",
-        "clip",
-        "cumprod",
-        "cumsum",
-        "diagonal",
-        "dot",
-        "max",
-        "mean",
-        "min",
-        "prod",
-        "ravel",
-        "repeat",
-        "round",
-        "squeeze",
-        "std",
-        "sum",
-        "swapaxes",
-        "take",
-        "trace",
-        "var",
-    ]
-)
+_METHODS = {
+    *("all", "any", "clip", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min", "prod"),
+    *("ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"),
+}
 
 
-def _binary(ufunc: np.ufunc) -> tuple[Implementation, Implementation, Implementation]:
-    """An operator, its reflection, and its form in place."""
+def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...]:
+    """An operator, its reflection, and its form in place.
+
+    With the `op` that it records, scalars take a short cut, for the sake of long Python loops.
+    """
 
     def forward(self: "Traced", other: Any) -> Any:
+        tape, kind = self.tape, type(other)
+        if op is not None and type(self.ids) is int and type(self) is Traced and tape.open:
+            if kind is Traced and type(other.ids) is int and other.tape is tape:
+                return Traced(tape, tape.scalar(op, (self.ids, other.ids)))
+            if kind in _FLOATS:
+                return Traced(tape, tape.scalar(op, (self.ids, tape.constant(other))))
         return UFUNCS[ufunc](self, other)
 
     def reflected(self: "Traced", other: Any) -> Any:
+        tape = self.tape
+        if op is not None and type(other) in _FLOATS and type(self.ids) is int and tape.open:
+            return Traced(tape, tape.scalar(op, (tape.constant(other), self.ids)))
         return UFUNCS[ufunc](other, self)
 
     def in_place(self: "Traced", other: Any) -> Any:
         if type(self.ids) is int:
-            return UFUNCS[ufunc](self, other)
+            return forward(self, other)
         self[...] = UFUNCS[ufunc](self, other)
         return self
 
@@ -83,7 +77,7 @@ class Traced:
 
     def __init__(self, tape: Trace, ids: Any) -> None:
         self.tape = tape
-        self.ids: Any = int(ids) if isinstance(ids, np.generic) else ids
+        self.ids: Any = ids if type(ids) is int or type(ids) is np.ndarray else int(ids)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,6 +111,8 @@ class Traced:
         return (type(self)(self.tape, row) for row in rows)
 
     def __getitem__(self, index: Any) -> "Traced":
+        if type(self.ids) is np.ndarray and type(index) is int:
+            return type(self)(self.tape, self.ids[index])
         return type(self)(self.tape, np.asarray(self.ids, np.int32)[plain_index(index)])
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -127,9 +123,9 @@ class Traced:
             index, value = ..., FUNCTIONS[np.where](chosen, value, self)
         self.ids[plain_index(index)] = ids_of(self.tape, value)
 
-    __add__, __radd__, __iadd__ = _binary(np.add)
-    __sub__, __rsub__, __isub__ = _binary(np.subtract)
-    __mul__, __rmul__, __imul__ = _binary(np.multiply)
+    __add__, __radd__, __iadd__ = _binary(np.add, SUM)
+    __sub__, __rsub__, __isub__ = _binary(np.subtract, SUBTRACT)
+    __mul__, __rmul__, __imul__ = _binary(np.multiply, DOT)
     __truediv__, __rtruediv__, __itruediv__ = _binary(np.divide)
     __floordiv__, __rfloordiv__, __ifloordiv__ = _binary(np.floor_divide)
     __mod__, __rmod__, __imod__ = _binary(np.remainder)
@@ -143,8 +139,8 @@ class Traced:
     __eq__ = _binary(np.equal)[0]
     __ne__ = _binary(np.not_equal)[0]
 
-    def __neg__(self) -> "Traced":
-        return negative(self)
+    def __neg__(self) -> Any:
+        return self * -1.0
 
     def __pos__(self) -> "Traced":
         return self.copy()
@@ -282,9 +278,9 @@ def dispatch(name: str, implementation: Any, inputs: Any, options: dict[str, Any
     """Call an implementation with every keyword, or say which one it lacks."""
     if implementation is None:
         raise refusals.unsupported(name)
-    if options.get("dtype", 0) in (None, float, np.float64, "float", "float64"):
-        if "dtype" not in inspect.signature(implementation).parameters:
-            del options["dtype"]
+    is_default = options.get("dtype", 0) in (None, float, np.float64, "float", "float64")
+    if is_default and "dtype" not in inspect.signature(implementation).parameters:
+        del options["dtype"]
     out = options.pop("out", None)
     try:
         result = implementation(*inputs, **options)
@@ -316,28 +312,14 @@ def tape_of(*values: Any) -> Trace | None:
     for value in values:
         if isinstance(value, Traced):
             return value.tape
+        if type(value) in _FLOATS:
+            continue
         if isinstance(value, list | tuple):
             if tape := tape_of(*value):
                 return tape
-        elif getattr(value, "dtype", None) == np.dtype(object):
-            if tape := tape_of(*np.asarray(value).flat):
-                return tape
+        elif getattr(value, "dtype", None) is _OBJECT and (tape := tape_of(*np.asarray(value).flat)):
+            return tape
     return None
-
-
-def as_floats(value: Any) -> Floats:
-    """Data as an array of floats, with NaN for what pandas or a masked array has as missing."""
-    if isinstance(value, np.ma.MaskedArray):
-        return np.asarray(value.astype(float).filled(np.nan))
-    values = np.asarray(value)
-    try:
-        if values.dtype == object and "pandas" in sys.modules and value is not None:
-            values = np.where(sys.modules["pandas"].isna(values), np.nan, values)
-        if values.dtype.kind in "biufO" and value is not None:
-            return values.astype(float, copy=False)
-    except (TypeError, ValueError):
-        pass
-    raise refusals.not_numbers(value)
 
 
 def ids_of(tape: Trace, value: Any) -> Any:
@@ -361,6 +343,8 @@ def lift(value: Any, tape: Trace | None = None) -> Any:
     """A traced array if there is a trace, given or within `value`; otherwise an array of floats."""
     if isinstance(value, Traced) or type(value).__name__ == "ArrayBox":  # which is autograd's
         return value
+    if type(value) in _FLOATS and tape is None:
+        return np.float64(value)
     tape = tape or tape_of(value)
     return Traced(tape, ids_of(tape, value)) if tape else as_floats(value)
 
@@ -369,7 +353,11 @@ def elementwise(op: int, *operands: Any) -> Any:
     """Record one node for each element of the broadcast operands."""
     tape = tape_of(*operands)
     assert tape is not None
-    ids = [ids_of(tape, operand) for operand in operands]
+    ids = []
+    for operand in operands:
+        ids.append(ids_of(tape, operand))
+    if type(ids[0]) is int and type(ids[-1]) is int and len(ids) < 3:
+        return Traced(tape, tape.scalar(op, ids))
     shapes = {each.shape for each in ids if type(each) is not int} - {()}
     if not shapes:
         return Traced(tape, tape.scalar(op, ids))
@@ -381,13 +369,3 @@ def elementwise(op: int, *operands: Any) -> Any:
     return Traced(tape, tape.block(op, rows))
 
 
-def add(a: Any, b: Any) -> Any:
-    return elementwise(SUM, a, b)
-
-
-def subtract(a: Any, b: Any) -> Any:
-    return elementwise(SUBTRACT, a, b)
-
-
-def negative(a: Traced) -> Traced:
-    return elementwise(DOT, a, Traced(a.tape, MINUS_ONE))  # type: ignore[no-any-return]

@@ -9,7 +9,8 @@ from scipy import special
 
 from relaplace.jit import kernel
 from relaplace.tape import refusals
-from relaplace.tape.operations import CODES, DOT, GUARDED_DOT, evaluate
+from relaplace.tape.data import as_floats
+from relaplace.tape.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM, evaluate
 from relaplace.tape.sparse_matrix import SparseSum, is_sparse
 from relaplace.tape.trace import Floats
 from relaplace.tape.traced import (
@@ -17,13 +18,9 @@ from relaplace.tape.traced import (
     UFUNCS,
     Mask,
     Traced,
-    add,
-    as_floats,
     elementwise,
     ids_of,
     lift,
-    negative,
-    subtract,
     tape_of,
 )
 
@@ -85,7 +82,7 @@ def _bitwise(logical: Any, *operands: Any) -> Any:
 def _add(a: Any, b: Any) -> Any:
     if (type(a) is Mask and _is_boolean(b)) or (type(b) is Mask and _is_boolean(a)):
         return _or(a, b)
-    return add(_dense(a), _dense(b))
+    return elementwise(SUM, _dense(a), _dense(b))
 
 
 def _dense(value: Any) -> Any:
@@ -101,6 +98,8 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def _divide(a: Any, b: Any) -> Any:
+    if type(a) is Traced and type(b) is Traced:
+        return a * elementwise(CODES["reciprocal"], b)
     return _multiply(a, np.reciprocal(lift(_unmasked(b))))
 
 
@@ -111,8 +110,8 @@ def _unmasked(value: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, int | float) and exponent == 2:
-        return elementwise(DOT, base, base)
+    if type(exponent) in (int, float) and exponent == 2:
+        return base * base if type(base) is Traced else elementwise(DOT, base, base)
     return elementwise(CODES["power"], base, exponent)
 
 
@@ -173,15 +172,15 @@ _SAME_NAME = {
 }
 for _module, _names in _SAME_NAME.items():
     for _name in _names.split():
-        UFUNCS[getattr(_module, _name)] = functools.partial(operation, _name)
+        UFUNCS[getattr(_module, _name)] = functools.partial(elementwise, CODES[_name])
 
 UFUNCS.update(
     {
         np.add: _add,
-        np.subtract: lambda a, b: subtract(_dense(a), _dense(b)),
+        np.subtract: lambda a, b: elementwise(SUBTRACT, _dense(a), _dense(b)),
         np.multiply: _multiply,
         np.divide: _divide,
-        np.negative: negative,
+        np.negative: lambda x: -x,
         np.positive: lambda x: x.copy(),
         np.conjugate: lambda x: x.copy(),
         np.power: _power,
