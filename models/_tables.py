@@ -36,9 +36,9 @@ def by_year(table: pd.DataFrame, *, least: int = 2) -> pd.DataFrame:
     table = table.drop(columns=given.name).set_axis(years.astype(int)).sort_index()
     steps = np.diff(table.index)
     if (steps == 0).any():
-        raise rl.DataError(f"column year repeats {table.index[np.argmax(steps == 0)]}.")
+        raise rl.DataError(f"column year repeats {table.index[1:][steps == 0][0]}.")
     if (steps > 1).any():
-        year = table.index[np.argmax(steps > 1)] + 1
+        year = table.index[:-1][steps > 1][0] + 1
         raise rl.DataError(
             f"column year skips {year}. Add its row, with blanks for what is missing."
         )
@@ -56,7 +56,7 @@ def numbers(
         "is not a number": ~np.isfinite(values) & ~missing,
         "is missing, and the model needs every value": missing & (not gaps),
         "is negative": values < 0,
-        "is zero, which a lognormal error does not allow; leave it blank, or add a small constant": (
+        "is zero, which a lognormal error rules out; leave it blank, or add a small constant": (
             (values == 0) & (not zeros)
         ),
     }

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from relaplace.labels import Axes, axes_of, row_name
 from relaplace.laplace import Joint
-from relaplace.parameters import Floats, Parameters
+from relaplace.parameters import Parameters
 from relaplace.recording import Definition, record_start, require_agreement, require_finite
 from relaplace.tape.program import Program, compile_program
 from relaplace.tape.sites import mistake
@@ -40,7 +41,7 @@ class Compiled:
 
         return bytes(cloudpickle.dumps(self))
 
-    def split_reports(self, flat: Floats) -> dict[str, Any]:
+    def split_reports(self, flat: NDArray[Any]) -> dict[str, Any]:
         """Each reported quantity in its shape, from the last axis of `flat`."""
         named, first = {}, 0
         for name, shape in self.report_shapes.items():

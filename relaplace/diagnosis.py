@@ -60,8 +60,9 @@ def diagnose(
         )
     if model.joint.unused.any():
         verdict.add(
-            f"The random effect {_names(model, model.joint.unused, n)} has no density: the objective "
-            "never uses it. It is left out of the integral. Give it a distribution, or freeze it.",
+            f"The random effect {_names(model, model.joint.unused, n)} has no density: the "
+            "objective never uses it. It is left out of the integral. Give it a distribution, or "
+            "freeze it.",
             fatal=True,
         )
     _bounds(model, optimum, verdict)
@@ -78,8 +79,9 @@ def diagnose(
         weak := marginal.inner.pivot_shares < _NEARLY_SINGULAR
     ).any() and not optimum.curvature.flats:
         verdict.add(
-            f"The Hessian of the random effects is singular but for rounding, at {_names(model, weak, n)}. "
-            "Some combination of them has no density, so the objective means little.",
+            "The Hessian of the random effects is singular but for rounding, at "
+            f"{_names(model, weak, n)}. Some combination of them has no density, so the objective "
+            "means little.",
             fatal=True,
         )
     return verdict
@@ -92,8 +94,8 @@ def _unfinished(model: Compiled, marginal: Marginal, optimum: Optimum) -> str:
         pull += flat.members * abs(point.gradient @ flat.move)
     names = _names(model, pull >= 0.3 * np.nanmax(pull, initial=0.0))
     return (
-        f"The outer optimiser stopped short of a minimum, with the objective still falling along {names}. "
-        "No standard errors are given. Try other starting values, or bounds on these."
+        "The outer optimiser stopped short of a minimum, with the objective still falling along "
+        f"{names}. No standard errors are given. Try other starting values, or bounds on these."
     )
 
 
@@ -107,8 +109,9 @@ def _bounds(model: Compiled, optimum: Optimum, verdict: Verdict) -> None:
         for value in np.unique(bound[on]):
             chosen = on & (bound == value)
             verdict.add(
-                f"{_names(model, chosen)} {'is' if chosen.sum() == 1 else 'are'} on the {side} bound, {value:g}, where a "
-                "standard error has no meaning. The others hold it there. Widen the bound, or freeze the value."
+                f"{_names(model, chosen)} {'is' if chosen.sum() == 1 else 'are'} on the {side} "
+                f"bound, {value:g}, where a standard error has no meaning. The others hold it "
+                "there. Widen the bound, or freeze the value."
             )
 
 
@@ -122,19 +125,20 @@ def _flat(model: Compiled, optimum: Optimum, flat: Flat, verdict: Verdict) -> No
     elif alone and flat.open_ends[0] != flat.open_ends[1]:
         value, end = optimum.point.x[flat.members][0], "+∞" if flat.open_ends[1] else "−∞"
         verdict.add(
-            f"{names} is heading to {end} (it is at {value:.3g}), as when a variance goes to zero or a "
-            "correlation to ±1. It has no standard error, and the others hold it there. Drop that "
-            "part of the model, or give it a prior."
+            f"{names} is heading to {end} (it is at {value:.3g}), as when a variance goes to zero "
+            "or a correlation to ±1. It has no standard error, and the others hold it there. "
+            "Drop that part of the model, or give it a prior."
         )
     elif alone:
         verdict.add(
-            f"The data do not determine {names}: the objective is flat along it. Freeze it, or give it a prior.",
+            f"The data do not determine {names}: the objective is flat along it. Freeze it, or "
+            "give it a prior.",
             fatal=True,
         )
     else:
         verdict.add(
-            f"{names} are only identified together: the objective is flat along a combination of them, "
-            "so they have no standard errors. Freeze one, or give it a prior.",
+            f"{names} are only identified together: the objective is flat along a combination of "
+            "them, so they have no standard errors. Freeze one, or give it a prior.",
             fatal=True,
         )
 
@@ -155,7 +159,8 @@ def of_start(model: Compiled, marginal: Marginal, start: Floats) -> str:
         )
     return (
         "The inner optimisation, over the random effects, failed at the starting values: "
-        f"{inner_failure(model, marginal.failure)}. Check that each random effect has a proper, smooth density."
+        f"{inner_failure(model, marginal.failure)}. Check that each random effect has a proper, "
+        "smooth density."
     )
 
 

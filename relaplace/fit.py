@@ -170,7 +170,8 @@ class Fit:
 
     def _headline(self) -> str:
         verdict = "Converged" if self.converged else "NOT CONVERGED"
-        return f"{verdict}: objective {self.nll:.6f}, AIC {self.aic:.2f}, {len(self._names)} free fixed effects"
+        size = f"{len(self._names)} free fixed effects"
+        return f"{verdict}: objective {self.nll:.6f}, AIC {self.aic:.2f}, {size}"
 
     def _sections(self) -> list[display.Section]:
         titles = {"fixed": "Fixed effects", "report": "Reported", "random": "Random effects"}

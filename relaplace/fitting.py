@@ -74,7 +74,7 @@ def _minimise_over_modes(
             marginal.value(theta)
             break
         optimum = minimise(problem, moved)
-    return optimum, other.marginal
+    return optimum, other and other.marginal
 
 
 def _solution(

@@ -20,8 +20,8 @@ from relaplace.parameters import Floats, Parameters
 from relaplace.progress import progress_bar
 from relaplace.recording import Definition
 from relaplace.sparse import cholmod
-from relaplace.tape.sites import mistake
 from relaplace.tape.data import as_floats
+from relaplace.tape.sites import mistake
 
 
 class Model:

@@ -121,7 +121,7 @@ class Parameters:
         return self.flatten(values)
 
     def unflatten(self, flat: Any, frozen: float | None = None) -> dict[str, Any]:
-        """Each parameter in its shape, from plain or traced values, with `frozen` in those places."""
+        """Each parameter in its shape, from plain or traced values. `frozen` fills those places."""
         values = {}
         for name, start in self.starts.items():
             slots = self.slots[name]
@@ -166,12 +166,12 @@ class Parameters:
             if not isinstance(name, str) or name not in self.starts:
                 what = f"`{argument}` names {name!r}, which is not a parameter."
                 raise mistake(what, suggestion(name, self.starts))
-        return names  # type: ignore[no-any-return]
+        return names
 
     def _by_name(self, argument: str, given: Any) -> dict[str, Any]:
         if given is not None and not isinstance(given, Mapping):
             raise mistake(f"`{argument}` must be a dict by parameter name.", 'Write {"name": ...}.')
-        return {name: given[name] for name in self._named(argument, given)}
+        return {name: given[name] for name in self._named(argument, given)} if given else {}
 
     def _assign(self, name: str, frozen: Any, tied: Any, first: int) -> tuple[Any, Any]:
         mask = np.asarray(frozen.get(name, False))

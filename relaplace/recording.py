@@ -28,17 +28,6 @@ class Recorded(NamedTuple):
     reports: dict[str, Ids]
     statements: Statements
 
-    def fault(self) -> str | None:
-        """What is wrong, and where, if the objective is not finite at the point of recording."""
-        value = float(self.trace.values(self.objective))
-        if math.isfinite(value):
-            return None
-        return (
-            first_fault(self.trace, self.objective).place
-            if self.objective > 0
-            else "it is a constant"
-        )
-
 
 @dataclass(frozen=True)
 class Definition:
@@ -150,7 +139,7 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
         if math.isfinite(plain[0]) or not moved:
             break
     if plain.shape == taped.shape:
-        # A report that is not finite in NumPy may be so by overflow alone, which the tape can avoid.
+        # A report may overflow in NumPy where it does not on the tape.
         judged = np.isfinite(plain) | (np.arange(len(plain)) == 0)
         plain, taped = np.where(judged, plain, 0.0), np.where(judged, taped, 0.0)
         allowed = _AGREEMENT * (1.0 + np.abs(plain))
@@ -164,7 +153,7 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
         if (agree := np.abs(plain - taped) <= allowed).all():
             return
         at = int(np.argmin(agree))
-        found = f"{names[at]} is {plain[at]:.12g} from the function and {taped[at]:.12g} from its record"
+        found = f"{names[at]} is {plain[at]:.12g}, but {taped[at]:.12g} from its record"
     else:
         found = "it reports different quantities"
     raise ModelError(

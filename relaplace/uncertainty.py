@@ -28,7 +28,7 @@ class Directions(NamedTuple):
 
 
 class Linearised:
-    """Every quantity of a model, at the point where `marginal` stands: θ, u, and then the reports."""
+    """Every quantity of a model, where `marginal` stands: θ, u, and then the reports."""
 
     def __init__(self, marginal: Marginal, reports: Program, theta: Floats) -> None:
         self._marginal, self._replay, self._u = marginal, Replay(reports), marginal.inner.u
@@ -40,8 +40,9 @@ class Linearised:
     def slope(self, direction: Floats) -> Floats:
         """G · direction."""
         mode = self._marginal.mode_slope(direction)
-        reported = self._replay.push(direction, mode) if len(self.values) > self._n_free else []
-        return np.concatenate([direction, mode, reported])
+        if len(self.values) == self._n_free:
+            return np.append(direction, mode)
+        return np.concatenate([direction, mode, self._replay.push(direction, mode)])
 
     def standard_errors(self, directions: Directions) -> Floats:
         variance = np.zeros(len(self.values))
@@ -85,7 +86,7 @@ class Linearised:
             chosen = self.in_random()[rows]
             for k in np.flatnonzero(np.diff(chosen.indptr)):
                 covariance[k] += chosen @ self._marginal.factor.solve(chosen[[k]].toarray()[0])
-        return (covariance + covariance.T) / 2  # type: ignore[no-any-return]
+        return (covariance + covariance.T) / 2
 
 
 def joint_precision(marginal: Marginal, hessian: Floats) -> sparse.csc_array:

@@ -27,12 +27,10 @@ class Table(NamedTuple):
     def __str__(self) -> str:
         width = max((len(row.name) for row in self.rows), default=0)
         lines = [self.title, f"  {'':{width}} {'ours':>15} {self.source:>15} {'allowed':>9}"]
-        lines += [
-            f"  {row.name:{width}} {row.ours:15.{10 if row.allowed < 1e-4 * abs(row.theirs) else 5}g} "
-            f"{row.theirs:15.{10 if row.allowed < 1e-4 * abs(row.theirs) else 5}g} {row.allowed:9.2g}"
-            + ("" if row.ok else "  MISMATCH")
-            for row in self.rows
-        ]
+        for row in self.rows:
+            form = "15.10g" if row.allowed < 1e-4 * abs(row.theirs) else "15.5g"
+            numbers = f"{row.ours:{form}} {row.theirs:{form}} {row.allowed:9.2g}"
+            lines.append(f"  {row.name:{width}} {numbers}" + ("" if row.ok else "  MISMATCH"))
         return "\n".join(lines)
 
 

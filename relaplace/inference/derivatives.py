@@ -137,9 +137,9 @@ def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Flo
 def _row(
     derivative: str,
     name: str,
-    taped: float,
-    exact: float | None,
-    function: Callable[[Floats], float],
+    taped: Any,
+    exact: Any,
+    function: Callable[[Floats], Any],
     x: Floats,
     v: Floats,
 ) -> list[Any]:

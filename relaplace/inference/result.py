@@ -17,7 +17,8 @@ class Tabled(ABC):
     def _headline(self) -> str: ...
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n\n{self.table.to_string(max_rows=60, float_format='{:.4g}'.format)}"
+        table = self.table.to_string(max_rows=60, float_format="{:.4g}".format)
+        return f"{self._headline()}\n\n{table}"
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(max_rows=60, float_format="{:.4g}".format)

@@ -135,7 +135,7 @@ class Inner:
         rows, columns = (
             np.bincount(k, sizes, len(self.u)) for k in (joint.program.rows, joint.program.columns)
         )
-        if not np.isfinite(sums := rows + columns).all():
+        if not np.isfinite(sums := np.add(rows, columns, dtype=float)).all():
             raise self._not_finite("second", sums)
         sums = np.where(sums > 0, sums, sums.max() or 1.0)
         self._damping = max(self._damping / 16, 4.0**-10 * 1.5)

@@ -61,7 +61,7 @@ def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Cur
     )
     if not all(sides and np.isfinite(sides).all() for sides in found):
         return None
-    slopes = np.column_stack([sum(sides) / len(sides) for sides in found])
+    slopes = np.column_stack([np.mean(sides, axis=0) for sides in found])
     whitened = spread.T @ slopes
     values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
     if not 1e-3 < values[0] <= values[-1] < 1e3:
@@ -100,7 +100,7 @@ def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
     length, short, long = _CAREFUL_STEP, 0.0, math.inf
     for _ in range(12):
         sides = _differences(problem, point, direction, length)
-        curvatures = np.array([side @ direction for side in sides] or [math.nan])
+        curvatures = np.array([float(side @ direction) for side in sides] or [math.nan])
         size = length * math.sqrt(np.abs(curvatures).max()) / _CAREFUL_STEP
         if 0.3 < size < 3 or (size < 3 and long < 3 * length):
             break

@@ -64,7 +64,7 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
 def _rebuilt(curvature: Curvature, guess: Floats) -> Floats:
     """The measured Hessian along the sound directions, and the guess across the rest."""
     rest = np.eye(len(guess)) - curvature.spread @ curvature.slopes.T
-    return curvature.slopes @ curvature.slopes.T + rest.T @ guess @ rest  # type: ignore[no-any-return]
+    return curvature.slopes @ curvature.slopes.T + rest.T @ guess @ rest
 
 
 def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
@@ -89,7 +89,7 @@ def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
 
 
 def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:
-    """Walk both ways until the objective rises. A plateau or a saddle may have lower ground near."""
+    """Walk both ways until the objective rises. A plateau or saddle may have lower ground."""
     lowest, open_ends = point, []
     for move in (-flat.move, flat.move):
         level, risen, length, failed = 0.0, math.inf, 1 / 64, False

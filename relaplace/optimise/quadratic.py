@@ -17,7 +17,7 @@ def convex(hessian: Floats, least: Floats, floor: float) -> Floats:
     scaled[diagonal == 0, diagonal == 0] = 1.0
     values, vectors = np.linalg.eigh(scaled)
     vectors *= scale[:, None]
-    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T  # type: ignore[no-any-return]
+    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
 
 
 def newton_step(hessian: Floats, gradient: Floats) -> Floats:
@@ -29,7 +29,7 @@ def newton_step(hessian: Floats, gradient: Floats) -> Floats:
         step, failed = lapack.dposv(hessian + raised * np.diag(np.diag(hessian)), gradient)[1:]
         if not failed:
             break
-    return -step  # type: ignore[no-any-return]
+    return -step
 
 
 def box_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:

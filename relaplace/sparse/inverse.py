@@ -62,7 +62,8 @@ def invert(
             _gather(layout, inverse, node, trailing)
             symm(LEFT, LOWER, below, width, -1.0, trailing, below, y, below, 0.0, lower, height)
             gemm(
-                TRANSPOSED, PLAIN, width, width, below, -1.0, y, below, lower, height, 1.0, top, height
+                TRANSPOSED, PLAIN, width, width, below,
+                -1.0, y, below, lower, height, 1.0, top, height,
             )  # fmt: skip
 
 

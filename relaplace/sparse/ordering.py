@@ -22,13 +22,13 @@ def fill_reducing_tree(n: int, rows: Indices, columns: Indices) -> Tree:
         return min(best, elimination_tree(position, rows, columns), key=lambda tree: tree.flops)
 
     # Ordering costs about as much as factorising 100 times at 20 flops a column.
-    if best.count.sum() <= 1.1 * entries or best.flops < 20 * n + 1e5:
+    if best.counts.sum() <= 1.1 * entries or best.flops < 20 * n + 1e5:
         return best
     # Grouping factors, nested or crossed, need no more than that those of many levels go first.
     degree = np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n)
     if np.ptp(degree) > np.median(degree):
         best = better(np.argsort(np.argsort(degree, kind="stable")))
-        if best.count.sum() <= 5 * entries and best.flops <= 2000 * entries:
+        if best.counts.sum() <= 5 * entries and best.flops <= 2000 * entries:
             return best
     best = better(_minimum_degree(degree, rows, columns))
     if backend == "auto" and best.flops > _DISSECTION_FLOPS and cholmod.is_installed():

@@ -46,7 +46,7 @@ def quadratic_forms(
                 x[row] -= column[i] * solved
                 if not present[row]:
                     present[row] = True
-                    push(heap, row)
+                    push(heap, int(row))
         while heap[0]:
             first = pop(heap)
             product = x[first] * inverse[locate(layout, first, first)]

@@ -45,7 +45,7 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike) -> Analysis:
     workspace = int(np.where(width > 1, height * (height - width), 0).max(initial=0))
     memory.require(
         8.0 * (2 * size + workspace),
-        f"the Cholesky factor of a {n:,} × {n:,} matrix, with {tree.count.sum():,} nonzeros,",
+        f"the Cholesky factor of a {n:,} × {n:,} matrix, with {tree.counts.sum():,} nonzeros,",
         "The likely cause is random effects that are each tied to many others, as in large crossed "
         "factors or a fine three-dimensional grid.",
     )
@@ -75,11 +75,11 @@ def place(analysis: Analysis, lower: Any, values: Values) -> None:
 def _supernodes(tree: Tree) -> np.ndarray:
     n = len(tree.parent)
     opens = np.ones(n + 1, np.bool_)
-    _merge_columns(tree.parent, tree.count, opens)
+    _merge_columns(tree.parent, tree.counts, opens)
     first = np.maximum.accumulate(np.arange(n + 1) * opens)
     edges = np.flatnonzero((np.arange(n + 1) - first) % _WIDEST == 0)
     width = np.diff(edges)
-    height = width - 1 + tree.count[edges[1:] - 1]
+    height = width - 1 + tree.counts[edges[1:] - 1]
     supernodes = np.zeros(len(width), SUPERNODE)
     supernodes["first"], supernodes["width"], supernodes["height"] = edges[:-1], width, height
     supernodes["row_start"] = np.cumsum(height) - height
@@ -178,7 +178,7 @@ def _link(layout: Layout) -> tuple[int, int]:
                 for i in range(begin, below):
                     row = np.int64(layout.rows[base + i])
                     if layout.rows[at] != row:
-                        at = search(layout.rows, at, last, row)
+                        at = search(layout.rows, at, last, int(row))
                     layout.relative[link.start + i] = at - target.row_start
                     at += 1
             links += 1

@@ -15,11 +15,11 @@ class Tree(NamedTuple):
 
     position: Indices  # where each original row and column goes
     parent: Indices  # the first row below the diagonal of L in each column, or n at a root
-    count: Indices  # the nonzeros of each column of L, its diagonal included
+    counts: Indices  # the nonzeros of each column of L, its diagonal included
 
     @property
     def flops(self) -> float:
-        return float(np.square(self.count, dtype=float).sum())
+        return float(np.square(self.counts, dtype=float).sum())
 
 
 def elimination_tree(position: Indices, rows: Indices, columns: Indices) -> Tree:

@@ -91,7 +91,8 @@ def external(function: Callable[..., Any]) -> Callable[..., Any]:
             raise mistake(
                 f"the external function {name} is given a value that depends on random effects.",
                 "An external function takes fixed effects and data only, since the Laplace "
-                "approximation needs third derivatives of the rest. Write this part in plain NumPy.",
+                "approximation needs third derivatives of the rest. Write this part in plain "
+                "NumPy.",
             )
         bound = _Bound(function, len(positional), given, list(traced))
         first = bound.call(*(value.current()[()] for value in traced.values()))

@@ -108,7 +108,7 @@ def _evaluator() -> Callable[[int, float, float, float], float]:
     lines += [f"    if code == {CODES[k]}: return {op.value}" for k, op in OPERATIONS.items()]
     scope: dict[str, Any] = {"__name__": __name__, "math": math, "np": np, "special": special}
     exec("\n".join([*lines, "    return math.nan"]), scope)
-    return helper(scope["evaluate"])  # type: ignore[no-any-return]
+    return helper(scope["evaluate"])
 
 
 evaluate = _evaluator()

@@ -26,7 +26,7 @@ def is_steady(*values: Any) -> bool:
 
 
 def contract(a: Any, b: Any) -> Any:
-    """Σ a · b over the last axis, after broadcasting. Factors that are known zeros leave no trace."""
+    """Σ a · b over the last axis, after broadcasting. Known zeros leave no trace."""
     tape = tape_of(a, b)
     if tape is None:
         return np.sum(a * b, axis=-1)

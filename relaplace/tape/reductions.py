@@ -39,7 +39,7 @@ def _sum(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True)
 
 def _fold(ufunc: np.ufunc, a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
     """Reduce in pairs, which takes a logarithmic number of blocks."""
-    rows = _rows(a, axis, keepdims)
+    rows: Any = _rows(a, axis, keepdims)
     if rows.shape[-1] == 0:
         return lift(ufunc.reduce(np.empty(rows.shape), axis=-1), a.tape)[()]
     while (half := rows.shape[-1] // 2) > 0:
@@ -108,7 +108,7 @@ def _running(op: int, a: Traced, axis: int | None = None) -> Traced:
     return Traced(tape, np.moveaxis(totals, 0, axis or 0))
 
 
-def _accumulate(ufunc: np.ufunc, array: Traced, axis: int = 0) -> Any:
+def _accumulate(ufunc: np.ufunc, array: Any, axis: int = 0) -> Any:
     rows = list(np.moveaxis(array, axis, 0))
     for k in range(1, len(rows)):
         rows[k] = ufunc(rows[k - 1], rows[k])
@@ -156,7 +156,8 @@ def _add_at(a: Any, indices: Any, b: Any) -> None:
     places = np.arange(a.size).reshape(a.shape)[plain_index(indices)]
     touched, groups = np.unique(np.ravel(places), return_inverse=True)
     index = np.unravel_index(touched, a.shape)
-    a[index] += _totals(np.ravel(np.broadcast_to(lift(b, a.tape), np.shape(places))), groups, 0)
+    added: Any = np.broadcast_to(lift(b, a.tape), np.shape(places))
+    a[index] += _totals(added.ravel(), groups, 0)
 
 
 def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:

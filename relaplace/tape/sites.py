@@ -49,7 +49,7 @@ def package_of(frame: FrameType) -> str:
 
 
 def user_frame(depth: int = 1) -> FrameType:
-    """The innermost frame from `depth` that is neither this package's nor a library's beneath it."""
+    """The innermost frame from `depth` that is not this package's or a library's below it."""
     frame = sys._getframe(depth)
     while True:
         try:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import int64, kernel, unchecked
-from relaplace.tape.graph import FIRST_INPUT, NODES, RANDOM, ZERO, Graph, add_partials
+from relaplace.jit import kernel, unchecked
+from relaplace.tape.graph import NODES, RANDOM, ZERO, Graph, add_partials
 from relaplace.tape.operations import DOT, FIRST_FUNCTION
-from relaplace.tape.rules import Rules, first_partial, rules
+from relaplace.tape.rules import Rules, rules
 from relaplace.tape.simplify import Outputs
 
-# STEADY nodes depend on no random input. SLOPES are partials that only the sweeps of derivatives use.
+# STEADY nodes depend on no random input. SLOPES are partials that only derivative sweeps use.
 INPUTS, STEADY, VALUE, GRADIENT, HESSIAN, SLOPES, _DEAD = range(7)
 
 
@@ -32,7 +32,7 @@ def arrange(
 ) -> tuple[Code, list[int], NDArray[np.uint32]]:
     """Copy what the outputs of VALUE, GRADIENT and HESSIAN need, stage by stage.
 
-    Returns the code, the first node of each stage and the end of the last, and each node's new number.
+    Returns the code, the edges of the stages, and each node's new number.
     """
     stage = np.full(len(graph.op), _DEAD, np.uint8)
     for level, wanted in reversed(list(enumerate(outputs, VALUE))):

@@ -21,8 +21,8 @@ from relaplace.tape.traced import (
 
 _ONE_ARRAY = (
     "array_split broadcast_to copy delete diag diagflat diagonal expand_dims flip fliplr flipud "
-    "hsplit matrix_transpose moveaxis ravel repeat reshape resize roll rot90 split squeeze swapaxes "
-    "take take_along_axis tile transpose tril triu unstack vsplit"
+    "hsplit matrix_transpose moveaxis ravel repeat reshape resize roll rot90 split squeeze "
+    "swapaxes take take_along_axis tile transpose tril triu unstack vsplit"
 )
 _MANY_ARRAYS = "atleast_1d atleast_2d atleast_3d broadcast_arrays meshgrid"
 OF_SEQUENCES = ("column_stack", "concatenate", "dstack", "hstack", "stack", "vstack")

@@ -317,7 +317,9 @@ def tape_of(*values: Any) -> Trace | None:
         if isinstance(value, list | tuple):
             if tape := tape_of(*value):
                 return tape
-        elif getattr(value, "dtype", None) is _OBJECT and (tape := tape_of(*np.asarray(value).flat)):
+        elif getattr(value, "dtype", None) is _OBJECT and (
+            tape := tape_of(*np.asarray(value).flat)
+        ):
             return tape
     return None
 
@@ -367,5 +369,3 @@ def elementwise(op: int, *operands: Any) -> Any:
     for column, each in enumerate(ids):
         rows[..., column] = each
     return Traced(tape, tape.block(op, rows))
-
-

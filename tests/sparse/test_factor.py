@@ -91,14 +91,14 @@ def test_column_counts_match_a_dense_factor(matrix):
     filled = matrix[np.ix_(order, order)] != 0
     for j in range(len(matrix)):
         filled[j:, j:] |= np.outer(filled[j:, j], filled[j:, j])
-    np.testing.assert_array_equal(tree.count, np.tril(filled).sum(axis=0))
+    np.testing.assert_array_equal(tree.counts, np.tril(filled).sum(axis=0))
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
 def test_a_bad_pivot_is_reported(matrix, bad):
     row = len(matrix) // 2
     matrix[row, row] = bad
-    factor, definite = factor_of(matrix)
+    _, definite = factor_of(matrix)
     assert not definite
 
 

@@ -1,6 +1,6 @@
 """Times one case in this process, and prints one line of JSON as peer.R does.
 
-Usage: python -m validation.benchmark.ours CASE SCALE REPEATS BACKEND, with the peer's line as input.
+Usage: python -m validation.benchmark.ours CASE SCALE REPEATS BACKEND. The peer's line is its input.
 """
 
 import json
