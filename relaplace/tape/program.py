@@ -11,8 +11,9 @@ from relaplace.tape.calls import Call
 from relaplace.tape.differentiate import BYTES_PER_EDGE, Derivatives, differentiate
 from relaplace.tape.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFullError, new_graph
 from relaplace.tape.operations import RESULT
+from relaplace.tape.passes import Pass, plan
 from relaplace.tape.simplify import Outputs, simplify
-from relaplace.tape.stage import GRADIENT, STEADY, VALUE, Code, arrange
+from relaplace.tape.stage import GRADIENT, SLOPES, STEADY, VALUE, Code, arrange
 from relaplace.tape.trace import Ids, Trace
 
 _BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
@@ -30,6 +31,7 @@ class Program:
     fixed: slice  # the nodes of each kind of input
     random: slice
     stages: list[int]  # the first node of each stage
+    passes: dict[int, list[Pass]]  # for each stage that depends on the random inputs
     calls: list[tuple[int, int, Call]]  # each external call's node, and how many results follow it
     outputs: Outputs
     gradient: Outputs  # in the random inputs
@@ -104,8 +106,8 @@ def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
     others = np.append(np.flatnonzero(code.op[: stages[VALUE]] != RESULT), stages[VALUE])
     for built, source in sources.items():
         if (node := int(number[built])) >= stages[STEADY]:
-            results = int(others[np.searchsorted(others, node) + 1]) - node - 1
-            calls.append((node, results, trace.calls[source]))
-    return Program(
-        code, fixed, random, stages, calls, outputs, gradient, entries, found.rows, found.columns
-    )
+            count = int(others[np.searchsorted(others, node) + 1]) - node - 1
+            calls.append((node, count, trace.calls[source]))
+    passes = {k: plan(code, stages[k], stages[k + 1]) for k in range(VALUE, SLOPES + 1)}
+    results = outputs, gradient, entries, found.rows, found.columns
+    return Program(code, fixed, random, stages, passes, calls, *results)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.tape import sweeps
+from relaplace.tape import passes, sweeps
 from relaplace.tape.calls import Pullback
 from relaplace.tape.graph import ONE
 from relaplace.tape.program import Program
@@ -95,10 +95,6 @@ class Replay:
         self._reverse(self._stages[STEADY], last)
         return self._take(self.program.fixed)
 
-    def forget(self) -> None:
-        """Drop the adjoints of a sweep that was interrupted."""
-        self._adjoints.fill(0.0)
-
     def push(self, fixed: Floats, random: Floats | float, *, gradient: bool = False) -> Floats:
         """The derivative of the outputs, or of the gradient, along a direction in the inputs."""
         self._advance(SLOPES)
@@ -130,10 +126,9 @@ class Replay:
             scale, node = scale[done:], node[done:]
 
     def _advance(self, stage: int) -> None:
-        if stage > self._done:
-            first, last = self._stages[self._done + 1], self._stages[stage + 1]
-            sweeps.forward(self._code, self._values, first, last)
-            self._done = stage
+        while self._done < stage:
+            passes.run(self._code, self._values, self.program.passes[self._done + 1])
+            self._done += 1
 
     def _reverse(self, first: int, last: int) -> None:
         sweeps.reverse(self._code, self._values, self._adjoints, first, last)

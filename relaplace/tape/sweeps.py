@@ -100,8 +100,6 @@ def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: in
         if begin > horizon:
             for at in range(begin - _AHEAD, min(end, begin + 4 * _AHEAD) - _AHEAD):
                 prefetch(adjoint, code.left[at])
-                prefetch(code.coef, at - 2 * _AHEAD)
-                prefetch(code.left, at - 4 * _AHEAD)
         if op == SUM:
             for at in range(begin, end):
                 adjoint[code.left[at]] += weight * code.coef[at]
