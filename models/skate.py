@@ -23,6 +23,7 @@ STAGES = ["juvenile1", "juvenile2", "adult"]
 LAG = 5  # years from spawning to recruitment
 # The first years of the second and third periods. The ADMB code starts each a year late.
 BREAKS = {"admb": (1981, 1991), "text": (1980, 1990), "jags": (1980, 1990)}
+LEAST_TAU = [0.497, 0.586, 0.513]  # the JAGS version's lower bounds on the survey sds
 
 
 class Survey(NamedTuple):
@@ -118,7 +119,7 @@ def build(table: pd.DataFrame, version: str = "admb", random: str | None = None)
     bounds: dict[str, Any] = {"theta": (1e-6, 1 - 1e-6), "r": (0.01, 1000)}
     if version == "jags":
         start |= {"sigma": np.full(3, 0.3), "tau": np.full(3, 0.8)}
-        bounds |= {"z": (0, 3), "sigma": (0, 5), "tau": ([0.497, 0.586, 0.513], 2)}
+        bounds |= {"z": (0, 3), "sigma": (0, 5), "tau": (LEAST_TAU, 2)}
     else:
         start |= {"process_precision": np.full(3, 5.0), "survey_precision": np.full(3, 1.5)}
         bounds |= {"z": (0, 5), "process_precision": (0.04, 800), "survey_precision": (0.25, 4)}

@@ -7,6 +7,8 @@ from relaplace import dist
 from relaplace.errors import ConvergenceWarning, DataError, ModelError
 from relaplace.fit import Fit
 from relaplace.inference.derivatives import check_derivatives
+from relaplace.inference.posterior import Posterior
+from relaplace.inference.sampling import sample
 from relaplace.model import Model
 from relaplace.statements import latent, observe, report
 from relaplace.tape.external import external
@@ -25,4 +27,6 @@ __all__ = [
     "latent",
     "observe",
     "report",
+    "sample",
+    "Posterior",
 ]

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from relaplace.labels import Axes, axes_of, row_name
 from relaplace.laplace import Joint
-from relaplace.parameters import Parameters
-from relaplace.recording import Definition, record_start, require_agreement, require_finite
+from relaplace.parameters import FROZEN, Floats, Parameters
+from relaplace.errors import ModelError
+from relaplace.statements import Statements
+from relaplace.recording import Definition, Recorded, outputs_at, record_start, require_agreement, require_finite
 from relaplace.tape.program import Program, compile_program
 from relaplace.tape.sites import mistake
 
@@ -27,6 +29,26 @@ class Compiled:
     def parameters(self) -> Parameters:
         return self.definition.parameters
 
+    @property
+    def kinds(self) -> dict[str, str]:
+        """Whether each name is "fixed", "random" or a "report"."""
+        kinds = dict.fromkeys(self.parameters.fixed, "fixed")
+        kinds |= dict.fromkeys(self.parameters.random, "random")
+        return kinds | dict.fromkeys(self.report_shapes, "report")
+
+    def record_again(self, flat: Floats, statements: Statements | None = None) -> Recorded:
+        """A new record, for what the programs leave out. It must be of the same model."""
+        recorded = self.definition.record(flat, statements)
+        now = float(recorded.trace.values(recorded.objective))
+        then = float(outputs_at(self.joint.program, flat)[0])
+        if math.isfinite(then) and not abs(now - then) <= 1e-6 + 1e-9 * abs(then):
+            raise ModelError(
+                "the model's data, or something else that its function reads, has changed since "
+                f"the model was built: the objective was {then:.10g}, and is now {now:.10g}.\n"
+                "Put the data back, or build and fit the model again."
+            )
+        return recorded
+
     def slot_name(self, slot: int) -> str:
         """That of a free value: the fixed effects come first, and then the random ones."""
         name, index = self.parameters.locate(int(slot))
@@ -40,6 +62,19 @@ class Compiled:
         import cloudpickle
 
         return bytes(cloudpickle.dumps(self))
+
+    def by_name(self, values: Floats, frozen: float | None = None) -> dict[str, Any]:
+        """Every quantity in its shape, from a last axis of free values and then reports.
+
+        `frozen` fills the places of frozen elements, which otherwise have their own values.
+        """
+        padded = values if values.shape[-1] else np.zeros((*values.shape[:-1], 1))
+        named = {
+            name: np.where(slots == FROZEN, start if frozen is None else frozen, padded[..., slots])
+            for name, start in self.parameters.starts.items()
+            for slots in [self.parameters.slots[name]]
+        }
+        return named | self.split_reports(values[..., self.parameters.size :])
 
     def split_reports(self, flat: NDArray[Any]) -> dict[str, Any]:
         """Each reported quantity in its shape, from the last axis of `flat`."""

@@ -36,7 +36,7 @@ def listed(names: Iterable[str], total: int | None = None) -> str:
     return " and ".join([", ".join(names[:-1]), names[-1]]) if len(names) > 1 else "".join(names)
 
 
-def _names(model: Compiled, chosen: np.ndarray, offset: int = 0) -> str:
+def named(model: Compiled, chosen: np.ndarray, offset: int = 0) -> str:
     slots = np.flatnonzero(chosen)
     return listed((model.slot_name(offset + slot) for slot in slots[:8]), len(slots))
 
@@ -54,13 +54,13 @@ def diagnose(
         verdict.add(_unfinished(model, marginal, optimum), fatal=True)
     if unused.any():
         verdict.add(
-            f"The objective never uses {_names(model, unused)}, so there is no estimate. Remove or "
+            f"The objective never uses {named(model, unused)}, so there is no estimate. Remove or "
             "freeze what is not needed, or look for a slip in the indexing.",
             fatal=True,
         )
     if model.joint.unused.any():
         verdict.add(
-            f"The random effect {_names(model, model.joint.unused, n)} has no density: the "
+            f"The random effect {named(model, model.joint.unused, n)} has no density: the "
             "objective never uses it. It is left out of the integral. Give it a distribution, or "
             "freeze it.",
             fatal=True,
@@ -80,7 +80,7 @@ def diagnose(
     ).any() and not optimum.curvature.flats:
         verdict.add(
             "The Hessian of the random effects is singular but for rounding, at "
-            f"{_names(model, weak, n)}. Some combination of them has no density, so the objective "
+            f"{named(model, weak, n)}. Some combination of them has no density, so the objective "
             "means little.",
             fatal=True,
         )
@@ -92,7 +92,7 @@ def _unfinished(model: Compiled, marginal: Marginal, optimum: Optimum) -> str:
     pull = np.abs(point.gradient * curvature.newton_step(point))
     for flat in curvature.flats:
         pull += flat.members * abs(point.gradient @ flat.move)
-    names = _names(model, pull >= 0.3 * np.nanmax(pull, initial=0.0))
+    names = named(model, pull >= 0.3 * np.nanmax(pull, initial=0.0))
     return (
         "The outer optimiser stopped short of a minimum, with the objective still falling along "
         f"{names}. No standard errors are given. Try other starting values, or bounds on these."
@@ -109,14 +109,14 @@ def _bounds(model: Compiled, optimum: Optimum, verdict: Verdict) -> None:
         for value in np.unique(bound[on]):
             chosen = on & (bound == value)
             verdict.add(
-                f"{_names(model, chosen)} {'is' if chosen.sum() == 1 else 'are'} on the {side} "
+                f"{named(model, chosen)} {'is' if chosen.sum() == 1 else 'are'} on the {side} "
                 f"bound, {value:g}, where a standard error has no meaning. The others hold it "
                 "there. Widen the bound, or freeze the value."
             )
 
 
 def _flat(model: Compiled, optimum: Optimum, flat: Flat, verdict: Verdict) -> None:
-    names, alone = _names(model, flat.members), flat.members.sum() == 1
+    names, alone = named(model, flat.members), flat.members.sum() == 1
     if flat.rough:
         verdict.add(
             f"The objective has a kink at the estimate of {names}, so a standard error has no "
@@ -152,7 +152,7 @@ def of_start(model: Compiled, marginal: Marginal, start: Floats) -> str:
     """Why the marginal likelihood, or its gradient, could not be had where the fit begins."""
     require_finite(model.definition.record(start))
     if marginal.failure is None:
-        names = _names(model, ~np.isfinite(marginal.gradient()[0]))
+        names = named(model, ~np.isfinite(marginal.gradient()[0]))
         return (
             f"The gradient in {names} is not finite at the starting values, as at the square root "
             "of zero, so the fit could not begin. Start elsewhere."

@@ -15,7 +15,7 @@ _REACH = 1.959963984540054
 
 
 class Section(NamedTuple):
-    title: str
+    header: list[str]
     rows: list[list[str]]
 
 
@@ -47,7 +47,7 @@ def section(title: str, quantities: Mapping[str, tuple[Axes, Any, Any]], longest
             rows.append(
                 [row_name(name, axes, index), *cells(x, se, x - _REACH * se, x + _REACH * se)]
             )
-    return Section(title, rows)
+    return Section([title, *_COLUMNS], rows)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -67,8 +67,7 @@ def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section])
         )
         for each in problems
     ]
-    blank = [""] * (1 + len(_COLUMNS))
-    rows = [row for title, body in sections for row in (blank, [title, *_COLUMNS], *body)]
+    rows = [row for header, body in sections for row in ([""] * len(header), header, *body)]
     return "\n".join(lines + (aligned(rows) if rows else []))
 
 
@@ -78,8 +77,8 @@ def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section])
 
     items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
     body = "".join(
-        row("th", [title, *_COLUMNS]) + "".join(row("td", each) for each in rows)
-        for title, rows in sections
+        row("th", header) + "".join(row("td", each) for each in rows)
+        for header, rows in sections
     )
     return (
         f"<p><b>{html.escape(headline)}</b></p>{items and f'<ul>{items}</ul>'}<table>{body}</table>"

@@ -87,7 +87,7 @@ class Fit:
     @property
     def covariance(self) -> "pd.DataFrame":
         """The covariance matrix of the free fixed effects."""
-        return _frame(self._covariance, self._names, self._names)
+        return frame(self._covariance, self._names, self._names)
 
     def summary(
         self, which: str | Iterable[str] | None = None, *, level: float = 0.95
@@ -98,12 +98,12 @@ class Fit:
             which: "fixed", "random", "report", or a list of names. The default is everything.
             level: The interval's coverage.
         """
-        rows, table = self._table(self._chosen(which), level)
-        return _frame(table, rows, ["estimate", "se", "lower", "upper"])
+        rows, table = self._table(chosen_names(which, self._kinds), level)
+        return frame(table, rows, ["estimate", "se", "lower", "upper"])
 
     def covariance_of(self, names: str | Iterable[str]) -> "pd.DataFrame":
         """The covariance matrix of chosen parameters, random effects and reported quantities."""
-        chosen, (model, solution) = self._chosen(names), self._live()
+        chosen, (model, solution) = chosen_names(names, self._kinds), self._live()
         places = dict(model.parameters.slots)
         places |= model.split_reports(np.arange(model.parameters.size, len(solution.values)))
         slots = np.concatenate([np.ravel(places[name]) for name in chosen])
@@ -112,7 +112,7 @@ class Fit:
             self._marginal(), model.reports, solution.values[: len(self._names)]
         )
         scale = np.where(np.isnan(table[:, 1]), np.nan, slots != FROZEN)
-        return _frame(
+        return frame(
             linearised.covariance(slots, solution.spread) * np.outer(scale, scale), rows, rows
         )
 
@@ -120,16 +120,6 @@ class Fit:
         """The precision matrix of the free fixed effects and then the free random ones."""
         hessian = np.where(np.isnan(self._covariance), np.nan, self._live()[1].hessian)
         return joint_precision(self._marginal(), hessian)
-
-    def _chosen(self, which: Any) -> list[str]:
-        if which is None:
-            return list(self._kinds)
-        if isinstance(which, str) and which in KINDS:
-            return [name for name, kind in self._kinds.items() if kind == which]
-        names = [which] if isinstance(which, str) else list(which)
-        for name in names:
-            self.estimate[name]
-        return names
 
     def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
         estimate, se = (
@@ -182,7 +172,7 @@ class Fit:
                 100 if kind == "fixed" else 12,
             )
             for kind, title in titles.items()
-            if (names := self._chosen(kind))
+            if (names := chosen_names(kind, self._kinds))
         ]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -197,6 +187,19 @@ class Fit:
         vars(self).update(state, _model=state["_model"] and pickle.loads(state["_model"]))
 
 
+def chosen_names(which: Any, kinds: dict[str, str]) -> list[str]:
+    """From None for all, a kind, a name or a list of names."""
+    if which is None:
+        return list(kinds)
+    if isinstance(which, str) and which in KINDS:
+        return [name for name, kind in kinds.items() if kind == which]
+    names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
+    for name in names:
+        if name not in kinds:
+            raise MissingError(f"there is nothing named {name!r}. {suggestion(name, kinds)}")
+    return names
+
+
 def normal_quantile(level: float) -> float:
     """How many standard errors an interval reaches on each side."""
     if not 0 < level < 1:
@@ -204,7 +207,7 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
-def _frame(values: Floats, rows: list[str], columns: list[str]) -> "pd.DataFrame":
+def frame(values: Floats, rows: list[str], columns: list[Any]) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(values, index=rows, columns=columns, copy=True)
@@ -212,15 +215,7 @@ def _frame(values: Floats, rows: list[str], columns: list[str]) -> "pd.DataFrame
 
 def assemble(model: Compiled, solution: Solution) -> Fit:
     parameters = model.parameters
-    kinds = dict.fromkeys(parameters.fixed, "fixed") | dict.fromkeys(parameters.random, "random")
-    kinds |= dict.fromkeys(model.report_shapes, "report")
-    estimate, se = (
-        Named(
-            parameters.unflatten(flat[: parameters.size], frozen)
-            | model.split_reports(flat[parameters.size :])
-        )
-        for flat, frozen in ((solution.values, None), (solution.errors, 0.0))
-    )
+    estimate, se = Named(model.by_name(solution.values)), Named(model.by_name(solution.errors, 0.0))
     known = np.where(np.isnan(solution.errors[: parameters.n_fixed]), np.nan, 1.0)
     covariance = solution.spread @ solution.spread.T * np.outer(known, known)
     return Fit(
@@ -230,7 +225,7 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
         se,
         solution.evaluations,
         tuple(solution.problems),
-        kinds,
+        model.kinds,
         model.axes,
         model.fixed_names(),
         covariance,

@@ -28,6 +28,7 @@ Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).resolve().parent
+_CALLS = {"sampling": ("sparse", "tape")}  # the subpackages whose kernels call those of others
 
 # In a kernel `int` keeps its argument's width and sign, and a helper is compiled again for each
 # such type and for each literal. Indices and constants pass through this instead.
@@ -62,7 +63,8 @@ def _cache_folder(source: Path) -> str:
     Numba notices an edit to a kernel's own file, but not one to a helper in another.
     """
     digest = hashlib.sha256()
-    for path in sorted({*source.glob("*.py"), *_PACKAGE.glob("*.py")}):
+    folders = {source, _PACKAGE, *(_PACKAGE / name for name in _CALLS.get(source.name, ()))}
+    for path in sorted(path for folder in folders for path in folder.glob("*.py")):
         text = path.read_bytes()
         if b"relaplace.jit import" in text:
             digest.update(text)

@@ -120,16 +120,15 @@ class Parameters:
             values[name] = np.where(self.slots[name] == FROZEN, values[name], value)
         return self.flatten(values)
 
-    def unflatten(self, flat: Any, frozen: float | None = None) -> dict[str, Any]:
-        """Each parameter in its shape, from plain or traced values. `frozen` fills those places."""
+    def unflatten(self, flat: Any) -> dict[str, Any]:
+        """Each parameter in its shape, from plain or traced values."""
         values = {}
         for name, start in self.starts.items():
             slots = self.slots[name]
             if (slots != FROZEN).all():
                 values[name] = flat[slots[()]]
             else:
-                held = start if frozen is None else np.full(start.shape, frozen)
-                both = np.concatenate([flat, held.ravel()])
+                both = np.concatenate([flat, start.ravel()])
                 places = self.size + np.arange(start.size).reshape(start.shape)
                 values[name] = both[np.where(slots == FROZEN, places, slots)[()]]
         return values

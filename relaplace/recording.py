@@ -123,7 +123,7 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
     rng = np.random.default_rng(0)
     for flat in points_near(model.parameters):
         moved = flat is not model.parameters.start
-        taped = np.concatenate([_outputs(program, flat) for program in (objective, reports)])
+        taped = np.concatenate([outputs_at(program, flat) for program in (objective, reports)])
         if not math.isfinite(taped[0]) and moved:
             continue
         try:
@@ -148,7 +148,7 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
         # An ill-conditioned model is allowed the noise that it shows on the tape by itself.
         for _ in range(3):
             nudged = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
-            again = np.concatenate([_outputs(program, nudged) for program in (objective, reports)])
+            again = np.concatenate([outputs_at(program, nudged) for program in (objective, reports)])
             allowed = np.fmax(allowed, 100 * np.abs(np.where(judged, again, 0.0) - taped))
         if (agree := np.abs(plain - taped) <= allowed).all():
             return
@@ -163,7 +163,7 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
     )
 
 
-def _outputs(program: Program, flat: Floats) -> Floats:
+def outputs_at(program: Program, flat: Floats) -> Floats:
     replay = Replay(program)
     with np.errstate(all="ignore"):
         replay.set_fixed(flat[: program.n_fixed])

@@ -22,7 +22,7 @@ TIGHT = 1e-10
 
 
 class Objective(Protocol):
-    def evaluate(self, theta: Floats, tolerance: float) -> tuple[float, Floats]:
+    def evaluate(self, theta: Floats, tolerance: float, /) -> tuple[float, Floats]:
         """The value and gradient, to about `tolerance` standard errors; infinity on failure."""
 
     def accept(self) -> None:

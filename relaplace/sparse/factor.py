@@ -19,7 +19,7 @@ class Factor:
         self.analysis = analysis
         self._order = np.empty_like(analysis.position)
         self._order[analysis.position] = np.arange(len(self._order))
-        self._values = np.empty(analysis.size)
+        self.values = np.empty(analysis.size)
         self._inverse = np.empty(analysis.size)
         self._inverted = False
         self._work = np.empty(max(analysis.workspace, 1))
@@ -29,7 +29,7 @@ class Factor:
 
     def factorise(self, entries: Values, shift: Values | None = None) -> bool:
         """Factorise A + diag(shift), and say whether it is positive definite."""
-        analysis, values = self.analysis, self._values
+        analysis, values = self.analysis, self.values
         self._inverted = False
         values.fill(0.0)
         if self._cholmod:
@@ -45,11 +45,11 @@ class Factor:
         )
 
     def copy_from(self, other: "Factor") -> None:
-        self._values[:], self._inverted = other._values, False
+        self.values[:], self._inverted = other.values, False
 
     def pivots(self) -> Values:
         """The squares of L's diagonal: what elimination leaves of each of A's diagonal entries."""
-        return np.square(self._values[self.analysis.diagonal])
+        return np.square(self.values[self.analysis.diagonal])
 
     def log_determinant(self) -> float:
         return float(np.log(self.pivots()).sum())
@@ -79,16 +79,16 @@ class Factor:
         vectors = start, self.analysis.position[indices], entries
         work = np.zeros(n), np.zeros(n, np.bool_), np.zeros(n + 1, np.int64)
         inverse = self._selected_inverse()
-        quadratic_forms(self.analysis.layout, self._values, inverse, vectors, forms, work)
+        quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work)
         return forms
 
     def _substitute(self, x: Values, forward: bool, backward: bool) -> Values:
-        substitute(self.analysis.layout, self._values, x, self._work, forward, backward)
+        substitute(self.analysis.layout, self.values, x, self._work, forward, backward)
         return x
 
     def _selected_inverse(self) -> Values:
         if not self._inverted:
-            buffers = self._values, self._inverse, self._work, self._status
+            buffers = self.values, self._inverse, self._work, self._status
             for begin, end in reversed(self.analysis.stretches):
                 invert(self.analysis.layout, *buffers, begin, end)
             self._inverted = True

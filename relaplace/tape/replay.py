@@ -125,6 +125,12 @@ class Replay:
             yield rows[0][: done + 1], rows[1][:filled], rows[2][:filled]
             scale, node = scale[done:], node[done:]
 
+    def scalar(self) -> sweeps.Scalar:
+        """This workspace, for a kernel to evaluate the first output in."""
+        scale, node = self.program.outputs
+        output = float(scale[0]), int(node[0]), self._stages[GRADIENT]
+        return sweeps.Scalar(self._code, self._values, self._adjoints, *output)
+
     def _advance(self, stage: int) -> None:
         while self._done < stage:
             passes.run(self._code, self._values, self.program.passes[self._done + 1])

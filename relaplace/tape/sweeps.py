@@ -4,14 +4,14 @@ In derivatives, and in `np.where`, zero wins: a factor that is exactly zero canc
 NaN one. Otherwise the branch that was not taken would spoil the one that was.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.heap import pop, push
 from relaplace.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
-from relaplace.tape.graph import ONE, times
+from relaplace.tape.graph import FIRST_INPUT, ONE, times
 from relaplace.tape.operations import DOT, SUM, evaluate
 from relaplace.tape.stage import Code
 
@@ -109,6 +109,30 @@ def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: in
             adjoint[left] += _scaled(share, v[right])
             if op == DOT and right != ONE:
                 adjoint[right] += _scaled(share, v[left])
+
+
+class Scalar(NamedTuple):
+    """A program with one output and no external calls, and its workspace."""
+
+    code: Code
+    values: Floats
+    adjoints: Floats
+    scale: float  # of the output
+    node: int
+    last: int  # the end of the nodes that its value needs
+
+
+@kernel
+def value_and_gradient(scalar: Scalar, inputs: Floats, gradient: Floats) -> float:
+    first, values, adjoints = FIRST_INPUT + len(inputs), scalar.values, scalar.adjoints
+    for k in range(len(inputs)):
+        values[FIRST_INPUT + k] = inputs[k]
+    forward(scalar.code, values, first, len(values))
+    adjoints[scalar.node] += scalar.scale
+    reverse(scalar.code, values, adjoints, first, scalar.last)
+    for k in range(len(inputs)):
+        gradient[k], adjoints[FIRST_INPUT + k] = adjoints[FIRST_INPUT + k], 0.0
+    return float(scalar.scale * values[scalar.node])
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo on flat vectors. Knows no names."""
