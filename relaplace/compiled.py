@@ -13,8 +13,12 @@ from relaplace.parameters import FROZEN, Floats, Parameters
 from relaplace.errors import ModelError
 from relaplace.statements import Statements
 from relaplace.recording import Definition, Recorded, outputs_at, record_start, require_agreement, require_finite
-from relaplace.tape.program import Program, compile_program
+from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
+from relaplace.tape.blame import widest_coupling
+from relaplace.tape.trace import Trace
 from relaplace.tape.sites import mistake
+
+_LARGE = 200  # random effects
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Compiled:
     reports: Program  # every reported quantity, end to end
     report_shapes: dict[str, tuple[int, ...]]
     axes: dict[str, Axes]
+    advice: str | None  # on how to make it faster
 
     @property
     def parameters(self) -> Parameters:
@@ -103,7 +108,22 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     roots = np.concatenate([np.empty(0, np.int32), *(ids.ravel() for ids in reported.values())])
     reports = compile_program(trace, roots)
     program = compile_program(trace, np.array([objective], np.int32), hessian=True)
+    advice = _dense_advice(trace, objective, program)
     del trace
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     require_agreement(definition, program, reports)
-    return Compiled(definition, joint, reports, shapes, axes)
+    return Compiled(definition, joint, reports, shapes, axes, advice)
+
+
+def _dense_advice(trace: Trace, objective: int, program: Program) -> str | None:
+    """None for a Hessian that is dense for its covariance's sake, since nothing would help."""
+    m = program.n_random
+    if m < _LARGE or (share := len(program.rows) / (m * (m + 1) / 2)) < 0.25:
+        return None
+    coupling = widest_coupling(trace, objective)
+    if not coupling or coupling.width < m / 4:
+        return None
+    return (
+        f"This is advice, not a failure: the Hessian of the {m:,} random effects is {share:.0%} "
+        f"dense, which makes the fit slow. {coupling}\n{DENSE_ADVICE}"
+    )

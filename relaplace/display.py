@@ -61,12 +61,10 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
     lines = [headline]
-    lines += [
-        textwrap.fill(
-            each, 100, initial_indent="  ! ", subsequent_indent="    ", break_on_hyphens=False
-        )
-        for each in problems
-    ]
+    for problem in problems:
+        for k, part in enumerate(problem.splitlines()):
+            wrapped = textwrap.wrap(part, 96, break_on_hyphens=False)
+            lines += [("    " if k or j else "  ! ") + line for j, line in enumerate(wrapped)]
     rows = [row for header, body in sections for row in ([""] * len(header), header, *body)]
     return "\n".join(lines + (aligned(rows) if rows else []))
 

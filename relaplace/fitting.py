@@ -48,7 +48,7 @@ def solve(
         if not first.finite:
             return _unstarted(model, marginal, start)
         optimum, other_mode = _minimise_over_modes(problem, marginal, minimise(problem, first))
-        return _solution(model, marginal, optimum, unused, other_mode)
+        return _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))
 
 
 def _minimise_over_modes(
@@ -59,7 +59,7 @@ def _minimise_over_modes(
     Returns the objective at the other mode too, if there is one.
     """
     joint = marginal.joint
-    if not len(joint.start) or joint.program.steady_hessian:
+    if not len(joint.start) or joint.program.steady_hessian or optimum.runaway:
         return optimum, None
     for last in (False, True):
         theta, height = optimum.point.x, marginal.inner.value
@@ -77,15 +77,10 @@ def _minimise_over_modes(
     return optimum, other and other.marginal
 
 
-def _solution(
-    model: Compiled,
-    marginal: Marginal,
-    optimum: Optimum,
-    unused: np.ndarray,
-    other_mode: float | None,
-) -> Solution:
+def _solution(ending: diagnosis.Ending) -> Solution:
+    model, marginal, _, optimum, unused, _ = ending
     curvature, theta, n = optimum.curvature, optimum.point.x, len(unused)
-    verdict = diagnosis.diagnose(model, marginal, optimum, unused, other_mode)
+    verdict = diagnosis.diagnose(ending)
     flat = np.reshape([each.probe for each in curvature.flats], (len(curvature.flats), n)).T
     flat = np.hstack([flat, 1e100 * np.eye(n)[:, unused]])
     linearised = Linearised(marginal, model.reports, theta)

@@ -39,6 +39,7 @@ class Inner:
         self.step = np.zeros(len(self.u))  # the Newton step that is left
         self.decrement = self.log_determinant = math.nan
         self.pivot_shares = np.ones(len(self.u))
+        self.diagonal = np.empty(0)  # of the Hessian that was last factorised
         self._steady = joint.program.steady_hessian
         self._factored = False  # whether the factor is that of some Hessian, undamped
         self._damping = 0.0
@@ -125,8 +126,8 @@ class Inner:
         joint, entries = self.joint, self.replay.hessian()
         self._factored = False
         if self.factor.factorise(entries, joint.padding):
-            pivots = self.factor.pivots()
-            self.pivot_shares[joint.used] = pivots[joint.used] / entries[joint.diagonal]
+            pivots, self.diagonal = self.factor.pivots(), entries[joint.diagonal]
+            self.pivot_shares[joint.used] = pivots[joint.used] / self.diagonal
             if self.pivot_shares.min() > _SINGULAR:
                 self.log_determinant, self._factored = float(np.log(pivots).sum()), True
                 return True
@@ -151,7 +152,7 @@ class Inner:
         length = 1.0
         for _ in range(60):
             fall = value - self._move(u + length * step)
-            if fall > 1e30 * (1.0 + abs(value)):
+            if -math.inf < self.value < -1e50 or fall > 1e30 * (1.0 + abs(value)):
                 self.step = step
                 raise self._blame("the objective falls without limit")
             if fall >= 1e-4 * length * slope - _noise(value):

@@ -42,6 +42,7 @@ class Marginal:
         self.anchor: Floats | None = None
         self.accepted = math.nan  # L there
         self.failure: InnerError | None = None  # of the last evaluation
+        self.noise = 0.0  # how far rounding the diagonal of H moves L, as of the last gradient
         self._gradients = 0
         self._twin: Marginal | None = None
         self._tick = tick
@@ -66,7 +67,7 @@ class Marginal:
         """L, or infinity if no mode is found. A failure leaves the warm start as it was."""
         if self._tick:
             self._tick(self)
-        self.failure = None
+        self.failure, self.noise = None, 0.0
         with np.errstate(all="ignore"):
             self.replay.set_fixed(theta)
             starts = [] if cold or self.anchor is None else [(self.anchor, True)]
@@ -88,6 +89,7 @@ class Marginal:
                 self.replay.pull(outputs=_UNIT)
                 return self.replay.pull_fixed(), 0.0
             weights = self.factor.inverse_entries()
+            self.noise = 1e-16 * float(weights[self.joint.diagonal] @ self.inner.diagonal)
             weights *= self.joint.halves
             slope = self.replay.pull(outputs=_UNIT, hessian=weights)
             self.replay.pull(gradient=-self.factor.solve(slope))

@@ -48,16 +48,17 @@ def measure(problem: Problem, point: Point, guess: Floats) -> Curvature:
     if not spread.size:
         return Curvature(spread, spread, held)
     scale = 1 / np.sqrt(np.diag(guess))
-    values, vectors = np.linalg.eigh((guess * np.outer(scale, scale))[~held][:, ~held])
+    values, vectors = np.linalg.eigh(np.nan_to_num(guess * np.outer(scale, scale))[~held][:, ~held])
     spread[~held] = scale[~held, None] * vectors / np.sqrt(np.maximum(values, _RESOLVED))
     return _quickly(problem, point, spread, held) or _carefully(problem, point, scale, held)
 
 
 def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Curvature | None:
-    """One difference along each direction, and one longer step to confirm them all."""
+    """One difference along each direction, and a longer step to confirm them all."""
+    step = _above_noise(_STEP, point)
+    both = problem.exact or step > 10 * _STEP
     found = problem.each(
-        lambda own, k: _differences(own, point, spread[:, k], _STEP, both=problem.exact),
-        spread.shape[1],
+        lambda own, k: _differences(own, point, spread[:, k], step, both=both), spread.shape[1]
     )
     if not all(sides and np.isfinite(sides).all() for sides in found):
         return None
@@ -71,10 +72,17 @@ def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Cur
         return None
     spread, slopes = spread @ rotation, slopes @ rotation
     signs = np.where(np.arange(len(values)) % 3, 1.0, -1.0)
-    probe = _differences(problem, point, spread @ signs, _PROBE, both=False)
-    if probe and np.abs(probe[0] @ spread - signs).max() < 0.01:
+    # Both ways, so that an edge of the objective's domain is noticed on either side.
+    move, length = spread @ signs, max(_PROBE, 3 * step)
+    probes = problem.each(lambda own, k: own.change(point, (-1) ** k * length * move), 2)
+    misses = [(-1) ** k * x @ spread / length - signs for k, x in enumerate(probes) if x is not None]
+    if misses and np.abs(misses).max() < 0.01:
         return Curvature(spread, slopes, held)
     return None
+
+
+def _above_noise(step: float, point: Point) -> float:
+    return min(max(step, 1e4 * point.noise), 0.03)
 
 
 def _differences(
@@ -97,11 +105,12 @@ class _Reading(NamedTuple):
 
 def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
     """Find the length that is a thousandth of a standard error, and see if a shorter one agrees."""
-    length, short, long = _CAREFUL_STEP, 0.0, math.inf
+    length = wanted = _above_noise(_CAREFUL_STEP, point)
+    short, long = 0.0, math.inf
     for _ in range(12):
         sides = _differences(problem, point, direction, length)
         curvatures = np.array([float(side @ direction) for side in sides] or [math.nan])
-        size = length * math.sqrt(np.abs(curvatures).max()) / _CAREFUL_STEP
+        size = length * math.sqrt(np.abs(curvatures).max()) / wanted
         if 0.3 < size < 3 or (size < 3 and long < 3 * length):
             break
         short, long = (length, long) if size < 1 else (short, length)

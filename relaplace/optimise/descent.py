@@ -8,6 +8,9 @@ import numpy as np
 from relaplace.optimise.problem import TIGHT, Floats, Point, Problem, typical
 from relaplace.optimise.quadratic import box_step, convex
 
+_QUIET = 1e-9  # rounding noise in the objective that can be ignored
+_NEGLIGIBLE = 2e-5  # a fall in it that is not worth any more
+
 
 class Descent(NamedTuple):
     point: Point
@@ -44,8 +47,19 @@ def rough_hessian(problem: Problem, point: Point) -> Floats:
     with np.errstate(divide="ignore"):
         misfit = np.abs(np.log(lengths / 1e-4))
     hessian = np.where(misfit[None, :] <= misfit[:, None], columns, columns.T)
+    hessian = hessian.clip(-1e150, 1e150)
     least = np.maximum(np.abs(point.gradient) / sizes, 1e-8 / sizes**2)
     return convex((hessian + hessian.T) / 2, least, 1e-6)
+
+
+def runs_away(start: Point, point: Point, hessian: Floats) -> bool:
+    """Whether the objective, a parameter or the curvature has gone on towards overflow."""
+    if point is start or not len(point.x):
+        return False
+    steep = np.abs(point.gradient * point.x) > 0.1
+    far = (steep & (np.abs(point.x) > 1e30 * typical(start.x))).any()
+    sharp = point.value < min(start.value, 0.0) - 100 and hessian.max() > 1e100
+    return bool(point.value < -1e30 * (1 + abs(start.value)) or far or sharp)
 
 
 def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: float) -> Descent:
@@ -53,9 +67,11 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: f
 
     Each point is evaluated only as exactly as its distance from the minimum calls for.
     """
-    radius = typical(point.x)
+    first, radius, noise = point, typical(point.x), 0.0
     insisted = np.zeros(len(point.x), np.bool_)
     for iteration in range(limit):
+        if runs_away(first, point, hessian):
+            return Descent(point, hessian, iteration, True)
         low, high = problem.lower - point.x, problem.upper - point.x
         step = box_step(hessian, point.gradient, low, high)
         decrement = math.sqrt(abs(step @ point.gradient))
@@ -64,7 +80,10 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: f
                 return Descent(point, hessian, iteration, True)
             point = settled
             continue
-        if not decrement > goal:
+        if point.noise > max(_QUIET, 1.2 * noise) and _fence(problem, point, step):
+            continue
+        noise = point.noise
+        if not decrement > max(goal, 10 * noise):
             return Descent(point, hessian, iteration, False)
         # A model is often degenerate on a bound, so a step reaches one only at the second asking.
         arrives = ((step <= low) | (step >= high)) & (step != 0)
@@ -86,12 +105,27 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: f
     return Descent(point, hessian, limit, False)
 
 
+def _fence(problem: Problem, point: Point, step: Floats) -> bool:
+    """Bound each parameter whose step would gain next to nothing, and add to the noise.
+
+    That is the way to a variance of zero, which rounding swamps long before it is reached.
+    """
+    spent = np.abs(point.gradient * step) < max(_NEGLIGIBLE, 30 * point.noise)
+    reach = np.where(spent, np.abs(step) / (np.abs(point.x) + np.abs(step) + 1e-300), 0.0)
+    fenced = False
+    for k in np.argsort(-reach)[: min(np.count_nonzero(reach), 8)]:
+        trial = problem.at(point.x + step * (np.arange(len(step)) == k), 1e-3)
+        if not trial.finite or trial.noise > 1.2 * point.noise:
+            (problem.lower if step[k] < 0 else problem.upper)[k], fenced = point.x[k], True
+    return fenced
+
+
 def _search(
     problem: Problem, point: Point, step: Floats, tolerance: float
 ) -> tuple[Point | None, float]:
     """Back off until the objective falls. Where rounding hides the fall, the slope shows it."""
     slope, length = float(point.gradient @ step), 1.0
-    noise = 1e-9 + 1e-12 * abs(point.value)
+    noise = _QUIET + 1e-12 * abs(point.value) + point.noise
     for _ in range(30):
         x = point.x + length * step
         if length == 1.0:  # x + (bound − x) may round to just inside the bound
@@ -100,6 +134,9 @@ def _search(
         if (x == point.x).all():
             break
         trial = problem.at(x, tolerance)
+        if trial.noise > max(10 * _QUIET, 30 * point.noise):
+            length /= 2
+            continue
         rise = trial.value - point.value
         if rise <= 1e-4 * length * slope or (
             rise <= noise and abs(trial.gradient @ step) < -0.9 * slope

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.optimise.curvature import Curvature, Flat, measure
-from relaplace.optimise.descent import descend, rough_hessian
+from relaplace.optimise.descent import descend, rough_hessian, runs_away
 from relaplace.optimise.problem import TIGHT, Floats, Point, Problem
 
 CONVERGED = 1e-3  # standard errors from the minimum
@@ -22,6 +22,7 @@ class Optimum(NamedTuple):
     decrement: float  # standard errors from the minimum, along the sound directions
     iterations: int
     falling: bool  # the search ended while the objective was still going down
+    runaway: bool = False  # and had gone further than any scale explains
 
 
 def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> Optimum:
@@ -35,6 +36,11 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
         descent = descend(problem, point, hessian, 40 + 3 * len(point.x), goal)
         iterations += descent.iterations
         point = descent.point
+        if runs_away(start, point, descent.hessian):
+            nothing = np.empty((len(point.x), 0))
+            unknown = Curvature(nothing, nothing, problem.pressed(point))
+            problem.settle(point.x)
+            return Optimum(point, unknown, math.inf, iterations, falling=True, runaway=True)
         if point.tolerance > TIGHT and (settled := problem.settle(point.x)).finite:
             point = settled
         fruitless += before - point.value < _GAIN
@@ -47,9 +53,9 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
         scans = [_scan(problem, point, flat) for flat in curvature.flats]
         curvature = curvature._replace(flats=tuple(flat for flat, _ in scans))
         lowest = min((found for _, found in scans), key=lambda found: found.value, default=point)
-        falling = lowest.value < point.value - _GAIN - 1e-12 * abs(point.value)
+        falling = lowest.value < point.value - _gain(point) - 1e-12 * abs(point.value)
         hasty = bool(curvature.flats) and goal > _GOAL
-        if last or not (falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4)):
+        if last or not (falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4, 20 * point.noise)):
             break
         goal = _GOAL if hasty else goal
         if falling and (settled := problem.settle(lowest.x)).finite:
@@ -59,6 +65,10 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
     point = _finish(problem, point, curvature)
     falling |= not remaining and before - point.value > 1e-3
     return Optimum(point, curvature, curvature.decrement(point), iterations, falling)
+
+
+def _gain(point: Point) -> float:
+    return _GAIN + 10 * point.noise
 
 
 def _rebuilt(curvature: Curvature, guess: Floats) -> Floats:
@@ -77,7 +87,7 @@ def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
             )
         trial = problem.at(x)
         if not (
-            trial.value < point.value + _GAIN and curvature.decrement(trial) <= decrement + 1e-8
+            trial.value < point.value + _gain(point) and curvature.decrement(trial) <= decrement + 1e-8
         ):
             settled = problem.settle(point.x)
             return settled if settled.finite else point
@@ -95,7 +105,9 @@ def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:
         level, risen, length, failed = 0.0, math.inf, 1 / 64, False
         for _ in range(12):
             trial = problem.at(point.x + length * move, 1e-6)
-            if trial.value < lowest.value:
+            if trial.noise > max(1e-4, 10 * point.noise):
+                trial = trial._replace(value=math.inf)
+            if trial.value + _gain(trial) < lowest.value:
                 lowest = trial
             if trial.value < point.value + 1e-3:
                 level = length

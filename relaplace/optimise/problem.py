@@ -22,6 +22,8 @@ TIGHT = 1e-10
 
 
 class Objective(Protocol):
+    noise: float  # the rounding error of the last value, where that is more than the usual
+
     def evaluate(self, theta: Floats, tolerance: float, /) -> tuple[float, Floats]:
         """The value and gradient, to about `tolerance` standard errors; infinity on failure."""
 
@@ -37,6 +39,7 @@ class Point(NamedTuple):
     value: float
     gradient: Floats
     tolerance: float = TIGHT
+    noise: float = 0.0
 
     @property
     def finite(self) -> bool:
@@ -45,6 +48,8 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """The search may draw `lower` and `upper` in, to keep out of rounding noise."""
+
     objective: Objective
     lower: Floats
     upper: Floats
@@ -53,7 +58,7 @@ class Problem:
 
     def at(self, x: Floats, tolerance: float = TIGHT) -> Point:
         x = np.minimum(np.maximum(x, self.lower), self.upper)
-        return Point(x, *self.objective.evaluate(x, tolerance), tolerance)
+        return Point(x, *self.objective.evaluate(x, tolerance), tolerance, self.objective.noise)
 
     def settle(self, x: Floats) -> Point:
         """Evaluate tightly, and stay."""

@@ -13,7 +13,7 @@ def convex(hessian: Floats, least: Floats, floor: float) -> Floats:
     """
     diagonal = np.abs(np.diag(hessian))
     scale = np.sqrt(np.where(diagonal > 0, diagonal, least))
-    scaled = np.clip(hessian / np.outer(scale, scale), -2.0, 2.0)
+    scaled = np.clip(np.nan_to_num(hessian / np.outer(scale, scale)), -2.0, 2.0)
     scaled[diagonal == 0, diagonal == 0] = 1.0
     values, vectors = np.linalg.eigh(scaled)
     vectors *= scale[:, None]

@@ -24,6 +24,8 @@ class Centre(NamedTuple):
 class _Unbounded:
     """The marginal as a function of x, less the log of the Jacobian."""
 
+    noise = 0.0
+
     def __init__(self, marginal: Marginal, bounds: Bounds) -> None:
         self._marginal, self._bounds, self.accept = marginal, bounds, marginal.accept
 
@@ -34,6 +36,7 @@ class _Unbounded:
     def evaluate(self, x: Floats, tolerance: float, /) -> tuple[float, Floats]:
         theta, slopes, log_jacobian = self.bounded(x)
         value, gradient = self._marginal.evaluate(theta, tolerance)
+        self.noise = self._marginal.noise
         return value - log_jacobian, gradient * slopes[0] - slopes[1]
 
     def twin(self) -> None:

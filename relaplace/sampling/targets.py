@@ -105,18 +105,22 @@ class LaplaceTarget(Target):
         return finite
 
     def transition(self, frame: Frame, tree: Tree, step: float) -> None:
-        """Each end of the trajectory follows its own mode."""
+        """Each end of the trajectory follows its own mode, and expects it to keep moving."""
         state, picked = tree.state[0], tree.picked["index"]
         modes, candidate, going = [self.mode, self.mode], self.mode, True
+        moves = np.zeros((2, len(self.mode)))
         begin(tree, step)
         while going:
             side = state["side"]
-            self._marginal.anchor = modes[side]
+            self._marginal.anchor = modes[side] + moves[side]
             potential = self.potential(frame, tree.ends[side])
-            modes[side] = self._found()
+            found = self._found()
+            moves[side], modes[side] = found - modes[side], found
+            if not state["steps"]:
+                moves[1 - side] = -moves[side]
             going = advance(tree, potential)
             if not state["diverged"] and picked[CANDIDATE] == state["steps"]:
-                candidate = modes[side]
+                candidate = found
             if picked[DRAW] and picked[DRAW] == picked[CANDIDATE]:
                 self.mode = candidate
 

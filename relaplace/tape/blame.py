@@ -30,6 +30,7 @@ class Fault(NamedTuple):
 
     place: str
     in_data: bool  # whether it came in as a constant
+    overflow: bool  # whether it is an infinity, and not a NaN
 
 
 class Coupling(NamedTuple):
@@ -37,9 +38,12 @@ class Coupling(NamedTuple):
 
     site: Site
     width: int
+    gathering: Site  # where they were summed, before that
 
     def __str__(self) -> str:
-        return f"This line ties {self.width:,} random effects to one another:\n  {self.site}"
+        lines = dict.fromkeys(f"\n  {site}" for site in (self.gathering, self.site))
+        subject = "This line ties" if len(lines) == 1 else "These lines tie"
+        return f"{subject} {self.width:,} random effects to one another:{''.join(lines)}"
 
 
 def first_fault(trace: Trace, root: int) -> Fault:
@@ -71,7 +75,7 @@ def first_fault(trace: Trace, root: int) -> Fault:
     else:
         what = _describe(op, given)
     element = f"  element [{','.join(map(str, index))}]" if index else ""
-    return Fault(f"{site}{element}: {what}", bool(len(suspects)))
+    return Fault(f"{site}{element}: {what}", bool(len(suspects)), math.isinf(values[node]))
 
 
 def _describe(op: int, operands: NDArray[np.float64]) -> str:
@@ -98,10 +102,15 @@ def widest_coupling(trace: Trace, root: int) -> Coupling | None:
     low, high = np.zeros_like(width), np.zeros_like(width)
     low[inputs] = high[inputs] = np.arange(trace.n_random)
     node, *factors = _widest(arrays, _STEPS, _ancestors(arrays, root), width, low, high)
-    if node == 0:
+    if node == 0 or min(width[factors]) < 2:
         return None
     exact = min(int(_ancestors(arrays, each)[inputs].sum()) for each in set(factors))
-    return Coupling(trace.origin(node)[0], exact)
+    gathering = factors[0]
+    while len(operands := arrays.operands[arrays.start[gathering] : arrays.start[gathering + 1]]):
+        if width[widest := operands[np.argmax(width[operands.clip(0)])].clip(0)] < width[gathering]:
+            break
+        gathering = int(widest)
+    return Coupling(trace.origin(node)[0], exact, trace.origin(gathering)[0])
 
 
 def _ancestors(arrays: Arrays, root: int) -> NDArray[np.bool_]:

@@ -17,7 +17,7 @@ from relaplace.tape.stage import GRADIENT, SLOPES, STEADY, VALUE, Code, arrange
 from relaplace.tape.trace import Ids, Trace
 
 _BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
-_DENSE_ADVICE = (
+DENSE_ADVICE = (
     "Make the states themselves the random effects, in place of their deviations, so that each "
     "term of the likelihood involves only a few."
 )
@@ -75,7 +75,7 @@ def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Progr
             largest = min(int(memory.limit() / (BYTES_PER_TERM + BYTES_PER_EDGE)), 2**31 - 1)
         if capacity >= largest:
             coupling = widest_coupling(trace, int(roots[0])) if hessian else None
-            cause = f"{coupling}\n{_DENSE_ADVICE}" if coupling else "Fit less data at a time."
+            cause = f"{coupling}\n{DENSE_ADVICE}" if coupling else "Fit less data at a time."
             raise memory.refusal(f"its derivatives need over {capacity:,} terms", cause)
         capacity = min(6 * capacity, largest)
 
@@ -85,7 +85,7 @@ def _refuse_if_dense(trace: Trace, root: int) -> None:
     if coupling:
         entries = coupling.width * (coupling.width + 1) // 2
         what = f"its Hessian, with at least {entries:,} entries,"
-        memory.require(entries * _BYTES_PER_ENTRY, what, f"{coupling}\n{_DENSE_ADVICE}")
+        memory.require(entries * _BYTES_PER_ENTRY, what, f"{coupling}\n{DENSE_ADVICE}")
 
 
 def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
