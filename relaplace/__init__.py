@@ -3,12 +3,19 @@
 What this module and `relaplace.dist` export is public. Everything else is private, and may change.
 """
 
-from relaplace import dist
+from relaplace import dist, plot
 from relaplace.errors import ConvergenceWarning, DataError, ModelError
 from relaplace.fit import Fit
+from relaplace.inference.bias import bias_correct
+from relaplace.inference.consistency import check_laplace
 from relaplace.inference.derivatives import check_derivatives
+from relaplace.inference.jitter import jitter
 from relaplace.inference.posterior import Posterior
+from relaplace.inference.profile import Profile, profile
+from relaplace.inference.residuals import residuals
 from relaplace.inference.sampling import sample
+from relaplace.inference.simulation import simulate
+from relaplace.inference.study import simulation_study
 from relaplace.model import Model
 from relaplace.statements import latent, observe, report
 from relaplace.tape.external import external
@@ -21,12 +28,21 @@ __all__ = [
     "Fit",
     "Model",
     "ModelError",
+    "Posterior",
+    "Profile",
+    "bias_correct",
     "check_derivatives",
+    "check_laplace",
     "dist",
     "external",
+    "jitter",
     "latent",
     "observe",
+    "plot",
+    "profile",
     "report",
+    "residuals",
     "sample",
-    "Posterior",
+    "simulate",
+    "simulation_study",
 ]

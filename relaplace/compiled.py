@@ -7,16 +7,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from relaplace.errors import ModelError
 from relaplace.labels import Axes, axes_of, row_name
 from relaplace.laplace import Joint
 from relaplace.parameters import FROZEN, Floats, Parameters
-from relaplace.errors import ModelError
+from relaplace.recording import (
+    Definition,
+    Recorded,
+    outputs_at,
+    record_start,
+    require_agreement,
+    require_finite,
+)
 from relaplace.statements import Statements
-from relaplace.recording import Definition, Recorded, outputs_at, record_start, require_agreement, require_finite
-from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.blame import widest_coupling
-from relaplace.tape.trace import Trace
+from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.sites import mistake
+from relaplace.tape.trace import Trace
 
 _LARGE = 200  # random effects
 
@@ -44,15 +51,23 @@ class Compiled:
     def record_again(self, flat: Floats, statements: Statements | None = None) -> Recorded:
         """A new record, for what the programs leave out. It must be of the same model."""
         recorded = self.definition.record(flat, statements)
-        now = float(recorded.trace.values(recorded.objective))
+        self._require_unchanged(flat, float(recorded.trace.values(recorded.objective)))
+        return recorded
+
+    def statements_at(self, flat: Floats) -> Statements:
+        """The model's terms, on plain arrays."""
+        value, statements = self.definition.plain(flat, keeping=True)
+        self._require_unchanged(flat, value)
+        return statements
+
+    def _require_unchanged(self, flat: Floats, now: float) -> None:
         then = float(outputs_at(self.joint.program, flat)[0])
-        if math.isfinite(then) and not abs(now - then) <= 1e-6 + 1e-9 * abs(then):
+        if math.isfinite(then) and not abs(now - then) <= 1e-5 + 1e-9 * abs(then):
             raise ModelError(
                 "the model's data, or something else that its function reads, has changed since "
                 f"the model was built: the objective was {then:.10g}, and is now {now:.10g}.\n"
                 "Put the data back, or build and fit the model again."
             )
-        return recorded
 
     def slot_name(self, slot: int) -> str:
         """That of a free value: the fixed effects come first, and then the random ones."""
@@ -113,6 +128,12 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     require_agreement(definition, program, reports)
     return Compiled(definition, joint, reports, shapes, axes, advice)
+
+
+def joint_of(recorded: Recorded, start: Floats) -> Joint:
+    """That of a variant of a model."""
+    root = np.array([recorded.objective], np.int32)
+    return Joint(compile_program(recorded.trace, root, hessian=True), start)
 
 
 def _dense_advice(trace: Trace, objective: int, program: Program) -> str | None:

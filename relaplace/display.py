@@ -75,8 +75,7 @@ def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section])
 
     items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
     body = "".join(
-        row("th", header) + "".join(row("td", each) for each in rows)
-        for header, rows in sections
+        row("th", header) + "".join(row("td", each) for each in rows) for header, rows in sections
     )
     return (
         f"<p><b>{html.escape(headline)}</b></p>{items and f'<ul>{items}</ul>'}<table>{body}</table>"

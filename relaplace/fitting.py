@@ -21,12 +21,12 @@ class Solution:
 
     nll: float
     converged: bool
+    at_minimum: bool  # if perhaps not a unique one
     problems: list[str]
     values: Floats
     errors: Floats
     spread: Floats  # the covariance of the fixed effects is spread · spreadᵀ, where it has meaning
     hessian: Floats
-    decrement: float
     evaluations: int
 
 
@@ -94,12 +94,12 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     return Solution(
         optimum.point.value,
         verdict.converged,
+        verdict.at_minimum,
         problems,
         linearised.values,
         errors,
         curvature.spread,
         curvature.slopes @ curvature.slopes.T,
-        optimum.decrement,
         marginal.evaluations,
     )
 
@@ -109,4 +109,4 @@ def _unstarted(model: Compiled, marginal: Marginal, start: Floats) -> Solution:
     values = np.append(start, np.full(len(model.reports.outputs.node), np.nan))
     problems, nothing = [diagnosis.of_start(model, marginal, start)], np.full((n, n), np.nan)
     errors = np.full(len(values), np.nan)
-    return Solution(math.nan, False, problems, values, errors, nothing, nothing, math.nan, 0)
+    return Solution(math.nan, False, False, problems, values, errors, nothing, nothing, 0)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from relaplace.errors import ModelError
 from relaplace.parameters import element_name, suggestion
 from relaplace.tape.sites import mistake
 
@@ -55,6 +56,22 @@ def _plain(label: Any) -> int | float | str:
     if isinstance(label, int | float | np.integer | np.floating) and not isinstance(label, bool):
         return int(label) if float(label).is_integer() else float(label)
     return str(label)
+
+
+def find_row(row: Any, axes: Mapping[str, Axes]) -> tuple[str, int]:
+    """The name and flat index of one element, given as in a table's row or by its indices."""
+    name, _, inside = (row, "", "") if row in axes else str(row).partition("[")
+    if name not in axes:
+        raise ModelError(f"there is nothing named {name!r}. {suggestion(name, axes)}")
+    rows = row_names(name, axes[name])
+    if len(rows) == 1 and not inside:
+        return name, 0
+    by_index = row_names(name, tuple(range(len(axis)) for axis in axes[name]))
+    for known in (rows, by_index):
+        if (wanted := row.replace(" ", "")) in (known := [x.replace(" ", "") for x in known]):
+            return name, known.index(wanted)
+    example = f" Name one of them, as in {rows[0]!r}." if rows else ""
+    raise ModelError(f"{row!r} is not one element of {name}, which has {len(rows):,}.{example}")
 
 
 def row_names(name: str, axes: Axes) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,8 +36,11 @@ class Definition:
     function: Callable[[Any, Any], Any]
     data: Any
     parameters: Parameters
+    observations: dict[str, list[Any]] = field(default_factory=dict)  # in place of the data's own
 
     def run(self, flat: Any, statements: Statements) -> Any:
+        statements.substitutes = {name: iter(calls) for name, calls in self.observations.items()}
+        flat = statements.inputs(flat)
         with statements.listening():
             result = self.function(Values(self.parameters.unflatten(flat)), self.data)
         if result is None or isinstance(result, tuple | dict | str):
@@ -46,7 +49,7 @@ class Definition:
         elif (result := lift(result)).size != 1:
             found, remedy = f"an array of shape {result.shape}", "Add up its terms with np.sum."
         else:
-            return result.reshape(())
+            return statements.objective(result.reshape(()), flat)
         raise ModelError(
             f"the objective must be a scalar, but the model returns {found}.\n"
             f"  {definition(self.function)}\n{remedy}"
@@ -54,15 +57,19 @@ class Definition:
 
     def record(self, flat: Floats, statements: Statements | None = None) -> Recorded:
         statements, split = statements or Statements(), self.parameters.n_fixed
-        with recording(self.function, flat[:split], flat[split:]) as (trace, inputs):
+        fixed = np.append(flat[:split], statements.extra)
+        with recording(self.function, fixed, flat[split:]) as (trace, inputs):
+            if len(fixed) > split:
+                statements.extra = inputs[split : len(fixed)]
+                inputs = inputs[np.r_[:split, len(fixed) : len(inputs)]]
             objective = int(ids_of(trace, self.run(inputs, statements)))
             reports = {
                 k: np.asarray(ids_of(trace, v), np.int32) for k, v in statements.reports.items()
             }
         return Recorded(trace, objective, reports, statements)
 
-    def plain(self, flat: Floats) -> tuple[float, Statements]:
-        statements = Statements()
+    def plain(self, flat: Floats, *, keeping: bool = False) -> tuple[float, Statements]:
+        statements = Statements(keeping=keeping)
         with np.errstate(all="ignore"):
             return float(self.run(flat, statements)), statements
 
@@ -148,7 +155,9 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
         # An ill-conditioned model is allowed the noise that it shows on the tape by itself.
         for _ in range(3):
             nudged = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
-            again = np.concatenate([outputs_at(program, nudged) for program in (objective, reports)])
+            again = np.concatenate(
+                [outputs_at(program, nudged) for program in (objective, reports)]
+            )
             allowed = np.fmax(allowed, 100 * np.abs(np.where(judged, again, 0.0) - taped))
         if (agree := np.abs(plain - taped) <= allowed).all():
             return

@@ -19,18 +19,37 @@ class Term(NamedTuple):
     values: Any
     distribution: Distribution
     site: Site
+    cost: Any  # what the statement returned
 
 
 class Statements:
-    """All that one run of a model's function has said."""
+    """All that one run of a model's function has said.
+
+    A subclass may record a variant of the model, with `extra` fixed inputs of its own.
+    """
+
+    extra: Any = np.empty(0)  # their values, and then their traced selves
 
     def __init__(self, *, checking: bool = False, keeping: bool = False) -> None:
         self.checking = checking  # the data, which only the first run needs to
         self.keeping = keeping  # the terms, which fitting does not need
+        self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
         self.calls: collections.Counter[str] = collections.Counter()
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
         self.latent: list[Term] = []
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.latent, *(term for terms in self.observed.values() for term in terms)]
+
+    def inputs(self, flat: Any) -> Any:
+        """The free values as the model is to see them."""
+        return flat
+
+    def objective(self, result: Any, flat: Any) -> Any:
+        """What is to be recorded in place of the model's result."""
+        return result
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -71,8 +90,8 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
             "rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).'
         )
     values, statements = lift(values), _current.get()
-    if statements and statements.keeping:
-        statements.observed.setdefault(name, []).append(_term(values, distribution))
+    if statements and name in statements.substitutes:
+        values = next(statements.substitutes[name])
     is_data = isinstance(values, np.ndarray | np.float64)
     if not statements or statements.checking:
         _check_shapes(name, values, distribution)
@@ -81,9 +100,14 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         if is_data:
             _check_support(name, values, distribution, statements.calls[name] if statements else 1)
     if not is_data or not (np.isnan(values).any() if values.shape else math.isnan(values)):
-        return _total(distribution.logpdf(values))
-    present = ~np.isnan(values)
-    return -_log_density_with_gaps(name, values, distribution, present) if present.any() else 0.0
+        cost = _total(distribution.logpdf(values))
+    elif (present := ~np.isnan(values)).any():
+        cost = -_log_density_with_gaps(name, values, distribution, present)
+    else:
+        cost = 0.0
+    if statements and statements.keeping:
+        statements.observed.setdefault(name, []).append(_term(values, distribution, cost))
+    return cost
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
@@ -91,22 +115,32 @@ def latent(values: Any, distribution: Distribution) -> Any:
     values, statements = lift(values), _current.get()
     if not statements or statements.checking:
         _check_shapes("the random effects", values, distribution)
+    cost = _total(distribution.logpdf(values))
     if statements and statements.keeping:
-        statements.latent.append(_term(values, distribution))
-    return _total(distribution.logpdf(values))
+        statements.latent.append(_term(values, distribution, cost))
+    return cost
 
 
 def _total(log_densities: Any) -> Any:
     return -(log_densities.sum() if log_densities.shape else log_densities)
 
 
-def _term(values: Any, distribution: Distribution) -> Term:
+def _term(values: Any, distribution: Distribution, cost: Any) -> Term:
     """Arrays are copied, since the model may go on to overwrite them."""
 
     def kept(value: Any) -> Any:
         return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
 
-    return Term(kept(values), distribution._map(kept), current_site())
+    return Term(kept(values), distribution._map(kept), current_site(), cost)
+
+
+def joined(parts: list[Any]) -> Any:
+    """The arrays of the calls under one name, as one: stacked if they are alike, or end to end."""
+    if len(parts) == 1:
+        return np.asarray(parts[0])
+    if len({np.shape(part) for part in parts}) == 1:
+        return np.stack(parts)
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def _check_shapes(name: str, values: Any, distribution: Any) -> None:

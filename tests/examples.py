@@ -1,5 +1,7 @@
 """Small models that several test files use."""
 
+import warnings
+
 import numpy as np
 
 import relaplace as rl
@@ -57,3 +59,9 @@ def counts_model(data=None, start=None, **options):
         "u": np.zeros(data["group"].max() + 1),
     }
     return rl.Model(counts_nll, default | (start or {}), data, random=["u"], **options)
+
+
+def quietly(function, *inputs, **options):
+    """For a result whose problems are not what is being tested."""
+    with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
+        return function(*inputs, **options)

@@ -8,7 +8,6 @@ import numpy as np
 from relaplace.compiled import Compiled
 from relaplace.dist.base import Distribution
 from relaplace.parameters import Floats
-from relaplace.statements import Statements, Term
 
 _VARIANCE, _CORRELATION = "a variance goes to zero", "a correlation goes to ±1"
 
@@ -16,7 +15,8 @@ _VARIANCE, _CORRELATION = "a variance goes to zero", "a correlation goes to ±1"
 def meaning(model: Compiled, here: Floats, further: Floats) -> str:
     """Compare the distributions in `observe` and `latent` at two points."""
     try:
-        pairs = list(zip(_terms(model, here), _terms(model, further), strict=True))
+        terms = [model.definition.plain(flat, keeping=True)[1].terms for flat in (here, further)]
+        pairs = list(zip(*terms, strict=True))
     except (ArithmeticError, ValueError, RuntimeError):
         pairs = []
     for before, after in pairs:
@@ -26,12 +26,6 @@ def meaning(model: Compiled, here: Floats, further: Floats) -> str:
                 kind = type(before.distribution).__name__
                 return f"so {what} in the {kind} at {str(before.site).partition('  ')[0]}"
     return f"as when {_VARIANCE} or {_CORRELATION}"
-
-
-def _terms(model: Compiled, flat: Floats) -> list[Term]:
-    statements = Statements(keeping=True)
-    model.definition.run(flat, statements)
-    return [*statements.latent, *(t for terms in statements.observed.values() for t in terms)]
 
 
 def _margins(distribution: Any) -> Iterator[tuple[str, Any]]:

@@ -44,7 +44,9 @@ def diagnose(ending: Ending) -> Verdict:
             "one mode only. Start them nearer the truth, or check the fit by joint sampling."
         )
     shares = marginal.inner.pivot_shares
-    weak = shares <= (10 * shares.min(initial=1) if optimum.point.noise > _NOISY else _NEARLY_SINGULAR)
+    weak = shares <= (
+        10 * shares.min(initial=1) if optimum.point.noise > _NOISY else _NEARLY_SINGULAR
+    )
     if weak.any() and not verdict.without_error.any() and verdict.at_minimum:
         verdict.add(
             "The Hessian of the random effects is singular but for rounding, at "

@@ -28,7 +28,9 @@ class Ending(NamedTuple):
         x, parameters = self.optimum.point.x, self.model.parameters
         closing = [np.log((self.start - b) / (x - b)) for b in (parameters.lower, parameters.upper)]
         closing = list(np.nan_to_num(closing, posinf=0.0, neginf=0.0))
-        return np.max([np.abs(x - self.start) / np.maximum(np.abs(self.start), 1), *closing], axis=0)
+        return np.max(
+            [np.abs(x - self.start) / np.maximum(np.abs(self.start), 1), *closing], axis=0
+        )
 
 
 @dataclass

@@ -72,6 +72,10 @@ class Distribution(ABC):
                 setattr(mapped, name, value._map(function) if nested else function(value))
         return mapped
 
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        """As `_map`, but `function` also gets how many of an array's last axes serve one draw."""
+        return self._map(lambda value: function(value, 0))
+
     def _leaves(self) -> list[Any]:
         leaves: list[Any] = []
         self._map(leaves.append)
@@ -94,6 +98,10 @@ class Univariate(Distribution):
     @abstractmethod
     def _tail(self, x: Any, upper: bool) -> Any:
         """P(X ≤ x), or P(X > x), for any real x."""
+
+    def _range(self) -> tuple[Any, Any]:
+        """The ends of the support, but for an atom at zero."""
+        return -np.inf, np.inf
 
     def _log_tail(self, x: Any, upper: bool) -> Any:
         return np.log(self._tail(x, upper))

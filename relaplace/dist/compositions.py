@@ -1,7 +1,8 @@
 """Distributions of shares and counts over categories, such as ages. The last axis is one draw."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -26,6 +27,9 @@ class _Composition(Distribution):
 
     def _batch_shape(self) -> Shape:
         return super()._batch_shape()[:-1]
+
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self._map(lambda value: function(value, 1))
 
     def _check_categories(self, x: Any) -> None:
         name, count = type(self).__name__, self._leaves()[0].shape[-1]

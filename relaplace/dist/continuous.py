@@ -98,6 +98,9 @@ class Beta(Univariate):
     def __init__(self, a: Any, b: Any) -> None:
         self.a, self.b = lift(a), lift(b)
 
+    def _range(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
     def _outside(self, x: Any) -> Any:
         return (x < 0) | (x > 1)
 

@@ -30,6 +30,9 @@ class _Count(Univariate):
     def _largest(self) -> Any:
         return np.inf
 
+    def _range(self) -> tuple[Any, Any]:
+        return 0.0, self._largest()
+
     @abstractmethod
     def _inner_tail(self, k: Any, upper: bool) -> Any:
         """The tail at a whole number from zero up to, but not at, the largest."""

@@ -1,9 +1,11 @@
 """Gaussian vectors, series and fields. The last axis is one draw."""
 
+import copy
 import functools
 import math
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -93,6 +95,11 @@ class MultivariateNormal(Gaussian):
 
     def _batch_shape(self) -> Shape:
         return np.broadcast_shapes(self.mean.shape[:-1], self.cov.shape[:-2])
+
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        mapped = copy.copy(self)
+        mapped.mean, mapped.cov = function(self.mean, 1), function(self.cov, 2)
+        return mapped
 
     def _precision(self, x: Any) -> tuple[Any, Any]:
         cov, n = self.cov, self._length()
@@ -226,6 +233,9 @@ class GMRF(Gaussian):
 
     def _batch_shape(self) -> Shape:
         return ()
+
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self._map(lambda weights: function(weights, 1))
 
     def _precision(self, x: Any) -> tuple[Any, Any]:
         columns, terms = x.reshape(-1, x.shape[-1]).T, zip(self._weights, self._matrices, strict=True)

@@ -26,6 +26,9 @@ class ZeroInflated(Univariate):
         self.base, self.p = _univariate("ZeroInflated", base), lift(p)
         self._discrete, self._support = base._discrete, f"zero and {base._support}"
 
+    def _range(self) -> tuple[Any, Any]:
+        return self.base._range()
+
     def _outside(self, x: Any) -> Any:
         return (x != 0) & self.base._outside(x)
 
@@ -59,6 +62,11 @@ class Truncated(Univariate):
         self.lower, self.upper = _limit(lower, -np.inf), _limit(upper, np.inf)
         self._discrete, self._has_atom_at_zero = base._discrete, base._has_atom_at_zero
         self._support = f"{base._support}, within the limits"
+
+    def _range(self) -> tuple[Any, Any]:
+        low, high = self.base._range()
+        low = low if self.lower is None else np.maximum(low, self.lower)
+        return low, high if self.upper is None else np.minimum(high, self.upper)
 
     def _outside(self, x: Any) -> Any:
         outside = self.base._outside(x)

@@ -15,6 +15,9 @@ from relaplace.tape.ufuncs import operation
 class _Positive(Univariate):
     _support = "positive numbers"
 
+    def _range(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
     def _outside(self, x: Any) -> Any:
         return x < 0
 

@@ -38,6 +38,9 @@ class Separable(Distribution):
         mapped.factors = tuple(factor._map(function) for factor in self.factors)
         return mapped
 
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self._map(lambda value: function(value, value.ndim))
+
     def _batch_shape(self) -> Shape:
         return ()
 

@@ -9,6 +9,7 @@ from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fit import Fit
 from relaplace.fitting import Solution
+from relaplace.parameters import Floats
 
 
 def live(fit: Any, function: str) -> tuple[Compiled, Solution]:
@@ -17,6 +18,15 @@ def live(fit: Any, function: str) -> tuple[Compiled, Solution]:
             f"rl.{function} takes a Fit, and not a {type(fit).__name__}.\nPass model.fit()."
         )
     return fit._live()
+
+
+def standing(fit: Any, function: str) -> tuple[Compiled, Floats]:
+    """The model, and its free values at the estimates, of a fit that found a minimum."""
+    model, solution = live(fit, function)
+    if not solution.at_minimum:
+        lines = [f"rl.{function} needs a fit that found a minimum, and this one did not."]
+        raise ModelError("\n".join(lines + fit.problems))
+    return model, solution.values[: model.parameters.size]
 
 
 def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:

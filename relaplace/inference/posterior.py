@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relaplace import display
-from relaplace.compiled import Compiled
-from relaplace.fit import Named, chosen_names, frame
+from relaplace.fit import Fit, Named, chosen_names, frame
 from relaplace.inference import mixing
 from relaplace.inference.arguments import share
 from relaplace.labels import Axes, row_names
@@ -33,8 +32,15 @@ class Posterior:
     draws: Named
     stats: Named
     _problems: tuple[str, ...]
-    _kinds: dict[str, str]
-    _axes: dict[str, Axes]
+    _fit: Fit
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return self._fit._kinds
+
+    @property
+    def _axes(self) -> dict[str, Axes]:
+        return self._fit._axes
 
     @property
     def divergences(self) -> int:
@@ -136,10 +142,11 @@ def _summary(rows: list[str], draws: Floats, level: float) -> "pd.DataFrame":
 
 
 def assemble(
-    model: Compiled, method: str, chains: list[tuple[Floats, np.ndarray]], problems: list[str]
+    fit: Fit, method: str, chains: list[tuple[Floats, np.ndarray]], problems: list[str]
 ) -> Posterior:
+    model = fit._live()[0]
     values, statistics = (np.stack(each) for each in zip(*chains, strict=True))
     problems = problems + mixing.problems(model, values[..., : model.parameters.size], statistics)
     stats = Named({name: statistics[name] for name in statistics.dtype.names or ()})
     draws = Named(model.by_name(values))
-    return Posterior(method, draws, stats, tuple(problems), model.kinds, model.axes)
+    return Posterior(method, draws, stats, tuple(problems), fit)

@@ -2,7 +2,8 @@
 
 import html
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,3 +24,9 @@ class Tabled(ABC):
     def _repr_html_(self) -> str:
         table = self.table.to_html(max_rows=60, float_format="{:.4g}".format)
         return f"<p><b>{html.escape(self._headline())}</b></p>{table}"
+
+
+def failure_of(outcome: "Future[Any]") -> str:
+    """What went wrong with a task, or nothing."""
+    error = outcome.exception()
+    return f"{type(error).__name__}: {error}" if error else ""

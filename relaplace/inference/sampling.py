@@ -76,7 +76,7 @@ def sample(
             f"The posterior may be improper: it is flat along {named(model, np.any(flats, axis=0))}"
             ", so the chains can wander off. Add a prior, or bounds."
         )
-    posterior = assemble(model, method, legs, problems)
+    posterior = assemble(fit, method, legs, problems)
     for problem in posterior.problems:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return posterior

@@ -75,7 +75,9 @@ def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Cur
     # Both ways, so that an edge of the objective's domain is noticed on either side.
     move, length = spread @ signs, max(_PROBE, 3 * step)
     probes = problem.each(lambda own, k: own.change(point, (-1) ** k * length * move), 2)
-    misses = [(-1) ** k * x @ spread / length - signs for k, x in enumerate(probes) if x is not None]
+    misses = [
+        (-1) ** k * x @ spread / length - signs for k, x in enumerate(probes) if x is not None
+    ]
     if misses and np.abs(misses).max() < 0.01:
         return Curvature(spread, slopes, held)
     return None

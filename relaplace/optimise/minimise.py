@@ -55,7 +55,9 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
         lowest = min((found for _, found in scans), key=lambda found: found.value, default=point)
         falling = lowest.value < point.value - _gain(point) - 1e-12 * abs(point.value)
         hasty = bool(curvature.flats) and goal > _GOAL
-        if last or not (falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4, 20 * point.noise)):
+        if last or not (
+            falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4, 20 * point.noise)
+        ):
             break
         goal = _GOAL if hasty else goal
         if falling and (settled := problem.settle(lowest.x)).finite:
@@ -87,7 +89,8 @@ def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
             )
         trial = problem.at(x)
         if not (
-            trial.value < point.value + _gain(point) and curvature.decrement(trial) <= decrement + 1e-8
+            trial.value < point.value + _gain(point)
+            and curvature.decrement(trial) <= decrement + 1e-8
         ):
             settled = problem.settle(point.x)
             return settled if settled.finite else point

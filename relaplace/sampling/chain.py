@@ -11,11 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.sampling.adaptation import StepSize, Window, new_frame, window_edges
-from relaplace.sampling.frame import Frame, locate
 from relaplace.sampling.bounds import Floats
 from relaplace.sampling.centre import Centre
+from relaplace.sampling.frame import Frame, locate
 from relaplace.sampling.targets import Density
-from relaplace.sampling.trajectory import DRAW, GRADIENT, POSITION, Tree, acceptance, new_tree, shuffle
+from relaplace.sampling.trajectory import (
+    DRAW,
+    GRADIENT,
+    POSITION,
+    Tree,
+    acceptance,
+    new_tree,
+    shuffle,
+)
 from relaplace.tape.replay import Replay
 
 STATISTICS = np.dtype(

@@ -173,9 +173,9 @@ def _join(early: Floats, late: Floats) -> bool:
     for i in range(early.shape[1]):
         total = early[_TOTAL, i] + late[_TOTAL, i]
         a, b = a + total * early[_FIRST, i], b + total * late[_LAST, i]
-        seam = (early[_TOTAL, i] + late[_FIRST, i])
+        seam = early[_TOTAL, i] + late[_FIRST, i]
         c, d = c + seam * early[_FIRST, i], d + seam * late[_FIRST, i]
-        seam = (early[_LAST, i] + late[_TOTAL, i])
+        seam = early[_LAST, i] + late[_TOTAL, i]
         e, f = e + seam * early[_LAST, i], f + seam * late[_LAST, i]
         late[_TOTAL, i], late[_FIRST, i] = total, early[_FIRST, i]
     return min(a, b, c, d, e, f) <= 0.0

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from relaplace.tape.traced import lift, tape_of
 
 # How a numerical routine says that a point is out of its reach. The optimiser then backs off.
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)
+_AUTOGRAD = threading.RLock()  # it keeps one stack of traces for all threads
 
 Shapes = list[tuple[int, ...]]
 
@@ -45,7 +47,7 @@ class AutogradCall(Call):
         from autograd import make_vjp
 
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with _AUTOGRAD, warnings.catch_warnings(action="ignore"):
                 pullback, value = make_vjp(self._flat)(x)
         except _FAILURES:
             return failed(x, self._size)
@@ -56,7 +58,7 @@ class AutogradCall(Call):
         from autograd import make_vjp
 
         try:
-            with warnings.catch_warnings(action="error"):
+            with _AUTOGRAD, warnings.catch_warnings(action="error"):
                 pullback, value = make_vjp(self._flat)(x)
                 # At weights of zero, a pullback may skip a part of its work.
                 weights = np.random.default_rng(0).uniform(1.0, 2.0, len(value))

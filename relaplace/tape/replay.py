@@ -1,6 +1,7 @@
 """Run a program at a point, evaluating each stage only when it is asked for."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,10 +112,10 @@ class Replay:
         sweeps.tangent(self._code, self._values, tangents, first, last)
         return self._read(program.gradient if gradient else program.outputs, tangents)
 
-    def jacobian(self) -> Iterator[tuple[Indices, Indices, Floats]]:
+    def jacobian(self, chosen: Any = slice(None)) -> Iterator[tuple[Indices, Indices, Floats]]:
         """The outputs' Jacobian in the random inputs, as successive chunks of compressed rows."""
         self._advance(SLOPES)
-        scale, node = self.program.outputs
+        scale, node = (each[chosen] for each in self.program.outputs)
         size, room = len(self._values), _CHUNK + self.program.n_random
         work = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size + 1, np.int64)
         bounds = self.program.random.start, self.program.random.stop, self._stages[VALUE]
@@ -124,6 +125,11 @@ class Replay:
             filled = rows[0][done]
             yield rows[0][: done + 1], rows[1][:filled], rows[2][:filled]
             scale, node = scale[done:], node[done:]
+
+    def update(self, nodes: Indices) -> Floats:
+        """Evaluate these nodes alone, in order. Gives every node's value, to read or to change."""
+        sweeps.forward_chosen(self._code, self._values, nodes)
+        return self._values
 
     def scalar(self) -> sweeps.Scalar:
         """This workspace, for a kernel to evaluate the first output in."""

@@ -56,6 +56,12 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
         v[node] = total if total == total else _careful_sum(code, v, int64(node))
 
 
+@kernel
+def forward_chosen(arrays: Code, values: Floats, nodes: NDArray[np.int64]) -> None:
+    for node in nodes:
+        forward(arrays, values, node, node + 1)
+
+
 @helper
 def _long_sum(code: Code, v: Any, begin: int, end: int) -> float:
     """Blocks are added with Knuth's two-sum, so that a line search sees little rounding noise."""

@@ -80,7 +80,9 @@ def main() -> None:
         "laplace, by states": lambda: run_ours("laplace", "states", options.seed),
         "laplace, by errors": lambda: run_ours("laplace", "errors", options.seed),
     }
-    print(f"{'':20}{'CPU s':>8}{'least ESS':>11}{'a second':>10}{'ratio':>7}{'R-hat':>8}{'mean r':>8}")
+    print(
+        f"{'':20}{'CPU s':>8}{'least ESS':>11}{'a second':>10}{'ratio':>7}{'R-hat':>8}{'mean r':>8}"
+    )
     rates = []
     for name, run in runs.items():
         began = cpu_seconds()

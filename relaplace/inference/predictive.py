@@ -1,0 +1,170 @@
+"""Where an observation falls in its predictive distribution, which is known only up to a constant.
+
+`cost(y)` is minus the log of that density. Each value is dear, so a spline through a few is summed
+or integrated, and checked against more until it predicts them.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+Cost = Callable[[float], float]
+
+_TAIL = 10.0  # how far the cost is followed past that of the observation, or of the mode
+_ACCURACY = (
+    0.01  # of the spline, at the mode; adding the point that tested it gains a further digit
+)
+_FINE = 2001
+
+
+class Shares(NamedTuple):
+    below: float
+    at: float
+    above: float
+
+
+UNKNOWN = Shares(math.nan, math.nan, math.nan)
+
+
+class Support(NamedTuple):
+    low: float
+    high: float
+    discrete: bool
+    atom: bool  # at zero, which is left out of the range
+
+    def free(self, y: Any) -> Any:
+        """A scale on which the density is smooth, and dies away at each open end."""
+        if self.discrete:
+            return np.log(y)
+        left = np.log(y - self.low) if self.low > -math.inf else 0.0
+        right = np.log(self.high - y) if self.high < math.inf else 0.0
+        return y if self.low == -self.high == -math.inf else left - right
+
+    def bound(self, t: float) -> tuple[float, float]:
+        """The value at t, and the log of its slope."""
+        low, high = self.low, self.high
+        if self.discrete:
+            y = float(np.clip(np.rint(np.exp(t)), low, high))
+            return y, math.log(y)
+        if low > -math.inf and high < math.inf:
+            slope = math.log(high - low) + special.log_expit(t) + special.log_expit(-t)
+            return low + (high - low) * special.expit(t), slope
+        if low > -math.inf:
+            return low + np.exp(t), t
+        return (high - np.exp(-t), -t) if high < math.inf else (t, 0.0)
+
+
+def gaussian_score(cost: Cost, y: float, scale: float) -> float | None:
+    """The standardised value of y, if the cost is a parabola."""
+    here = cost(y)
+    for _ in range(5):
+        left, right = cost(y - scale), cost(y + scale)
+        bend = left + right - 2 * here
+        if not 0.01 < bend < 1e4:
+            scale /= math.sqrt(min(max(bend, 1e-6), 1e6)) if math.isfinite(bend) else 10.0
+        elif abs(cost(y + 2 * scale) - (2 * right - here + bend)) < 1e-5 * bend:
+            return (right - left) / (2 * math.sqrt(bend))
+        else:
+            break
+    return None
+
+
+class _Curve:
+    """The cost on the free scale, with its Jacobian, where it has been evaluated."""
+
+    def __init__(self, cost: Cost, support: Support) -> None:
+        self._cost, self._support = cost, support
+        self.known: dict[float, float] = {}
+
+    def snapped(self, t: float) -> float:
+        return self._support.bound(t)[1] if self._support.discrete else t
+
+    def at(self, t: float) -> float:
+        y, log_slope = self._support.bound(t)
+        return self._cost(y) - log_slope
+
+    def spread(self, first: float, step: float) -> bool:
+        """Go outwards until the tail is reached. Says whether it was."""
+        t = first
+        for _ in range(60):
+            cut, trial = self.known[first] + _TAIL, self.snapped(t + step)
+            if self.known[t] > cut or self._support.bound(t)[0] == self._end(step):
+                return True
+            if trial == t:
+                step *= 2
+                continue
+            value, inner = self.at(trial), self.snapped((t + trial) / 2)
+            if not value < cut + 2 * _TAIL and inner not in (t, trial):
+                step /= 3
+            elif not math.isfinite(value):
+                return self._support.discrete
+            else:
+                self.known[trial], t, step = value, trial, 1.7 * step
+        return False
+
+    def _end(self, step: float) -> float:
+        return self._support.high if step > 0 else self._support.low
+
+    def spline(self) -> Any:
+        from scipy import interpolate
+
+        t, values = np.array(sorted(self.known.items())).T
+        return interpolate.CubicSpline(t, values) if len(t) > 1 else lambda _: values
+
+    def refine(self) -> bool:
+        doubtful = list(itertools.pairwise(sorted(self.known)))
+        for _ in range(12):
+            spline, least, waiting, doubtful = self.spline(), min(self.known.values()), doubtful, []
+            for left, right in waiting:
+                if (middle := self.snapped((left + right) / 2)) not in (left, right):
+                    self.known[middle] = value = self.at(middle)
+                    if not math.isfinite(value):
+                        return False
+                    height = min(value, self.known[left], self.known[right]) - least
+                    if abs(spline(middle) - value) > _ACCURACY * math.exp(min(height / 2, 3.0)):
+                        doubtful += (left, middle), (middle, right)
+        return not doubtful
+
+
+def shares(cost: Cost, y: float, support: Support, typical: np.ndarray) -> Shares:
+    """`typical` are some values within the range, which set where and how to start."""
+    on_atom = support.atom and y == 0
+    parts: list[tuple[Any, Any]] = [([0.0], [-cost(0.0)])] if support.atom else []
+    if support.high >= support.low:
+        if not len(typical):
+            typical = np.array([support.bound(0.0)[0]])
+        curve, free = _Curve(cost, support), support.free(typical)
+        first = curve.snapped(float(np.median(free) if on_atom else support.free(y)))
+        curve.known[first], step = curve.at(first), 2 * float(np.std(free)) or 0.5
+        if not math.isfinite(first + curve.known[first]):
+            return UNKNOWN
+        if not (curve.spread(first, step) and curve.spread(first, -step) and curve.refine()):
+            return UNKNOWN
+        anchor = support.bound(first)[0] if on_atom else y
+        parts.append(_masses(curve, support, anchor))
+    values, logs = (np.concatenate(each) for each in zip(*parts, strict=True))
+    masses = special.softmax(logs)
+    return Shares(*(float(masses[side].sum()) for side in (values < y, values == y, values > y)))
+
+
+def _masses(curve: _Curve, support: Support, y: float) -> tuple[Any, Any]:
+    """Cells of the range, none of which straddles y, by a value in each and the log of its mass."""
+    spline, ends = curve.spline(), (min(curve.known), max(curve.known))
+    if support.discrete:
+        low, high = (support.bound(t)[0] for t in ends)
+        cuts = np.rint(np.geomspace(low, high + 1, _FINE * 5))
+        cuts = np.unique(np.append(cuts, [y, y + 1]))
+        middles = (cuts[:-1] + cuts[1:] - 1) / 2
+        return middles, np.log(np.diff(cuts) / middles) - spline(np.log(middles))
+    cuts = np.unique(np.append(np.linspace(*ends, _FINE), [*curve.known]))
+    middles = (cuts[:-1] + cuts[1:]) / 2
+    side = np.where(middles < support.free(y), -np.inf, np.inf)
+    if support.atom and support.low < 0:  # the atom lies within the range, and may be y
+        side = np.array([support.bound(t)[0] for t in middles])
+    elif support.atom:
+        side = np.where(side < 0, y / 2, np.inf)
+    return side, np.log(np.diff(cuts)) - spline(middles)

@@ -1,0 +1,115 @@
+"""A quantity along its last axis, with a band and the observations."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from relaplace.errors import ModelError
+from relaplace.fit import Fit, chosen_names, normal_quantile
+from relaplace.inference.posterior import Posterior
+from relaplace.labels import Axes
+from relaplace.parameters import Floats
+from relaplace.plot import _style as style
+from relaplace.statements import Term, joined
+from relaplace.tape.data import as_floats
+
+_MOST = 12  # series in one picture
+
+
+def band(result: Fit | Posterior, name: str, level: float, log: bool = False) -> Floats:
+    """The lower end, centre and upper end, along a first axis."""
+    reach = normal_quantile(level)
+    if isinstance(result, Posterior):
+        return np.quantile(result.draws[name], [0.5 - level / 2, 0.5, 0.5 + level / 2], (0, 1))
+    centre, moves = result.estimate[name], np.multiply.outer([-reach, 0, reach], result.se[name])
+    moves[1] = 0.0
+    with np.errstate(all="ignore"):
+        return centre * np.exp(moves / centre) if log else centre + moves
+
+
+def trajectory(
+    result: Fit | Posterior,
+    name: str,
+    *,
+    at: Any = None,
+    observed: Any = True,
+    level: float = 0.95,
+    log: bool = False,
+    ax: Any = None,
+) -> Any:
+    """A quantity against the labels of its last axis, with a line and band for each of its rows.
+
+    Args:
+        at: The label of the one row to draw, or a tuple of them if there are more than two axes.
+        observed: Values to draw as points, in the quantity's shape. By default they are those of
+            an `rl.observe` that is centred on the quantity or on its log. False draws none.
+        log: A log axis, on which a fit's band is symmetric, and so stays positive.
+    """
+    style.require(result, Fit | Posterior, "trajectory", "a Fit or a Posterior")
+    chosen_names([name], result._kinds)
+    if not (labels := result._axes[name]):
+        raise ModelError(f"{name} is one number, so it has no trajectory.\nUse rl.plot.estimates.")
+    rows, limits = _rows(name, labels, at), band(result, name, level, log)
+    if observed is True:
+        observed = _observations(result, name)
+    points = None if observed is None or observed is False else as_floats(observed)
+    if points is not None and points.shape != limits.shape[1:]:
+        raise ModelError(f"observed has shape {points.shape}, but {name} has {limits.shape[1:]}.")
+
+    ax, numeric = style.axes(ax), not any(isinstance(label, str) for label in labels[-1])
+    x = np.array(labels[-1]) if numeric else np.arange(len(labels[-1]))
+    for k, (label, index) in enumerate(rows.items(), len(ax.collections)):
+        look, (lower, centre, upper) = style.look(k), limits[:, *index]
+        ax.fill_between(x, lower, upper, color=look["color"], alpha=0.18, linewidth=0)
+        ax.plot(x, centre, **look, label=style.plain(label) if len(rows) > 1 else None)
+        if points is not None:
+            marker = style.MARKERS[k % len(style.MARKERS)]
+            ax.plot(x, points[index], marker, color=look["color"], markersize=3.5, fillstyle="none")
+    if not numeric:
+        style.tick_labels(ax.xaxis, labels[-1], 12)
+    elif x.dtype.kind == "i":
+        style.whole_ticks(ax.xaxis)
+    if log:
+        ax.set_yscale("log")
+    only = next(iter(rows)) if len(rows) == 1 else ""
+    ax.set_ylabel(style.plain(f"{name}, {only}" if only else name))
+    style.legend(ax)
+    return ax
+
+
+def _rows(name: str, labels: Axes, at: Any) -> dict[str, tuple[int, ...]]:
+    indices = itertools.product(*(range(len(axis)) for axis in labels[:-1]))
+    rows = {",".join(str(x[k]) for x, k in zip(labels, i, strict=False)): i for i in indices}
+    if at is None and len(rows) <= _MOST:
+        return rows
+    key = ",".join(map(str, at if isinstance(at, tuple) else [at]))
+    if key not in rows:
+        fault = f"has {len(rows):,} rows, too many to draw" if at is None else f"has no row {at!r}"
+        raise ModelError(f"{name} {fault}.\nPass `at`, as one of: {'; '.join(list(rows)[:_MOST])}.")
+    return {key: rows[key]}
+
+
+def _observations(result: Fit | Posterior, name: str) -> Floats | None:
+    """Those whose distribution is centred on the quantity or its log, on the quantity's scale."""
+    fit = result if isinstance(result, Fit) else result._fit
+    try:
+        model, solution = fit._live()
+        observed = model.statements_at(solution.values[: model.parameters.size]).observed
+    except ModelError:
+        return None
+    for terms in observed.values():
+        values, centres = (joined(list(each)) for each in zip(*map(_centred, terms), strict=True))
+        if values.shape == np.shape(fit.estimate[name]):
+            with np.errstate(all="ignore"):
+                for scale in (np.asarray, np.exp, np.log):
+                    if np.allclose(scale(centres), fit.estimate[name], 1e-9, 0.0):
+                        return np.where(np.isfinite(scale(values)), scale(values), np.nan)
+    return None
+
+
+def _centred(term: Term) -> list[Floats]:
+    given = {key: value for key, value in vars(term.distribution).items() if value is not None}
+    centre = next((given[key] for key in ("mean", "loc") if key in given), np.nan)
+    centre = next((np.exp(given[key]) for key in ("log_mean", "meanlog") if key in given), centre)
+    return [np.asarray(term.values), np.broadcast_to(centre, np.shape(term.values))]
