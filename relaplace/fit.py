@@ -207,7 +207,7 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
-def frame(values: Floats, rows: list[str], columns: list[Any]) -> "pd.DataFrame":
+def frame(values: Floats, rows: list[Any], columns: list[Any]) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(values, index=rows, columns=columns, copy=True)

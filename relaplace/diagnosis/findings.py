@@ -76,7 +76,7 @@ def _bounds(ending: Ending, verdict: Verdict) -> None:
     # The rest of what is held was stopped short, to keep out of rounding noise.
     for k in np.flatnonzero(curvature.held & ~verdict.without_error):
         verdict.without_error[k] = True
-        verdict.add(_heading(ending, k, point.gradient[k] < 0))
+        verdict.add(_heading(ending, int(k), point.gradient[k] < 0))
 
 
 def _heading(ending: Ending, k: int, upward: bool) -> str:
@@ -107,17 +107,18 @@ def _flat(ending: Ending, flat: Flat, verdict: Verdict) -> None:
             f"{names} is at the edge of where the objective is defined, so a standard error has no "
             f"meaning: {fault}. Give it bounds."
         )
+    elif alone and flat.open_ends[0] != flat.open_ends[1]:
+        verdict.add(_heading(ending, k, flat.open_ends[1]))
     elif flat.rough:
         verdict.add(
             f"The objective has a kink at the estimate of {names}, so a standard error has no "
             "meaning there. Smooth the abs, maximum or where that causes it, or use rl.profile."
         )
-    elif alone and flat.open_ends[0] != flat.open_ends[1]:
-        verdict.add(_heading(ending, k, flat.open_ends[1]))
     elif flat.open_ends[0] != flat.open_ends[1] or ending.travel[flat.members].min() > 25:
         verdict.add(
-            f"The objective levels off as {names} {'runs' if alone else 'run'} away, so there is no "
-            "finite estimate, as when a covariate separates the outcomes. Add a prior, or bounds.",
+            f"The objective levels off as {names} {'runs' if alone else 'run'} away, so there is "
+            "no finite estimate, as when a covariate separates the outcomes. Add a prior, or "
+            "bounds.",
             fatal=True,
         )
     elif alone:

@@ -51,7 +51,8 @@ class MaternPrecision(SparseSum):
     def root(self) -> tuple[Any, list[Any], Any] | None:
         """K's weights and matrices, and log det Q − 2 log det K, if Q = τ² K C₀⁻¹ K.
 
-        That holds, with K = κ² C₀ + G₁, on any mesh with lumped masses. K has much the smaller factor.
+        That holds, with K = κ² C₀ + G₁, on any mesh with lumped masses. K has much the smaller
+        factor.
         """
         c0, g1, g2 = (sparse.csr_array(each, dtype=float) for each in self._mesh)
         masses = c0.diagonal()

@@ -1,7 +1,7 @@
 """The epsilon method (Thorson and Kristensen 2016).
 
-The mean of φ(u, θ) over the random effects, given the data, is the slope at ε = 0 of the marginal of
-f + ε φ. With one ε for each quantity, a single gradient gives them all.
+The mean of φ(u, θ) over the random effects, given the data, is the slope at ε = 0 of the marginal
+of f + ε φ. With one ε for each quantity, a single gradient gives them all.
 """
 
 import math
@@ -36,7 +36,7 @@ class _Tilted(Statements):
 
 
 def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, Any]:
-    """Each quantity's mean over the random effects, where `fit.estimate` has its value at their mode.
+    """Each quantity's mean over the random effects, in place of its value at their mode.
 
     `names` are reported or random names, or "report" for all that are reported. An element that is
     not finite, or has no finite slope, is NaN.

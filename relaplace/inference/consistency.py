@@ -64,7 +64,7 @@ class LaplaceCheck(Tabled):
 
 
 class _Generating(Statements):
-    """The model that the data are drawn from: no priors or penalties, and held states as constants."""
+    """The model that the data come from: no priors or penalties, and held states as constants."""
 
     def __init__(self, flat: Floats, held: np.ndarray) -> None:
         super().__init__(keeping=True)

@@ -80,7 +80,7 @@ def require_no_feedback(model: Compiled, flat: Floats, refusal: str, names: Iter
                 leaves = zip(old.distribution._leaves(), new.distribution._leaves(), strict=True)
                 if not all(np.array_equal(a, b, equal_nan=True) for a, b in leaves):
                     raise ModelError(
-                        f"{refusal}: this distribution is built from the observed values of {name}, "
-                        f"so it would not follow new ones.\n  {old.site}\nPut a state or a "
+                        f"{refusal}: this distribution is built from the observed values of "
+                        f"{name}, so it would not follow new ones.\n  {old.site}\nPut a state or a "
                         "parameter in their place, or write a simulator for rl.simulation_study."
                     )

@@ -107,6 +107,7 @@ def problems(model: Compiled, values: Floats, statistics: np.ndarray) -> list[st
     if (low := ess < (least := _ESS_PER_CHAIN * len(values))).any():
         found.append(
             f"The effective sample size (ESS) is below {least} for "
-            f"{names(-ess, low, lambda k: f'{ess[k]:.0f}')}, so summaries are rough. Take more draws."
+            f"{names(-ess, low, lambda k: f'{ess[k]:.0f}')}, so summaries are rough. Take more "
+            "draws."
         )
     return found

@@ -29,21 +29,21 @@ from relaplace.statements import Statements, Term, joined
 from relaplace.tape.traced import Traced
 from relaplace.workers import Workers
 
-_RIDGE = 1e-9  # of the Hessian's diagonal: the prior on states that have none of their own
-_DIFFUSE = math.log(1e5)  # a rise in log det H that shows an observation to be the first of a state
+_RIDGE = 1e-9  # of the Hessian's diagonal: the precision that stands in for a flat prior
 _TASK = 25  # observations
 
 
 class _Switched(Statements):
-    """`extra` is each present observation, then the switch of each, and then the ridge."""
+    """`extra` is each present observation, then the switch of each, and then a ridge on u."""
 
-    def __init__(self, name: str, values: Floats, flat: Floats, stiffness: Floats) -> None:
+    def __init__(self, name: str, values: Floats, mode: Floats) -> None:
         super().__init__(keeping=True)
-        self._name, self._flat, self._stiffness = name, flat, stiffness
-        self.extra = np.concatenate([values, np.ones(len(values)), [0.0]])
+        self._name, self._mode = name, mode
+        self.extra = np.concatenate([values, np.ones(len(values)), np.zeros(len(mode))])
 
     def objective(self, result: Any, flat: Any) -> Any:
-        inputs, switches = self.extra[:-1].reshape(2, -1)
+        m = len(self._mode)
+        inputs, switches = self.extra[:-m].reshape(2, -1)
         for term in self.observed[self._name]:
             values, distribution = _elements(self._name, term)
             present, result = ~np.isnan(values), result - term.cost
@@ -51,8 +51,7 @@ class _Switched(Statements):
                 density = _at(distribution, values.shape, present).logpdf(inputs[:count])
                 result = result - np.where(switches[:count] > 0, density, 0.0).sum()
                 inputs, switches = inputs[count:], switches[count:]
-        gaps = (flat - self._flat)[len(flat) - len(self._stiffness) :]
-        return result + self.extra[-1] * (0.5 * self._stiffness * gaps**2).sum()
+        return result + 0.5 * (self.extra[-m:] * (flat[-m:] - self._mode) ** 2).sum()
 
 
 def _elements(name: str, term: Term) -> tuple[Any, Univariate]:
@@ -78,12 +77,12 @@ class _Series(NamedTuple):
     values: Floats
     distributions: list[Univariate]  # of each value, at the estimates
     order: np.ndarray
-    ridge: float = 0.0
+    ridge: Floats
 
-    def inputs(self, kept: int) -> Floats:
+    def inputs(self, kept: int, firmness: float = 1.0) -> Floats:
         switches = np.zeros(len(self.values))
         switches[self.order[:kept]] = 1.0
-        return np.concatenate([self.theta, self.values, switches, [self.ridge]])
+        return np.concatenate([self.theta, self.values, switches, firmness * self.ridge])
 
 
 def residuals(
@@ -97,9 +96,9 @@ def residuals(
 ) -> Floats:
     """Residuals that are independent and standard normal if the model is right.
 
-    Each is the normal quantile of an observation, given those before it under this name and all under
-    other names. A count's is drawn between its two cdf values. It is NaN for a missing observation,
-    for the last of a composition, and for the first of a state that has no prior.
+    Each is the normal quantile of an observation, given those before it under this name and all
+    under other names. A count's is drawn between its two cdf values. It is NaN for a missing
+    observation, for the last of a composition, and for the first of a state that has no prior.
 
     Args:
         name: As given to `rl.observe`.
@@ -132,16 +131,16 @@ def predictive_shares(
         return np.concatenate(sides).reshape(shares.shape)
 
     require_no_feedback(model, flat, f"there are no residuals for {name}", [name])
-    ranks = np.arange(values.size).reshape(values.shape, order=order)[present]  # type: ignore[call-overload]
-    series = _series(fit, model, flat, name, elements, values[present], np.argsort(ranks))
+    ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")[
+        present
+    ]
+    series = _series(model, flat, name, elements, values[present], np.argsort(ranks))
     tasks = [range(k, min(k + _TASK, len(ranks))) for k in range(0, len(ranks), _TASK)]
     with Workers(series, executor, progress, ("Predicting", len(tasks), "batches")) as workers:
         found = [each for outcome in workers.map(_predict, tasks) for each in outcome.result()]
     ordered = np.reshape([each or UNKNOWN for each in found], (-1, 3))
     shares[present] = ordered[np.argsort(series.order)]
-    if failed := sum(
-        each is UNKNOWN or (each is not None and math.isnan(each.at)) for each in found
-    ):
+    if failed := sum(each is not None and math.isnan(each.at) for each in found):
         warnings.warn(
             f"The predictive distribution of {failed} of the values of {name} could not be worked "
             "out, so their residuals are NaN.",
@@ -160,20 +159,28 @@ def _direct(y: Floats, distribution: Univariate) -> list[Floats]:
 
 
 def _series(
-    fit: Fit, model: Compiled, flat: Floats, name: str, elements: Any, values: Floats, order: Any
+    model: Compiled, flat: Floats, name: str, elements: Any, values: Floats, order: Any
 ) -> _Series:
-    n, stiffness = model.parameters.n_fixed, np.zeros(model.joint.program.n_random)
-    stiffness[model.joint.used] = fit._marginal().inner.diagonal
-    recorded = model.definition.record(flat, _Switched(name, values, flat, stiffness))
+    theta, mode = np.split(flat, [model.parameters.n_fixed])
+    recorded = model.definition.record(flat, _Switched(name, values, mode))
     distributions = [
         _at(distribution, each.shape, index)
         for each, distribution in elements
         for index in itertools.compress(np.ndindex(each.shape), ~np.isnan(each).ravel())
     ]
-    series = _Series(joint_of(recorded, flat[n:]), flat[:n], values, distributions, order)
-    marginal = Marginal(series.joint)
-    if marginal.value(series.inputs(0)) == math.inf or marginal.inner.pivot_shares.min() < 1e-11:
-        return series._replace(ridge=_RIDGE)
+    joint = joint_of(recorded, mode)
+    series, marginal = (
+        _Series(joint, theta, values, distributions, order, 0 * mode),
+        Marginal(joint),
+    )
+    if marginal.value(series.inputs(0)) < math.inf and marginal.inner.pivot_shares.min() > 1e-11:
+        return series
+    # Some states have no proper prior. Each gets a weak one, on the scale of its own process.
+    marginal.replay.set_random(mode)
+    for kept in (len(values), 0):
+        marginal.replay.set_fixed(series.inputs(kept, 0.0))
+        diagonal = np.abs(marginal.replay.hessian()[joint.diagonal])
+        series.ridge[:] = np.where(diagonal > 0, _RIDGE * diagonal, series.ridge)
     return series
 
 
@@ -184,6 +191,19 @@ def _predict(series: _Series, steps: range) -> list[Shares | None]:
     return [_predict_one(series, marginal, step) for step in steps]
 
 
+def _is_diffuse(series: _Series, marginal: Marginal, step: int) -> bool:
+    """Whether all that is known of an observation's state beforehand comes from the ridge."""
+
+    def information(firmness: float) -> float:
+        logs = []
+        for kept in (step, step + 1):
+            marginal.value(series.inputs(kept, firmness), 1e-5)
+            logs.append(marginal.inner.log_determinant)
+        return logs[1] - logs[0]
+
+    return (weak := information(1.0)) > 5 and weak - information(100.0) > 2
+
+
 def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | None:
     index, inputs = series.order[step], series.inputs(step + 1)
     y, distribution = series.values[index], series.distributions[index]
@@ -192,14 +212,11 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
         inputs[len(series.theta) + index] = value
         return marginal.value(inputs, 1e-5)
 
-    if series.ridge:
-        marginal.value(series.inputs(step), 1e-5)
-    before = marginal.inner.log_determinant
+    if series.ridge.any() and _is_diffuse(series, marginal, step):
+        return None
     if cost(y) == math.inf:
         return UNKNOWN
     marginal.accept()
-    if series.ridge and marginal.inner.log_determinant - before > _DIFFUSE:
-        return None
     z = None
     if series.joint.program.steady_hessian and isinstance(distribution, Normal):
         z = predictive.gaussian_score(cost, y, float(distribution.sd))

@@ -1,7 +1,8 @@
 """Draw the random effects, each after those that its distribution depends on.
 
-The arguments of every `rl.latent` are compiled into one program. Its nodes and the draws are put into
-levels, and a simulation climbs them, so a random walk costs no more than one pass over the tape.
+The arguments of every `rl.latent` are compiled into one program. Its nodes and the draws are put
+into levels, and a simulation climbs them, so a random walk costs no more than one pass over the
+tape.
 """
 
 import itertools
@@ -149,7 +150,7 @@ class StateSampler:
         owner = np.repeat(np.arange(first, last), np.diff(code.start[first : last + 1]))
         product = code.op[owner] == DOT
         edges = [(code.left[span], owner), (code.right[span][product], owner[product])]
-        draw_of, draws = np.full(len(self._input), -1), []
+        draw_of, draws = np.full(len(self._input), -1), list[Indices]()
         for term in terms:
             batch = term.values.shape[: term.values.ndim - term.distribution._event_ndim]
             begin = draws[-1].max() + 1 if draws else last

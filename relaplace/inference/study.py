@@ -117,8 +117,8 @@ def simulation_study(
     }
     if failures:
         warnings.warn(
-            f"{len(failures)} of {replicates} replicates failed, and are left out of the table; see "
-            f"`failures`. The first: {next(iter(failures.values()))}",
+            f"{len(failures)} of {replicates} replicates failed, and are left out of the table; "
+            f"see `failures`. The first: {next(iter(failures.values()))}",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -18,7 +18,7 @@ from relaplace.parameters import Floats, Parameters
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
 
-_STRIDE = 0.35  # in the root of the deviance
+_STRIDE, _USUAL = 0.35, 1.96  # in the root of the deviance
 _GOAL = 2e-4  # standard errors from each minimum
 _STOPS = 80
 
@@ -44,7 +44,7 @@ class Stop(NamedTuple):
     nll: float
     slope: float
     theta: Floats
-    u: Floats
+    u: Floats | None
 
 
 class Side(NamedTuple):
@@ -112,7 +112,7 @@ class _Held:
         return Stop(
             value,
             nll,
-            -pull if self._weight else found.gradient @ slope,
+            -pull if self._weight else float(found.gradient @ slope),
             found.x,
             self.marginal.anchor,
         )
@@ -168,7 +168,9 @@ def walk(path: Path, sign: float) -> Side:
             return Side(stops, End.FAR_ENOUGH)
         if abs(step) > 1e3 * abs(first) and _has_levelled(stops):
             break
-        step *= min(_STRIDE / (stride + 1e-300), 2.5)
+        # A stop near the end of the usual interval makes that the most exact.
+        ahead = _USUAL - _root(stop, lowest)
+        step *= min((ahead if 0.05 < ahead < 1.4 * _STRIDE else _STRIDE) / (stride + 1e-300), 2.5)
     return Side(stops, End.LEVEL if _has_levelled(stops) else End.FAILURE)
 
 

@@ -91,7 +91,7 @@ _PANELS = {"sequence": _sequence, "quantiles": _quantiles, "autocorrelation": _a
 def study(study: Study, which: str | Iterable[str] | None = None, *, ax: Any = None) -> Any:
     """The spread of each quantity's estimates over the replicates, and its true value."""
     style.require(study, Study, "study", "the result of rl.simulation_study")
-    known, rows = list(study.estimates), []
+    known, rows = list(map(str, study.estimates)), []
     for name in known if which is None else [which] if isinstance(which, str) else which:
         if not (found := [row for row in known if name in (row, row.partition("[")[0])]):
             raise ModelError(f"the study does not follow {name!r}. {suggestion(name, known)}")

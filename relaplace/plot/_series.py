@@ -60,7 +60,7 @@ def trajectory(
     ax, numeric = style.axes(ax), not any(isinstance(label, str) for label in labels[-1])
     x = np.array(labels[-1]) if numeric else np.arange(len(labels[-1]))
     for k, (label, index) in enumerate(rows.items(), len(ax.collections)):
-        look, (lower, centre, upper) = style.look(k), limits[:, *index]
+        look, (lower, centre, upper) = style.look(k), [x[index] for x in limits]
         ax.fill_between(x, lower, upper, color=look["color"], alpha=0.18, linewidth=0)
         ax.plot(x, centre, **look, label=style.plain(label) if len(rows) > 1 else None)
         if points is not None:

@@ -2,9 +2,9 @@
 
     θ = x + s softplus((lower − x) / s) − s softplus((x − upper) / s)
 
-Far inside the bounds θ is x, and within a few knees s of one it closes in exponentially. A wide knee
-gives the usual log or logit, which suits a scale. A narrow one keeps linear ridges straight, which
-suits a parameter with mass at its bound. Warm-up chooses between them.
+Far inside the bounds θ is x, and within a few knees s of one it closes in exponentially. A wide
+knee gives the usual log or logit, which suits a scale. A narrow one keeps linear ridges straight,
+which suits a parameter with mass at its bound. Warm-up chooses between them.
 """
 
 import math

@@ -3,9 +3,9 @@
     x = x₀ + A z₁,   θ = the bounded value of x
     u = u₀ + B (y − y₀) + Pᵀ L⁻ᵀ z₂
 
-With P H Pᵀ = L Lᵀ, B = −H⁻¹ f_uy, and A Aᵀ the covariance of x, this is the sparse joint precision in
-factors. y is x for a parameter that acts through its log, and θ for any other. The Laplace sampler
-has the first line alone.
+With P H Pᵀ = L Lᵀ, B = −H⁻¹ f_uy, and A Aᵀ the covariance of x, this is the sparse joint precision
+in factors. y is x for a parameter that acts through its log, and θ for any other. The Laplace
+sampler has the first line alone.
 """
 
 from typing import NamedTuple
@@ -44,8 +44,9 @@ class Place(NamedTuple):
 
 
 def new_place(n: int, size: int, analysis: Analysis) -> Place:
-    arrays = map(np.zeros, (n, size, (2, n), size, size - n, max(analysis.workspace, 1)))
-    return Place(*arrays, analysis.layout, analysis.position)  # type: ignore[call-arg, arg-type]
+    x, point, gradient, states = (np.zeros(length) for length in (n, size, size, size - n))
+    slopes, work = np.zeros((2, n)), np.zeros(max(analysis.workspace, 1))
+    return Place(x, point, slopes, gradient, states, work, analysis.layout, analysis.position)
 
 
 @kernel
