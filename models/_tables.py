@@ -10,30 +10,49 @@ from numpy.typing import NDArray
 import relaplace as rl
 
 
-def _key(header: Any) -> str:
+def key(header: Any) -> str:
+    """A name without its case or spacing."""
     return re.sub(r"[\W_]+", "", str(header).lower())
 
 
-def column(table: pd.DataFrame, name: str) -> "pd.Series[Any]":
-    """The column of that name, in any case and with any spacing."""
-    found = [k for k, header in enumerate(table.columns) if _key(header) == _key(name)]
+def column(table: pd.DataFrame, *names: str) -> "pd.Series[Any]":
+    """The column with one of these names, in any case and with any spacing.
+
+    Failing that, one with a unit after the name will do, like "catch (t)" or "catch_tonnes".
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise rl.DataError(f"the data must be a pandas DataFrame, not a {type(table).__name__}.")
+    wanted = set(map(key, names))
+    found = [k for k, header in enumerate(table.columns) if key(header) in wanted]
+    units = [
+        re.sub(r"(?i)[\W_]+(t|kt|kg|tonnes|tons|thousands)\W*$|\(.*\)", "", str(x)) for x in table
+    ]
+    found = found or [k for k, header in enumerate(units) if key(header) in wanted]
     if len(found) != 1:
         fault = "has more than one column" if found else "has no column"
         headers = ", ".join(map(str, table.columns))
-        raise rl.DataError(f"the table {fault} named {name}. Its columns are: {headers}.")
+        raise rl.DataError(f"the table {fault} named {names[0]}. Its columns are: {headers}.")
     return table.iloc[:, found[0]]
+
+
+def whole_numbers(table: pd.DataFrame, name: str) -> NDArray[np.int64]:
+    """A column of years or ages. A plus group may be written as 7+."""
+    given = column(table, name)
+    values = pd.to_numeric(given.astype(str).str.rstrip("+"), errors="coerce").to_numpy(float)
+    if (bad := ~(np.abs(values) < 1e9) | (values != np.round(values))).any():
+        at = int(np.argmax(bad))
+        raise rl.DataError(
+            f"column {name} holds {given.iloc[at]} in data row {at + 1}: not a whole number."
+        )
+    return values.astype(np.int64)
 
 
 def by_year(table: pd.DataFrame, *, least: int = 2) -> pd.DataFrame:
     """The table indexed by its years, in order. They must run without a gap or a repeat."""
-    given = column(table, "year")
-    years = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := ~np.isfinite(years) | (years != np.round(years))).any():
-        at = int(np.argmax(bad))
-        raise rl.DataError(f"column year holds {given.iloc[at]} in data row {at + 1}: not a year.")
+    years = whole_numbers(table, "year")
     if len(years) < least:
         raise rl.DataError(f"the model needs {least} years or more; the table has {len(years)}.")
-    table = table.drop(columns=given.name).set_axis(years.astype(int)).sort_index()
+    table = table.drop(columns=column(table, "year").name).set_axis(years).sort_index()
     steps = np.diff(table.index)
     if (steps == 0).any():
         raise rl.DataError(f"column year repeats {table.index[1:][steps == 0][0]}.")
@@ -46,10 +65,10 @@ def by_year(table: pd.DataFrame, *, least: int = 2) -> pd.DataFrame:
 
 
 def numbers(
-    table: pd.DataFrame, name: str, *, zeros: bool = False, gaps: bool = False
+    table: pd.DataFrame, *names: str, zeros: bool = False, gaps: bool = False
 ) -> NDArray[np.float64]:
     """A column of positive numbers, from a table indexed by year, with zeros or gaps if allowed."""
-    given = column(table, name)
+    given = column(table, *names)
     values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
     missing = given.isna().to_numpy()
     faults = {
@@ -71,5 +90,18 @@ def numbers(
 
 
 def choice(option: str, value: Any, allowed: Any) -> None:
-    if value not in allowed:
+    if value not in list(allowed):
         raise rl.ModelError(f"{option} must be one of {', '.join(allowed)}, and not {value!r}.")
+
+
+def number(option: str, value: Any, least: float = 0.0, most: float = np.inf, size: int = 1) -> Any:
+    """An option's value, checked to lie within a range. With `size` over one, one or that many."""
+    try:
+        values = np.broadcast_to(np.asarray(value, float), size)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not ((values >= least) & (values <= most) & np.isfinite(values)).all():
+        wanted = "a number" + (f", or {size} of them," if size > 1 else "")
+        reach = f"from {least:g} to {most:g}" if most < np.inf else f"of at least {least:g}"
+        raise rl.ModelError(f"{option} must be {wanted} {reach}, and not {value!r}.")
+    return values if size > 1 else float(values[0])

@@ -36,6 +36,7 @@ class Compiled:
     report_shapes: dict[str, tuple[int, ...]]
     axes: dict[str, Axes]
     advice: str | None  # on how to make it faster
+    has_flags: bool
 
     @property
     def parameters(self) -> Parameters:
@@ -109,7 +110,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     parameters = definition.parameters
     recorded = record_start(definition)
     require_finite(recorded)
-    trace, objective, reported = recorded[:3]
+    (trace, objective, reported), has_flags = recorded[:3], bool(recorded.statements.flags)
     del recorded
     for name in reported.keys() & parameters.starts.keys():
         raise mistake(
@@ -127,7 +128,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     del trace
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     require_agreement(definition, program, reports)
-    return Compiled(definition, joint, reports, shapes, axes, advice)
+    return Compiled(definition, joint, reports, shapes, axes, advice, has_flags)
 
 
 def joint_of(recorded: Recorded, start: Floats) -> Joint:

@@ -30,7 +30,7 @@ def cells(estimate: float, se: float, *others: float) -> list[str]:
     digits = [
         math.floor(math.log10(abs(x))) - place if 0 < abs(x) < math.inf else 0 for x in numbers
     ]
-    return [f"{x:.{min(max(count, 0), 15)}e}" for x, count in zip(numbers, digits, strict=True)]
+    return [f"{x:.{min(max(count, 0), 9)}e}" for x, count in zip(numbers, digits, strict=True)]
 
 
 def section(title: str, quantities: Mapping[str, tuple[Axes, Any, Any]], longest: int) -> Section:
@@ -50,11 +50,14 @@ def section(title: str, quantities: Mapping[str, tuple[Axes, Any, Any]], longest
     return Section([title, *_COLUMNS], rows)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Names to the left and numbers to the right."""
+def aligned(rows: Sequence[Sequence[str]], labels: Sequence[bool] = (True,)) -> list[str]:
+    """Labels to the left and numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = [str.ljust if any(labels[k : k + 1]) else str.rjust for k in range(len(widths))]
     return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        "  ".join(
+            side(x, width) for side, x, width in zip(sides, row, widths, strict=True)
+        ).rstrip()
         for row in rows
     ]
 
@@ -69,13 +72,15 @@ def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section])
     return "\n".join(lines + (aligned(rows) if rows else []))
 
 
-def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
-    def row(tag: str, texts: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+def html_row(tag: str, texts: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
 
+
+def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
     items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
     body = "".join(
-        row("th", header) + "".join(row("td", each) for each in rows) for header, rows in sections
+        html_row("th", header) + "".join(html_row("td", each) for each in rows)
+        for header, rows in sections
     )
     return (
         f"<p><b>{html.escape(headline)}</b></p>{items and f'<ul>{items}</ul>'}<table>{body}</table>"

@@ -1,5 +1,6 @@
 """The result of fitting a model."""
 
+import os
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse, special
 
-from relaplace import display
+from relaplace import display, saving
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fitting import Solution
@@ -81,6 +82,11 @@ class Fit:
         return list(self._problems)
 
     @property
+    def labels(self) -> dict[str, tuple[list[Any], ...]]:
+        """Name → the labels along each of its axes, which are indices where none were given."""
+        return {name: tuple(map(list, axes)) for name, axes in self._axes.items()}
+
+    @property
     def aic(self) -> float:
         return 2 * self.nll + 2 * len(self._names)
 
@@ -120,6 +126,18 @@ class Fit:
         """The precision matrix of the free fixed effects and then the free random ones."""
         hessian = np.where(np.isnan(self._covariance), np.nan, self._live()[1].hessian)
         return joint_precision(self._marginal(), hessian)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results, without the model, as JSON for `rl.load`."""
+        saving.write(path, self._results())
+
+    def _results(self) -> saving.Results:
+        quantities = {
+            name: saving.Quantity(kind, self._axes[name], self.estimate[name], self.se[name])
+            for name, kind in self._kinds.items()
+        }
+        verdict = self.nll, self.converged, self.problems, self.evaluations
+        return saving.Results(*verdict, quantities, self._names, self._covariance)
 
     def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
         estimate, se = (
@@ -211,6 +229,19 @@ def frame(values: Floats, rows: list[Any], columns: list[Any]) -> "pd.DataFrame"
     import pandas as pd
 
     return pd.DataFrame(values, index=rows, columns=columns, copy=True)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The results that `Fit.save` wrote. No code is run."""
+    saved = saving.read(path)
+    kinds, axes, estimate, se = (
+        {name: getattr(each, field) for name, each in saved.quantities.items()}
+        for field in saving.Quantity._fields
+    )
+    numbers = saved.nll, saved.converged, Named(estimate), Named(se), saved.evaluations
+    return Fit(
+        *numbers, tuple(saved.problems), kinds, axes, saved.free, saved.covariance, None, None
+    )
 
 
 def assemble(model: Compiled, solution: Solution) -> Fit:

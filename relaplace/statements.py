@@ -1,8 +1,9 @@
-"""What a model may say besides its objective: `report`, `observe` and `latent`."""
+"""What a model may say besides its objective: `report`, `observe`, `latent` and `flag`."""
 
 import collections
 import contextlib
 import contextvars
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class Statements:
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
         self.latent: list[Term] = []
+        self.flags: list[tuple[Any, str, Any]] = []
 
     @property
     def terms(self) -> list[Term]:
@@ -119,6 +121,18 @@ def latent(values: Any, distribution: Distribution) -> Any:
     if statements and statements.keeping:
         statements.latent.append(_term(values, distribution, cost))
     return cost
+
+
+def flag(condition: Any, message: str, labels: Any = None) -> None:
+    """State a problem of the fit if `condition` holds anywhere at the estimates.
+
+    "{}" in the message stands for the elements where it does, by their `labels` or their indices.
+    """
+    if labels is not None and len(labels) != np.size(condition):
+        what = f"rl.flag has {len(labels)} labels for a condition of shape {np.shape(condition)}."
+        raise mistake(what, "Give one label for each element.")
+    if statements := _current.get():
+        statements.flags.append((copy.copy(condition), str(message), labels))
 
 
 def _total(log_densities: Any) -> Any:

@@ -54,9 +54,20 @@ def diagnose(ending: Ending) -> Verdict:
             "means little.",
             fatal=True,
         )
+    if model.has_flags:
+        verdict.problems += _flagged(model, np.append(optimum.point.x, marginal.inner.u))
     if model.advice:
         verdict.add(model.advice)
     return verdict
+
+
+def _flagged(model: Compiled, flat: Floats) -> list[str]:
+    problems = []
+    for condition, message, labels in model.definition.plain(flat)[1].flags:
+        if len(places := np.flatnonzero(condition)):
+            shown = places if labels is None else np.asarray(labels)[places]
+            problems.append(message.replace("{}", listed(map(str, shown))))
+    return list(dict.fromkeys(problems))
 
 
 def _bounds(ending: Ending, verdict: Verdict) -> None:

@@ -28,7 +28,7 @@ def _arrays(data: Any) -> Iterator[tuple[Floats, Rebuild]]:
             return
         if array.dtype.kind in "iuf":
             yield array, lambda new: _with_item(data, slice(None), new)
-    elif isinstance(data, Mapping) or type(data).__name__ == "DataFrame":
+    elif isinstance(data, Mapping) or hasattr(data, "columns"):
         for key in data:
             for array, rebuild in _arrays(data[key]):
                 yield array, lambda new, k=key, r=rebuild: _with_item(data, k, r(new))  # type: ignore[misc]

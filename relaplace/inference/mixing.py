@@ -72,8 +72,8 @@ def _suspects(values: Floats, n_fixed: int) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def problems(model: Compiled, values: Floats, statistics: np.ndarray) -> list[str]:
-    """`values` is shaped (chain, draw, free parameter)."""
+def verdict(model: Compiled, values: Floats, statistics: np.ndarray) -> tuple[bool, list[str]]:
+    """Whether the chains agree, and their problems. `values` is (chain, draw, parameter)."""
     slots = _suspects(values, model.parameters.n_fixed)
     draws, found = np.moveaxis(values[..., slots], -1, 0), []
 
@@ -110,4 +110,4 @@ def problems(model: Compiled, values: Floats, statistics: np.ndarray) -> list[st
             f"{names(-ess, low, lambda k: f'{ess[k]:.0f}')}, so summaries are rough. Take more "
             "draws."
         )
-    return found
+    return bool((ratio <= _R_HAT).all()), found

@@ -24,11 +24,13 @@ class Posterior:
     """Draws from a posterior, with a verdict on whether to trust them.
 
     Attributes:
+        converged: Whether the chains agree, by R-hat.
         draws: Name → array shaped (chain, draw, ...), for fixed, random and reported names alike.
         stats: What the sampler did at each draw, under ArviZ's names, such as "diverging".
     """
 
     method: str
+    converged: bool
     draws: Named
     stats: Named
     _problems: tuple[str, ...]
@@ -51,6 +53,11 @@ class Posterior:
     def problems(self) -> list[str]:
         """What is wrong with the chains, as plain sentences. Healthy ones have none."""
         return list(self._problems)
+
+    @property
+    def labels(self) -> dict[str, tuple[list[Any], ...]]:
+        """As a fit's."""
+        return self._fit.labels
 
     def summary(
         self, which: str | Iterable[str] | None = None, *, level: float = 0.95
@@ -146,7 +153,7 @@ def assemble(
 ) -> Posterior:
     model = fit._live()[0]
     values, statistics = (np.stack(each) for each in zip(*chains, strict=True))
-    problems = problems + mixing.problems(model, values[..., : model.parameters.size], statistics)
+    converged, found = mixing.verdict(model, values[..., : model.parameters.size], statistics)
     stats = Named({name: statistics[name] for name in statistics.dtype.names or ()})
     draws = Named(model.by_name(values))
-    return Posterior(method, draws, stats, tuple(problems), fit)
+    return Posterior(method, converged, draws, stats, (*problems, *found), fit)

@@ -1,0 +1,136 @@
+"""Run a command. Tables go to standard output, and everything else to standard error."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import relaplace as rl
+from relaplace.cli import folder
+from relaplace.cli.arguments import parser
+from relaplace.cli.sources import Source, bundled
+from relaplace.tape.sites import site_of
+
+DONE, MISTAKE, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
+_PRINTED_ROWS = 25  # a model's own table that is longer than this is shortened in print
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
+            text, status = _models(arguments) if arguments.command == "models" else _run(arguments)
+    except KeyboardInterrupt:
+        _say("interrupted.")
+        return INTERRUPTED
+    except Exception as error:
+        if arguments.traceback:
+            traceback.print_exc()
+        _say(_explained(error))
+        return MISTAKE
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # as under `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status
+
+
+def _say(message: str) -> None:
+    print(f"relaplace: {message}", file=sys.stderr, flush=True)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, rl.ModelError | rl.DataError):
+        return str(error)
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename2 or error.filename}: {error.strerror}."
+    place = None if isinstance(error, SyntaxError) else site_of(error)
+    return f"{type(error).__name__}: {error}" + (f"\n  {place}" if place else "")
+
+
+def _models(arguments: argparse.Namespace) -> tuple[str, int]:
+    if arguments.model:
+        return Source(arguments.model).describe(), DONE
+    return "\n".join(f"{name:17}{Source(name).title}" for name in bundled()), DONE
+
+
+def _table(arguments: argparse.Namespace, source: Source) -> tuple[Any, list[str]]:
+    """The data, and what must be said about them."""
+    if arguments.data:
+        names = "decimal", "missing", "text", "sheet", "encoding"
+        return rl.read_table(arguments.data, **{x: getattr(arguments, x) for x in names}), []
+    table, simulated = source.example(arguments.seed)
+    note = f"These data are simulated, with seed {arguments.seed}. Give your own with --data FILE."
+    return table, [note] if simulated else []
+
+
+def _run(arguments: argparse.Namespace) -> tuple[str, int]:
+    options, staging = dict(arguments.set), arguments.out and folder.staged(arguments.out)
+    with staging or contextlib.nullcontext() as draft, contextlib.redirect_stdout(sys.stderr):
+        source = Source(arguments.model)
+        source.check(options)
+        table, notes = _table(arguments, source)
+        result: rl.Fit | rl.Posterior
+        result = fit = source.build(table, options).fit()
+        if arguments.command == "sample":
+            names = "method", "draws", "chains", "warmup", "target_accept"
+            chosen = {x: value for x in names if (value := getattr(arguments, x)) is not None}
+            result = rl.sample(fit, seed=arguments.seed, **chosen)
+        further = []
+        try:
+            if result.converged or result is not fit:
+                further = list(source.advice(result, table, arguments.seed, options))
+        except rl.ModelError as error:
+            if not fit.problems or fit.problems[0] not in str(error):
+                raise
+            notes.append(f"There is no advice, since {str(error).splitlines()[0]}")
+        text = _as_text(result, notes, further)
+        if draft:
+            _write(draft, fit, result, text, further)
+    if arguments.out:
+        _say(f"the results are in {arguments.out}")
+    if arguments.format != "text":
+        for line in [*notes, result._headline(), *result.problems]:
+            _say(line)
+        text = rl.format_table(result.summary(), arguments.format).rstrip("\n")
+    elif not result.converged:
+        _say("the result did not converge; its problems are listed above its table.")
+    return text, DONE if result.converged else NOT_CONVERGED
+
+
+def _as_text(result: Any, notes: list[str], further: list[tuple[str, Any]]) -> str:
+    parts = [*notes, repr(result)]
+    for name, table in further:
+        if not callable(table) and len(table) <= _PRINTED_ROWS:
+            parts.append(rl.format_table(table))
+        elif not callable(table):
+            parts.append(f"The {name} have {len(table)} rows; --out writes them to {name}.csv.")
+    return "\n\n".join(parts)
+
+
+def _write(draft: Path, fit: rl.Fit, result: Any, text: str, further: list[Any]) -> None:
+    (draft / "summary.txt").write_text(text + "\n", encoding="utf-8")
+    fit.save(draft / "fit.json")
+    tables = [(kind, result.summary(kind)) for kind in ("fixed", "random", "report")]
+    tables.append(("covariance", fit.covariance) if result is fit else ("draws", _draws(result)))
+    for name, content in [*tables, *further, *folder.pictures(result)]:
+        if callable(content) or len(content):
+            folder.write(draft, name, content)
+
+
+def _draws(posterior: rl.Posterior) -> Any:
+    """Those of the fixed effects."""
+    import pandas as pd
+
+    rows, draws = posterior._rows("fixed")
+    index = pd.MultiIndex.from_product([range(x) for x in draws.shape[1:]], names=["chain", "draw"])
+    return pd.DataFrame(draws.reshape(len(rows), len(index)).T, index, rows)

@@ -1,0 +1,41 @@
+"""Read a table as people save it, and refuse what is ambiguous."""
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from relaplace.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    decimal: str | None = None,
+    missing: Iterable[Any] | None = None,
+    text: Iterable[str] = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> "pd.DataFrame":
+    """A text file or .xlsx workbook, as a DataFrame that finds columns in any case or spacing.
+
+    The options are only for what the file leaves in doubt, and a `DataError` says when that is.
+
+    Args:
+        decimal: "." or ",".
+        missing: Codes for a missing value, besides NA and a blank. With none, as in [], a value
+            like
+            −99 is taken for a number.
+        text: Columns of labels, though most of them look like numbers.
+        sheet: The one to read, in a workbook with several tables.
+        encoding: That of a text file in a legacy code page.
+    """
+    from relaplace.reading import files, layout, values
+
+    try:
+        rows, separator = files.rows_of(path, sheet, encoding)
+        return values.frame(layout.find_table(rows, separator), separator, decimal, missing, text)
+    except DataError as error:
+        raise DataError(f"{os.fspath(path)}: {error}") from None

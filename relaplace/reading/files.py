@@ -1,0 +1,171 @@
+"""From the bytes of a file to rows of cells."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import warnings
+import zipfile
+from typing import Any
+
+from relaplace.errors import DataError
+from relaplace.reading.layout import Row, find_table, is_number
+
+LARGEST = 100 * 10**6  # bytes, and for a workbook those that it unpacks to
+_CELLS = 5 * 10**7
+_SAMPLE = 2000  # lines that show the separator
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950)]
+_TOO_LARGE = f"is over the limit of {LARGEST // 10**6} MB. Read it with pandas, and pass the table."
+
+
+def rows_of(path: Any, sheet: str | None, encoding: str | None) -> tuple[list[Row], str]:
+    """The rows, and what separated their cells: nothing, in a workbook."""
+    try:
+        with open(os.fspath(path), "rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > LARGEST
+            content = b"" if too_large else file.read(LARGEST + 1)
+    except OSError as error:
+        raise DataError(f"the file cannot be read: {error.strerror}.") from None
+    if too_large or len(content) > LARGEST:
+        raise DataError(f"the file {_TOO_LARGE}")
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook(content, sheet), ""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("this is an old or a locked Excel file. Save it as .xlsx or as CSV.")
+    text = _decoded(content, encoding).replace("\ufeff", "").rstrip("\x1a\0")
+    if re.search(r"[\0-\x08\x0e-\x1a]", text):
+        raise DataError("this is neither text nor an .xlsx workbook. Save the table as CSV.")
+    lines = io.StringIO(text, newline=None).readlines()
+    if hint := re.fullmatch(r'(?i)"?sep=(.)"?\s*', lines[0] if lines else ""):
+        return _split(["\n", *lines[1:]], hint[1]), hint[1]
+    separator = _separator(lines)
+    return _split(lines, separator), separator
+
+
+def _decoded(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((x for mark, x in _MARKS.items() if content.startswith(mark)), None)
+    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    if not encoding and abs(even - odd) > len(content[:2000]) / 4:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return content.decode(encoding or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        if encoding:
+            raise DataError(f"the file cannot be read as {encoding}: {error}.") from None
+    from charset_normalizer import from_bytes
+
+    # Digits say nothing of a code page, so only the lines with other letters are shown to it.
+    telling = b"\n".join(line for line in content.splitlines() if not line.isascii())[:100_000]
+    guesses = from_bytes(telling, cp_isolation=_WINDOWS)
+    western = [x for x in guesses if "cp1252" in x.could_be_from_charset]
+    runs = re.search(rb"[\x80-\xff]{3}", telling)  # which Western words hardly ever have
+    guess = guesses.best() if runs or not western else western[0]
+    return content.decode(guess.encoding if guess else "cp1252", errors="replace")
+
+
+def _split(lines: list[str], separator: str) -> list[Row]:
+    """A comment is kept as a row, since the last one may be the header."""
+
+    def tidy(line: str) -> str:
+        if line.lstrip().startswith("#"):
+            line = line.replace('"', "")
+        elif "#" in line and '"' not in line:
+            line = re.sub(r"(?<=\d)\s+#\s.*", "", line)
+        return line.replace("\t", " ").strip() + "\n" if separator == " " else line
+
+    reader = csv.reader(map(tidy, lines), delimiter=separator, skipinitialspace=True)
+    rows, first = [], 1
+    try:
+        for cells in reader:
+            rows.append(Row(first, [cell.strip() for cell in cells]))
+            first = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"row {first} cannot be read, as when a quote is not closed: {error}."
+        ) from None
+    return rows
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that splits most lines. Commas give way to spaces if they are decimal ones."""
+    sample = [
+        line for line in lines[:_SAMPLE] if re.search(r"\d", line) and line.lstrip()[0] != "#"
+    ]
+
+    def share_of_numbers(separator: str) -> float:
+        cells = [cell for row in _split(sample, separator) for cell in row.cells if cell]
+        return sum(map(is_number, cells)) / max(len(cells), 1)
+
+    for separator in "\t;|,":
+        widths = [
+            len([x for x in row.cells if x])
+            for row in _split(sample, separator)
+            if len(row.cells) > 1
+        ]
+        if 2 * len(widths) > len(sample) and max(widths) > 1:
+            spaced = separator == "," and share_of_numbers(" ") > share_of_numbers(",")
+            return " " if spaced else separator
+    several = sum(len(row.cells) > 1 for row in _split(sample, " "))
+    return " " if 2 * several > len(sample) else "\t"
+
+
+def _workbook(content: bytes, sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(each.file_size for each in archive.infolist()) > LARGEST:
+                raise DataError(f"unpacked, the workbook {_TOO_LARGE}")
+        with warnings.catch_warnings(action="ignore"):
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results)
+                for results in (True, False)
+            ]
+            names = [each.title for each in books[0].worksheets]
+            if sheet is not None and sheet not in names:
+                raise DataError(f"there is no sheet {sheet!r}. The sheets are: {', '.join(names)}.")
+            sheets = {x: _sheet(books[0][x], books[1][x]) for x in names if sheet in (None, x)}
+    except DataError:
+        raise
+    except Exception as error:  # openpyxl raises many kinds on a damaged file
+        raise DataError(f"this is not an .xlsx workbook, or it is damaged: {error}.") from None
+    tables = [name for name, rows in sheets.items() if _holds_table(rows)]
+    if len(tables) > 1:
+        raise DataError(f"the sheets {', '.join(tables)} all hold tables. Choose one with `sheet`.")
+    return sheets[(tables or list(sheets))[0]]
+
+
+def _sheet(results: Any, formulas: Any) -> list[Row]:
+    rows, cells = [], 0
+    for each in (results, formulas):
+        each.reset_dimensions()  # which a file may state wrongly
+    for line, (values, written) in enumerate(zip(results.values, formulas.values, strict=True), 1):
+        if (cells := cells + len(values) + 1) > _CELLS:
+            raise DataError(f"the sheet has over {_CELLS:,} cells.")
+        # A formula that was never worked out is shown as it is, and not as a blank.
+        values = [b if a is None else a for a, b in zip(values, written, strict=True)]
+        rows.append(
+            Row(
+                line,
+                [
+                    x if type(x) in (int, float) else str("" if x is None else x).strip()
+                    for x in values
+                ],
+            )
+        )
+    return rows
+
+
+def _holds_table(rows: list[Row]) -> bool:
+    try:
+        return len(find_table(rows, "").rows) > 1
+    except DataError:
+        return False

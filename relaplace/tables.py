@@ -1,0 +1,161 @@
+"""Tables for reports."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from relaplace import display
+from relaplace.errors import ModelError
+from relaplace.fit import Fit, chosen_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Rows = list[list[str]]
+
+_OBJECTIVES = ("nll", "aic", "delta_aic", "difference", "deviance")
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
+_LATEX |= {c: f"\\{c}" for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*"}
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] = ()
+) -> "pd.DataFrame":
+    """A row for each fit: its objective, number of parameters and AIC, and chosen estimates.
+
+    Each estimate's column is followed by its standard error's. A fit that lacks the name has NaN.
+    AIC compares only fits to the same data, and `delta_aic` only those that converged.
+    """
+    import pandas as pd
+
+    named = (
+        fits
+        if isinstance(fits, Mapping)
+        else dict(enumerate(fits))
+        if isinstance(fits, Sequence)
+        else {}
+    )
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise ModelError('rl.compare takes fits by name.\nWrite {"full": fit, "reduced": other}.')
+    names = chosen_names(which, {k: x for fit in named.values() for k, x in fit._kinds.items()})
+    least = min((fit.aic for fit in named.values() if fit.converged), default=math.nan)
+    rows = []
+    for fit in named.values():
+        row = {"nll": fit.nll, "parameters": len(fit._names), "aic": fit.aic}
+        row |= {"delta_aic": fit.aic - least if fit.converged else math.nan}
+        row |= {"converged": fit.converged}
+        own = set(row)
+        for label, numbers in zip(*fit._table([x for x in names if x in fit._kinds]), strict=True):
+            label = f"{label} estimate" if label in own else label
+            row |= {label: numbers[0], f"{label} se": numbers[1]}
+        rows.append(row)
+    return pd.DataFrame(rows, list(named))
+
+
+def format_table(table: "pd.DataFrame", format: str = "text") -> str:
+    """A whole table as "text", "csv", "markdown", "latex" or "html".
+
+    CSV keeps every digit. The others round an estimate to the third digit of its standard error.
+    Labels are escaped, and one that a spreadsheet would take for a formula gets a leading '.
+    """
+    if format not in FORMATS:
+        raise ModelError(f"format must be one of {', '.join(FORMATS)}, and not {format!r}.")
+    if not hasattr(table, "columns"):
+        raise ModelError("rl.format_table takes a DataFrame, such as fit.summary().")
+    return FORMATS[format](*_cells(table, format == "csv"))
+
+
+def _cells(table: "pd.DataFrame", exact: bool) -> tuple[Rows, list[bool]]:
+    """The header and the rows as text, and which columns hold labels."""
+    names, index = list(map(str, table.columns)), table.index
+    arrays = [index.get_level_values(k).to_numpy() for k in range(index.nlevels)]
+    arrays += [table.iloc[:, k].to_numpy() for k in range(len(names))]
+    header = ["" if name is None else str(name) for name in index.names] + names
+    columns = [
+        _numbers(name, array, exact) if array.dtype.kind == "f" else list(map(str, array))
+        for name, array in zip(header, arrays, strict=True)
+    ]
+    for group in [] if exact else _with_errors(names):
+        places = [index.nlevels + names.index(name) for name in group]
+        if all(arrays[k].dtype.kind == "f" for k in places):
+            for row, numbers in enumerate(zip(*(arrays[k].tolist() for k in places), strict=True)):
+                for k, text in zip(places, display.cells(*numbers), strict=True):
+                    columns[k][row] = text
+    labels = [array.dtype.kind not in "biuf" for array in arrays]
+    return [header, *map(list, zip(*columns, strict=True))], labels
+
+
+def _with_errors(names: list[str]) -> list[list[str]]:
+    """Each group of an estimate, its standard error, and what is on the same scale."""
+    groups = [[name, f"{name} se"] for name in names if f"{name} se" in names]
+    alike = [x for x in names if re.fullmatch(r"lower|upper|q[\d.]+|truth|bias|rmse", x)]
+    pairs = [pair for pair in (["estimate", "se"], ["mean", "sd"]) if set(pair) <= set(names)]
+    return groups + [pair + alike for pair in pairs[:1]]
+
+
+def _numbers(name: str, values: Any, exact: bool) -> list[str]:
+    def rounded(x: float) -> str:
+        if (name in _OBJECTIVES or name == "r_hat") and abs(x) < 1e12:
+            return f"{x:z.3f}"
+        return f"{x:.0f}" if 1e3 <= abs(x) < 1e12 or name.startswith("ess_") else f"{x:z.4g}"
+
+    return ["NaN" if np.isnan(x) else repr(x) if exact else rounded(x) for x in values.tolist()]
+
+
+def _text(rows: Rows, labels: list[bool]) -> str:
+    return "\n".join(display.aligned(rows, labels))
+
+
+def _csv(rows: Rows, labels: list[bool]) -> str:
+    def guarded(text: str) -> str:
+        return f"'{text}" if re.match(r"[\t\r]|\s*[=+\-@]", text) else text
+
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\r\n")
+    writer.writerow(map(guarded, rows[0]))
+    for row in rows[1:]:
+        writer.writerow(guarded(x) if label else x for x, label in zip(row, labels, strict=True))
+    return out.getvalue().replace("\r\n", "\n")
+
+
+def _markdown(rows: Rows, labels: list[bool]) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"[\\`*_\[\]|<>&~$]", r"\\\g<0>", " ".join(text.splitlines()))
+
+    lines = [list(map(escaped, row)) for row in rows]
+    lines.insert(1, [":--" if label else "--:" for label in labels])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _latex(rows: Rows, labels: list[bool]) -> str:
+    def cell(text: str, label: bool) -> str:
+        if label or not re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", text):
+            return text.translate(str.maketrans(_LATEX))
+        return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text) + "$"
+
+    head = " & ".join(cell(name, True) for name in rows[0])
+    body = [" & ".join(map(cell, row, labels)) + r" \\" for row in rows[1:]]
+    begin = r"\begin{tabular}{" + "".join("l" if label else "r" for label in labels) + "}"
+    return "\n".join(
+        [begin, r"\hline", head + r" \\", r"\hline", *body, r"\hline", r"\end{tabular}"]
+    )
+
+
+def _html(rows: Rows, labels: list[bool]) -> str:
+    body = (display.html_row("td", row) for row in rows[1:])
+    return "\n".join(["<table>", display.html_row("th", rows[0]), *body, "</table>"])
+
+
+FORMATS: dict[str, Callable[[Rows, list[bool]], str]] = {
+    "text": _text,
+    "csv": _csv,
+    "markdown": _markdown,
+    "latex": _latex,
+    "html": _html,
+}
