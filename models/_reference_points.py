@@ -50,7 +50,9 @@ class Equilibria:
             panel.set(
                 ylabel={"ssb": "SSB", "catch": "Yield"}.get(names[0], "Recruits"), ylim=(0, None)
             )
-        for name, colour, line in zip(map(str, self.profiles), colours, ("-", "--", "-.", ":"), strict=False):
+        for name, colour, line in zip(
+            map(str, self.profiles), colours, ("-", "--", "-.", ":"), strict=False
+        ):
             panels[3].plot(self.profiles[name], line, color=colour, label=name)
         panels[3].set(ylabel="Probability")
         marks = self.table["f"].reindex(["Fmsy_median_catch", "Flim"]).dropna()

@@ -167,7 +167,7 @@ def meyer_millar(table: pd.DataFrame) -> rl.Model:
     )
 
 
-def example(seed: Any = 1) -> pd.DataFrame:
+def example(seed: Any = 0) -> pd.DataFrame:
     """A simulated stock with K = 300,000 t and r = 0.25, and two indices with gaps."""
     rng, x = np.random.default_rng(seed), np.ones(50)
     rate = 0.125 * np.interp(np.arange(50), [0, 22, 34, 49], [0.1, 1.6, 1.4, 0.9])

@@ -149,7 +149,7 @@ def build(table: pd.DataFrame, first_year: int | None = None) -> rl.Model:
     return rl.Model(nll, start, web, random=["x", "logit_f"], bounds=bounds, labels=labels)
 
 
-def example(seed: Any = 1) -> pd.DataFrame:
+def example(seed: Any = 0) -> pd.DataFrame:
     """Simulated in the paper's design: landings in tonnes from 1950, and 18 series from 2000."""
     rng, years = np.random.default_rng(seed), np.arange(1950, 2016)
     effects = interactions([0.6, 0.5, 0.4, 0.5], np.full((2, 2), 0.02), np.full((2, 2), 0.02))

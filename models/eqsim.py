@@ -138,7 +138,7 @@ def advice(
 FURTHER_OPTIONS = run
 
 
-def example(seed: Any = 1) -> pd.DataFrame:
+def example(seed: Any = 0) -> pd.DataFrame:
     """A simulated cod-like stock, in thousands and kilograms, fished down and then rebuilt."""
     rng, age = np.random.default_rng(seed), np.arange(1, 9)
     m, maturity = 0.2 + 0.6 * np.exp(1.0 - age), 1 / (1 + np.exp(1.8 * (3.3 - age)))

@@ -65,7 +65,7 @@ def two_way_trip(seed: Any = None, **truth: float) -> pd.DataFrame:
     return table
 
 
-def example(seed: Any = 1) -> pd.DataFrame:
+def example(seed: Any = 0) -> pd.DataFrame:
     """A simulated two-way trip."""
     return two_way_trip(seed)
 

@@ -149,7 +149,7 @@ def average(
     return Average(summary, kept, pairs)
 
 
-def example(seed: Any = 1) -> pd.DataFrame:
+def example(seed: Any = 0) -> pd.DataFrame:
     """Simulated about a segmented curve with a = 5 and b = 120,000 t. Recruits are in thousands."""
     rng = np.random.default_rng(seed)
     ssb = np.interp(np.arange(45), [0, 12, 34, 44], [2e5, 2.8e5, 3.5e4, 9e4]) * rng.lognormal(

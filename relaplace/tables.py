@@ -94,7 +94,7 @@ def _cells(table: "pd.DataFrame", exact: bool) -> tuple[Rows, list[bool]]:
 def _with_errors(names: list[str]) -> list[list[str]]:
     """Each group of an estimate, its standard error, and what is on the same scale."""
     groups = [[name, f"{name} se"] for name in names if f"{name} se" in names]
-    alike = [x for x in names if re.fullmatch(r"lower|upper|q[\d.]+|truth|bias|rmse", x)]
+    alike = [x for x in names if re.fullmatch(r"lower|upper|q[\d.]+|truth|median|bias|rmse", x)]
     pairs = [pair for pair in (["estimate", "se"], ["mean", "sd"]) if set(pair) <= set(names)]
     return groups + [pair + alike for pair in pairs[:1]]
 

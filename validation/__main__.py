@@ -2,8 +2,21 @@
 
 import importlib
 import sys
+import warnings
 
-CHECKS = ("skate", "tmb", "glmmtmb", "spatial")
+import relaplace as rl
+from validation.report import FIGURES, Table
+
+CHECKS = (
+    "skate",
+    "tmb",
+    "glmmtmb",
+    "spatial",
+    "checks",
+    "skate_sampling",
+    "skate_study",
+    "fisheries",
+)
 
 
 def main(names: list[str]) -> int:
@@ -11,11 +24,13 @@ def main(names: list[str]) -> int:
         print(f"No check is named {min(unknown)}. They are: {', '.join(CHECKS)}.", file=sys.stderr)
         return 2
     rows = mismatches = 0
+    warnings.simplefilter("ignore", rl.ConvergenceWarning)  # each check states its own verdict
     for name in names or CHECKS:
         for table in importlib.import_module(f"validation.{name}").tables():
             print(table, end="\n\n", flush=True)
-            rows, mismatches = rows + len(table.rows), mismatches + len(table.mismatches)
-    print(f"{rows} comparisons, {mismatches} mismatches")
+            if isinstance(table, Table):
+                rows, mismatches = rows + len(table.rows), mismatches + len(table.mismatches)
+    print(f"{rows} comparisons, {mismatches} mismatches. Any figures are in {FIGURES}.")
     return int(mismatches > 0)
 
 

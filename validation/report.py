@@ -1,7 +1,16 @@
 """Our numbers beside someone else's, with a verdict on each."""
 
+import os
 from collections.abc import Iterable
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import relaplace as rl
+
+REFERENCE = Path(__file__).parent / "reference"
+FIGURES = Path("build/validation")
 
 
 class Row(NamedTuple):
@@ -37,3 +46,32 @@ class Table(NamedTuple):
 def worst(rows: Iterable[Row]) -> Row:
     """The row that uses most of its allowance."""
     return max(rows, key=lambda row: (not row.ok, abs(row.ours - row.theirs) / row.allowed))
+
+
+def shared_table(name: str) -> Any:
+    """One of other people's files, or None if RELAPLACE_DATA does not say where they are."""
+    folder = os.environ.get("RELAPLACE_DATA")
+    return rl.read_table(Path(folder) / name) if folder else None
+
+
+def skipped(stock: str, source: str) -> str:
+    return (
+        f"Skipped {stock}: RELAPLACE_DATA is not set. The data are published in {source}; "
+        "docs/validation.md describes the files."
+    )
+
+
+def panels(down: int, across: int, size: tuple[float, float] = (3.6, 2.6)) -> Any:
+    from matplotlib.figure import Figure
+
+    figure = Figure((size[0] * across, size[1] * down), layout="constrained")
+    return np.ravel(figure.subplots(down, across))
+
+
+def save(axes: Any, name: str) -> None:
+    from matplotlib import pyplot
+
+    FIGURES.mkdir(parents=True, exist_ok=True)
+    figure = np.ravel(axes)[0].figure
+    figure.savefig(FIGURES / f"{name}.png", dpi=100)
+    pyplot.close(figure)

@@ -1,16 +1,14 @@
 """The winter skate fit against Tables 3 and 4 of Davies and Martell (2013)."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from relaplace_models import skate
-from validation.report import Row, Table
+from validation.report import REFERENCE, Row, Table
 
-REFERENCE = Path(__file__).parent / "reference"
 PUBLISHED = pd.read_csv(REFERENCE / "skate_published.csv", index_col="parameter")
 OBJECTIVE = 89.840811  # from TMB; the paper prints none
 LOWER, UPPER = np.array([0.01] + [0] * 11), np.array([1000] + [1] * 2 + [5] * 9)

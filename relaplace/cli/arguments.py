@@ -57,7 +57,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         metavar="OPTION=VALUE",
         help="an option of the model; `relaplace models MODEL` lists them",
     )
-    add("--seed", type=_seed, default=1, help="of all that is random (default: 1)")
+    add("--seed", type=_seed, default=0, help="of all that is random (default: 0)")
     add("--format", choices=FORMATS, default="text", help="of the tables that are printed")
     add("--traceback", action="store_true", help="show Python's traceback after a mistake")
     add = command.add_argument_group("for a data file that leaves them in doubt").add_argument

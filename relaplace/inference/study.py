@@ -33,7 +33,8 @@ class Study(Tabled):
     """The replicates that converged, and the reasons for the rest.
 
     Attributes:
-        table: Each quantity's mean `truth`, and the `mean`, `bias`, `sd` and `rmse` of its
+        table: Each quantity's mean `truth`, and the `mean`, `bias`, `median`, `sd` and `rmse` of
+            its
             estimates. `coverage` is that of the Wald `intervals` that it had. `lower` and `upper`
             are percentiles of the estimates, which make a parametric bootstrap interval.
         estimates, se, truth: A row for each replicate, and a column for each quantity.
@@ -108,6 +109,7 @@ def simulation_study(
     )
     errors = estimates - truth
     table = {"truth": truth.mean(), "mean": estimates.mean(), "bias": errors.mean()}
+    table["median"] = estimates.median()
     table |= {"sd": estimates.std(), "rmse": (errors**2).mean() ** 0.5}
     table["coverage"] = (errors.abs() <= reach * se).sum() / se.count()
     table["intervals"] = se.count()

@@ -104,6 +104,7 @@ def _separator(lines: list[str]) -> str:
         cells = [cell for row in _split(sample, separator) for cell in row.cells if cell]
         return sum(map(is_number, cells)) / max(len(cells), 1)
 
+    spaces = 2 * sum(len(row.cells) > 1 for row in _split(sample, " ")) > len(sample)
     for separator in "\t;|,":
         widths = [
             len([x for x in row.cells if x])
@@ -111,10 +112,9 @@ def _separator(lines: list[str]) -> str:
             if len(row.cells) > 1
         ]
         if 2 * len(widths) > len(sample) and max(widths) > 1:
-            spaced = separator == "," and share_of_numbers(" ") > share_of_numbers(",")
+            spaced = spaces and separator == "," and share_of_numbers(" ") > share_of_numbers(",")
             return " " if spaced else separator
-    several = sum(len(row.cells) > 1 for row in _split(sample, " "))
-    return " " if 2 * several > len(sample) else "\t"
+    return " " if spaces else "\t"
 
 
 def _workbook(content: bytes, sheet: str | None) -> list[Row]:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 from relaplace.errors import DataError
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "<na>"])
-_NUMBER = re.compile(r"[-+−–]?(\d[\d.,'’ \u00a0\u202f\u2009]*|[.,]\d+)([eE][-+−]?\d+)?", re.ASCII)
+_NUMBER = re.compile(
+    r"[-+−–]?(\d+([.,'’ \u00a0\u202f\u2009]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?", re.ASCII
+)
 _SAMPLE = 2000
 
 
