@@ -19,11 +19,11 @@ def above_floor(depletion: Any) -> Any:
     return np.where(depletion > FLOOR, depletion, FLOOR / (1 + under + under**2))
 
 
-def flag_catches(expected: Any, catch: Any, years: Any) -> None:
+def flag_catches(expected: Any, k: Any, catch: Any, years: Any) -> None:
     """`expected` is next year's depletion, before the floor."""
     advice = "Check that catch and its unit."
     rl.flag(
-        expected < FLOOR,
+        (expected < FLOOR) | (catch > k),
         f"The catch of {{}} is more than the estimated stock could have supported. {advice}",
         years,
     )

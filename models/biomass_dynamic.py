@@ -38,7 +38,7 @@ def nll(p: Any, stock: Stock) -> Any:
     process_shift, shift = (stock.mean_one * sd**2 / 2 for sd in (process_sd, observation_sd))
 
     left = x + fletcher.production(x, r, stock.shape) - stock.catch / k
-    _production.flag_catches(left, stock.catch, stock.years)
+    _production.flag_catches(left, k, stock.catch, stock.years)
     following = _production.above_floor(left)
     expected = np.append(0.0, np.log(following[:-1])) - process_shift
     process = rl.latent(p.log_depletion, dist.Normal(expected, process_sd))

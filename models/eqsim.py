@@ -153,8 +153,8 @@ def example(seed: Any = 0) -> pd.DataFrame:
         columns = {"year": year, "age": age, "stock_n": n, "f": f, "m": m, "maturity": maturity}
         columns |= {"stock_wt": weight, "catch_wt": weight, "catch_n": catch}
         parts.append(pd.DataFrame(columns | {"landings_n": landed * catch}))
-        recruits = 3.5 * min(n @ (maturity * weight), 1.5e5) * rng.lognormal(0, 0.4)
+        recruits = 2.6 * min(n @ (maturity * weight), 2e5) * rng.lognormal(0, 0.4)
         n = np.concatenate([[recruits], survivors[:-2], [survivors[-2:].sum()]])
     table = pd.concat(parts, ignore_index=True)
-    table.attrs["limits"] = {"b_lim": 110_000, "b_pa": 150_000}
+    table.attrs["limits"] = {"b_lim": 140_000, "b_pa": 200_000}
     return table

@@ -16,6 +16,7 @@ _QUADRANTS = {
     "overfished": (True, False, "#F0E442"),
     "overfished and overfishing": (True, True, "#D55E00"),
 }
+_LABEL = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
 
 
 def _names(result: Any) -> list[str]:
@@ -53,7 +54,7 @@ def plot(result: Any, seed: Any = 0, *, ax: Any = None) -> Any:
             linewidth=0,
         )
         corner = {"ha": "left" if low else "right", "va": "top" if high else "bottom"}
-        text = f"{name.capitalize().replace(' and ', ' and' + chr(10))}: {share:.0%}"
+        text = f"{name.capitalize()}: {share:.0%}".replace(" and ", " and\n")
         place = 0.02 if low else 0.98, 0.98 if high else 0.02
         ax.text(*place, text, transform=ax.transAxes, fontsize="small", **corner)
     shown = final[:, :: 1 + final.shape[1] // 1500]
@@ -61,7 +62,7 @@ def plot(result: Any, seed: Any = 0, *, ax: Any = None) -> Any:
     ax.plot(*path, "o-", color="black", linewidth=0.8, markersize=2.5)
     for at in (0, -1):
         ax.plot(*path[:, at], "o", color="white", markeredgecolor="black")
-        ax.annotate(str(years[at]), path[:, at], (5, 6), textcoords="offset points", weight="bold")
+        ax.annotate(str(years[at]), path[:, at], (8, 9), textcoords="offset points", bbox=_LABEL)
     rate = names[1][0].upper()
     ax.set(
         xlim=(0, right), ylim=(-0.08 * top, top), xlabel="B / B_msy", ylabel=f"{rate} / {rate}_msy"

@@ -35,7 +35,7 @@ def nll(p: Any, data: Fishery) -> Any:
     k = 2 * b_msy
     biomass = np.append(k, np.exp(p.log_biomass))
     left = (grown(biomass, b_msy, u_msy) - data.catch) / k
-    _production.flag_catches(left, data.catch, data.years)
+    _production.flag_catches(left, k, data.catch, data.years)
 
     rl.report(b_msy=b_msy, u_msy=u_msy, msy=b_msy * u_msy, q=q)
     rl.report(process_sd=process_sd, observation_sd=observation_sd, biomass=biomass)

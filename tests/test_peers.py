@@ -2,7 +2,7 @@
 
 import pytest
 
-from validation import glmmtmb, skate, tmb
+from validation import checks, glmmtmb, skate, tmb
 from validation.__main__ import main
 
 
@@ -24,3 +24,7 @@ def test_validation_fails_on_a_mismatch(monkeypatch, capsys):
     monkeypatch.setattr(skate, "OBJECTIVE", 89.841)
     assert main(["skate"]) == 1
     assert "MISMATCH" in capsys.readouterr().out
+
+
+def test_profiles_corrections_and_residuals_are_those_of_tmb():
+    assert checks.beside_tmb().mismatches == []

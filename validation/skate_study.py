@@ -55,7 +55,7 @@ def tables() -> Iterator[Table | str]:
             table = table.assign(**{"mean posterior median": medians.mean()})
             study = dataclasses.replace(study, estimates=medians)
         title = f"{version} version: {'posterior medians' if version == 'jags' else 'modes'}"
-        rl.plot.study(study, ax=ax).set_title(title, loc="left")
+        rl.plot.study(study, ax=ax).set_title(title, loc="left", pad=24)
         yield f"Skate simulations, {version} version\n{rl.format_table(table)}"
         failures = Row("failed fits", len(study.failures), 0, 0)
         yield Table(f"Skate simulations, {version} version", "wanted", [failures])

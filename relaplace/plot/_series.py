@@ -71,7 +71,7 @@ def trajectory(
     elif x.dtype.kind == "i":
         style.whole_ticks(ax.xaxis)
     if log:
-        ax.set_yscale("log")
+        style.log_scale(ax)
     only = next(iter(rows)) if len(rows) == 1 else ""
     ax.set_ylabel(style.plain(f"{name}, {only}" if only else name))
     style.legend(ax)

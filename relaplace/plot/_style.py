@@ -51,6 +51,16 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
+def log_scale(ax: Any) -> None:
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 2000 * low else (1,)))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def require(value: Any, kind: Any, function: str, wanted: str) -> None:
     if not isinstance(value, kind):
         raise ModelError(f"rl.plot.{function} takes {wanted}, and not a {type(value).__name__}.")

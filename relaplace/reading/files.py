@@ -10,7 +10,7 @@ import zipfile
 from typing import Any
 
 from relaplace.errors import DataError
-from relaplace.reading.layout import Row, find_table, is_number
+from relaplace.reading.layout import Row, find_table
 
 LARGEST = 100 * 10**6  # bytes, and for a workbook those that it unpacks to
 _CELLS = 5 * 10**7
@@ -95,26 +95,18 @@ def _split(lines: list[str], separator: str) -> list[Row]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The first that splits most lines. Commas give way to spaces if they are decimal ones."""
-    sample = [
-        line for line in lines[:_SAMPLE] if re.search(r"\d", line) and line.lstrip()[0] != "#"
-    ]
-
-    def share_of_numbers(separator: str) -> float:
-        cells = [cell for row in _split(sample, separator) for cell in row.cells if cell]
-        return sum(map(is_number, cells)) / max(len(cells), 1)
-
-    spaces = 2 * sum(len(row.cells) > 1 for row in _split(sample, " ")) > len(sample)
-    for separator in "\t;|,":
-        widths = [
-            len([x for x in row.cells if x])
-            for row in _split(sample, separator)
-            if len(row.cells) > 1
-        ]
+    """The first that splits most lines. Commas are decimal ones if the header has none."""
+    lines = [line for line in lines[:_SAMPLE] if line.strip()]
+    sample = [x for x in lines if re.search(r"\d", x) and not x.lstrip().startswith("#")]
+    for separator in "\t;|, ":
+        rows = [_split([line], separator)[0].cells for line in sample]
+        widths = [len(cells) - cells.count("") for cells in rows if len(cells) > 1]
         if 2 * len(widths) > len(sample) and max(widths) > 1:
-            spaced = spaces and separator == "," and share_of_numbers(" ") > share_of_numbers(",")
-            return " " if spaced else separator
-    return " " if spaces else "\t"
+            worded = [line for line in lines if re.search(r"[^\W\d_eENA]", line)]
+            named = not worded or any(re.search(r"\D,|,\D", line) for line in worded)
+            if separator != "," or named:
+                return separator
+    return "\t"
 
 
 def _workbook(content: bytes, sheet: str | None) -> list[Row]:

@@ -50,6 +50,7 @@ def find_table(rows: list[Row], separator: str) -> Table:
     widths = collections.Counter(len(row.cells) for row in reversed(numeric))
     width = widths.most_common(1)[0][0] if separator else max(widths)
     typical = [row for row in numeric if len(row.cells) == width or not separator]
+    typical = typical[1:] or typical  # the first may be a header
     columns = [
         k
         for k in range(width)

@@ -1,0 +1,124 @@
+import io
+import sys
+import textwrap
+
+import pandas as pd
+import pytest
+
+import relaplace as rl
+from relaplace.cli import folder, main
+from relaplace_models import NAMES
+
+MODEL = """
+    import numpy as np
+    import relaplace as rl
+
+    def build(table, sd=1.0):
+        def nll(p, y):
+            return rl.observe("y", y, rl.dist.Normal(p.mean, sd))
+        return rl.Model(nll, {"mean": [0]}, table["y"], labels={"mean": ["=all"]})
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "data.csv").write_text("T;Y\n1;0,5\n2;1,5\n3;4\n4;2\n")
+
+    def running(command, model=MODEL):
+        (tmp_path / "model.py").write_text(textwrap.dedent(model))
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return running
+
+
+def contents(path):
+    return {each.name: each.read_bytes() for each in path.iterdir()}
+
+
+def test_the_skate_fit_is_printed_and_written(run, tmp_path):
+    status, out, _ = run("fit skate --out results")
+    assert status == 0 and "Converged: objective 89.840811" in out
+    written = contents(tmp_path / "results")
+    assert {"fixed.csv", "covariance.csv", "summary.txt", "abundance.png"} <= written.keys()
+    assert len(pd.read_csv("results/random.csv")) == 105
+    assert repr(rl.load("results/fit.json")) == out.strip()
+
+
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_each_bundled_model_runs_on_data_that_it_says_are_simulated(run, name):
+    status, out, _ = run(f"fit {name}" + " --set draws=30" * (name == "eqsim"))
+    assert status == 0 and out.startswith("These data are simulated") and "Converged" in out
+
+
+def test_a_users_model_takes_data_options_and_a_format(run):
+    status, out, err = run("fit model.py --data data.csv --set sd=3 --format csv")
+    assert status == 0 and "Converged" in err
+    assert pd.read_csv(io.StringIO(out)).iloc[0, 1:3].tolist() == pytest.approx([2, 1.5])
+
+
+def test_sampling_is_seeded_and_written(run, tmp_path):
+    command = "sample model.py --data data.csv --draws 800 --chains 2 --warmup 100"
+    first = run(f"{command} --seed 1 --out results")
+    assert first[0] == 0 and first[1] == run(f"{command} --seed 1")[1] != run(command)[1]
+    assert len(pd.read_csv("results/draws.csv")) == 1600
+    run("fit model.py --data data.csv --out results")
+    assert "draws.csv" not in contents(tmp_path / "results")
+
+
+def test_help_has_examples_and_models_are_listed_with_their_options(run):
+    assert "relaplace fit skate" in run("--help")[1] and rl.__version__ in run("--version")[1]
+    assert [line.split()[0] for line in run("models")[1].splitlines()] == list(NAMES)
+    assert "f_cv=0.0" in run("models eqsim")[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "model", "message"),
+    [
+        ("fit skat", MODEL, "Did you mean 'skate'"),
+        ("fit skate --set versoin=text", MODEL, "Did you mean 'version'"),
+        ("fit skate --set version=3", MODEL, "version must be one of"),
+        ("fit skate --data absent.csv", MODEL, "absent.csv: the file cannot be read"),
+        ("fit skate --data data.csv", MODEL, "no column named year"),
+        ("fit skate --out data.csv", MODEL, "is a file"),
+        ("sample skate --draws 0", MODEL, "draws must be"),
+        ("fit model.py", MODEL, "--data FILE"),
+        ("fit model.py", "x = 1", "must define build"),
+        ("fit model.py", "def build(table): pass", "returns nothing"),
+        ("fit model.py", "def build(:", "SyntaxError"),
+        ("fit model.py --data data.csv", MODEL.replace("p.mean,", "mu,"), "model.py:7  mu"),
+        ("fit model.py --data data.csv", MODEL.replace('table["y"]', 'table["z"]'), "named z"),
+    ],
+)
+def test_a_mistake_gets_one_message(run, command, model, message):
+    status, out, err = run(command, model)
+    assert (status, out) == (2, "") and message in err and "Traceback" not in err
+
+
+def test_an_unconverged_fit_has_its_own_status_and_is_written(run):
+    model = MODEL.replace('{"mean": [0]}', '{"mean": [0], "spare": 1}')
+    status, out, _ = run("fit model.py --data data.csv --out results", model)
+    assert status == 3 and "never uses spare" in out and not rl.load("results/fit.json").converged
+
+
+@pytest.mark.parametrize("where", ["drawing", "moving"])
+def test_a_failed_run_leaves_earlier_results_whole(run, tmp_path, monkeypatch, where):
+    run("fit model.py --data data.csv --out results")
+    (tmp_path / "results" / "mine.txt").write_text("notes")
+    before, replace = contents(tmp_path / "results"), folder.Path.replace
+
+    def full_disk(source, *target, **_):
+        if where == "moving" and not (source.name == "fixed.csv" and source.parent.name[0] == "."):
+            return replace(source, *target)
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(
+        *((rl.plot, "correlation") if where == "drawing" else (folder.Path, "replace")), full_disk
+    )
+    status, _, err = run("fit model.py --data data.csv --set sd=2 --out results")
+    assert status == 2 and "No space" in err and contents(tmp_path / "results") == before
