@@ -28,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
+            warnings.showwarning = lambda message, *_, **__: _say(str(message))
             text, status = _models(arguments) if arguments.command == "models" else _run(arguments)
     except KeyboardInterrupt:
         _say("interrupted.")

@@ -1,6 +1,8 @@
 """Read a table as people save it, and refuse what is ambiguous."""
 
 import os
+import re
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +37,14 @@ def read_table(
     from relaplace.reading import files, layout, values
 
     try:
-        rows, separator = files.rows_of(path, sheet, encoding)
-        return values.frame(layout.find_table(rows, separator), separator, decimal, missing, text)
+        rows, separator, guess = files.contents(path, sheet, encoding)
+        table = values.frame(layout.find_table(rows, separator), separator, decimal, missing, text)
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from None
+    if guess and (found := re.search(r"[^,\n]*[^\0-\x7f][^,\n]*", table.to_csv())):
+        warnings.warn(
+            f"{os.fspath(path)} does not say how it is encoded, and was read as {guess}. If "
+            f"{found[0]!r} is not what it holds, give `encoding`.",
+            stacklevel=2,
+        )
+    return table

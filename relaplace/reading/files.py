@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 import zipfile
-from typing import Any
+from typing import Any, NamedTuple
 
 from relaplace.errors import DataError
 from relaplace.reading.layout import Row, find_table
@@ -26,8 +26,13 @@ _WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 93
 _TOO_LARGE = f"is over the limit of {LARGEST // 10**6} MB. Read it with pandas, and pass the table."
 
 
-def rows_of(path: Any, sheet: str | None, encoding: str | None) -> tuple[list[Row], str]:
-    """The rows, and what separated their cells: nothing, in a workbook."""
+class Contents(NamedTuple):
+    rows: list[Row]
+    separator: str = ""  # none, in a workbook
+    guess: str = ""  # a code page that may be the wrong one
+
+
+def contents(path: Any, sheet: str | None, encoding: str | None) -> Contents:
     try:
         with open(os.fspath(path), "rb") as file:
             too_large = os.fstat(file.fileno()).st_size > LARGEST
@@ -37,38 +42,44 @@ def rows_of(path: Any, sheet: str | None, encoding: str | None) -> tuple[list[Ro
     if too_large or len(content) > LARGEST:
         raise DataError(f"the file {_TOO_LARGE}")
     if content.startswith(b"PK\x03\x04"):
-        return _workbook(content, sheet), ""
+        return Contents(_workbook(content, sheet))
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("this is an old or a locked Excel file. Save it as .xlsx or as CSV.")
-    text = _decoded(content, encoding).replace("\ufeff", "").rstrip("\x1a\0")
+    text, guess = _decoded(content, encoding)
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if re.search(r"[\0-\x08\x0e-\x1a]", text):
         raise DataError("this is neither text nor an .xlsx workbook. Save the table as CSV.")
     lines = io.StringIO(text, newline=None).readlines()
     if hint := re.fullmatch(r'(?i)"?sep=(.)"?\s*', lines[0] if lines else ""):
-        return _split(["\n", *lines[1:]], hint[1]), hint[1]
+        return Contents(_split(["\n", *lines[1:]], hint[1]), hint[1], guess)
     separator = _separator(lines)
-    return _split(lines, separator), separator
+    return Contents(_split(lines, separator), separator, guess)
 
 
-def _decoded(content: bytes, encoding: str | None) -> str:
+def _decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
     encoding = encoding or next((x for mark, x in _MARKS.items() if content.startswith(mark)), None)
     even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
     if not encoding and abs(even - odd) > len(content[:2000]) / 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return content.decode(encoding or "utf-8")
+        return content.decode(encoding or "utf-8"), ""
     except (LookupError, UnicodeError) as error:
         if encoding:
             raise DataError(f"the file cannot be read as {encoding}: {error}.") from None
+    mixed = content.decode("utf-8", "replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", mixed)) > mixed.count("\ufffd"):
+        return mixed, "utf-8"
+    western = content.decode("cp1252", "replace")
+    # In Western text, other letters come one or two at a time, and no word holds a symbol.
+    if not re.search(r"[^\0-\x7f]{3}|\ufffd|[a-z][¡-¶¸-¿][a-z]", western):
+        return western, ""
     from charset_normalizer import from_bytes
 
     # Digits say nothing of a code page, so only the lines with other letters are shown to it.
     telling = b"\n".join(line for line in content.splitlines() if not line.isascii())[:100_000]
-    guesses = from_bytes(telling, cp_isolation=_WINDOWS)
-    western = [x for x in guesses if "cp1252" in x.could_be_from_charset]
-    runs = re.search(rb"[\x80-\xff]{3}", telling)  # which Western words hardly ever have
-    guess = guesses.best() if runs or not western else western[0]
-    return content.decode(guess.encoding if guess else "cp1252", errors="replace")
+    guess = from_bytes(telling, cp_isolation=_WINDOWS).best()
+    page = guess.encoding if guess else "cp1252"
+    return content.decode(page, "replace"), page
 
 
 def _split(lines: list[str], separator: str) -> list[Row]:
@@ -85,6 +96,13 @@ def _split(lines: list[str], separator: str) -> list[Row]:
     rows, first = [], 1
     try:
         for cells in reader:
+            swallowed = (
+                x.count(separator) > 1 or x[:1].isdigit()
+                for cell in cells
+                for x in cell.split("\n")[1:]
+            )
+            if reader.line_num > first and any(swallowed):
+                raise csv.Error(f"it runs on to row {reader.line_num}")
             rows.append(Row(first, [cell.strip() for cell in cells]))
             first = reader.line_num + 1
     except csv.Error as error:

@@ -62,27 +62,18 @@ def find_table(rows: list[Row], separator: str) -> Table:
         kinds = [_kind(row.cells[k]) for k in columns if k < len(row.cells)]
         return sum(kinds) >= 0 and any(kinds) and kinds[0] >= 0
 
-    first = next(
-        (k for k, row in enumerate(rows) if is_data(row) and _filled(row) > (width > 1)), 0
-    )
+    begins = (k for k, row in enumerate(rows) if is_data(row) and _filled(row) > (width > 1))
+    first = next(begins, 0)
     # A row with one value and many gaps is data too, if it follows the header.
     while first > 1 and is_data(rows[first - 1]):
         first -= 1
     above = rows[:first] or [_uncommented(x) for x in comments if x.line < rows[0].line]
-    above = [
-        row
-        for row in above
-        if not all(re.fullmatch(r"|[(\[].*[)\]]|[-=+]+", str(x)) for x in row.cells)
-    ]
+    above, data = [row for row in above if not _is_units(row)], rows[first:]
     if not above:
-        raise DataError(f"row {rows[first].line} holds data, and no header stands above it.")
-    if (
-        first > 1
-        and is_data(above[-1]._replace(cells=[0, *above[-1].cells[1:]]))
-        and _filled(above[-2]) >= width > 1
-    ):
-        above, first = above[:-1], first - 1  # a slip in the first row of data
-    data = rows[first:]
+        raise DataError(f"row {data[0].line} holds data, and no header stands above it.")
+    # With a slip in its first cell, the first row of data would pass for the header.
+    if len(above) > 1 and _filled(above[-2]) >= width and any(map(is_number, above[-1].cells)):
+        data.insert(0, above.pop())
     while width > 1 and len(data) > 1 and _is_note(data[-1], separator):
         data.pop()
     return _aligned(above[-1], data, width, separator)
@@ -92,17 +83,19 @@ def _kind(cell: Any) -> int:
     return 1 if is_number(cell) else -_is_word(cell)
 
 
+def _is_units(row: Row) -> bool:
+    """Or a rule under the header."""
+    return all(re.fullmatch(r"|[(\[].*[)\]]|[-=+:]+", str(cell)) for cell in row.cells)
+
+
 def _uncommented(row: Row) -> Row:
     first = str(row.cells[0]).lstrip("# ")
     return Row(row.line, [first] * bool(first) + row.cells[1:])
 
 
 def _is_note(row: Row, separator: str) -> bool:
-    words = sum(map(_is_word, row.cells))
-    return _is_word(row.cells[0]) and (
-        _filled(row) == 1
-        or (separator == " " and words > _filled(row) - 2 > 0 and row.cells[0].endswith(":"))
-    )
+    first = row.cells[0]
+    return _is_word(first) and (_filled(row) == 1 or (separator == " " and first.endswith(":")))
 
 
 def _aligned(head: Row, rows: list[Row], width: int, separator: str) -> Table:

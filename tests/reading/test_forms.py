@@ -101,11 +101,11 @@ def test_numbers_have_their_one_reading(tmp_path, content, options, expected):
     np.testing.assert_array_equal(read(tmp_path, content, **options)["Y"], expected)
 
 
-@pytest.mark.parametrize(
-    ("text", "page"), [("Ålesund Sør", "cp1252"), ("Баренцево море", "cp1251")]
-)
-def test_labels_keep_their_letters(tmp_path, text, page):
-    assert read(tmp_path, f"area,y\n{text},1\n".encode(page))["area"][0] == text
+def test_labels_keep_their_letters_and_a_guess_at_them_is_stated(tmp_path):
+    assert read(tmp_path, "area,y\nÅlesund Sør,1\n".encode("cp1252"))["area"][0] == "Ålesund Sør"
+    russian = "area,y\nБаренцево море,1\n".encode("cp1251")
+    with pytest.warns(UserWarning, match="read as cp1251"):
+        assert read(tmp_path, russian).equals(read(tmp_path, russian, encoding="cp1251"))
 
 
 @pytest.mark.parametrize(
