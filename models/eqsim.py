@@ -94,9 +94,14 @@ def run(
     return summarise(targets, history, known)
 
 
+def pairs_of(table: pd.DataFrame) -> pd.DataFrame:
+    """Each year's ssb, with the recruits that it gave, from a table by year and age."""
+    return _ages.Ages(table).pairs()
+
+
 def _pairs(table: pd.DataFrame, pairs: Any) -> pd.DataFrame:
     if pairs is None:
-        return _ages.Ages(table).pairs()
+        return pairs_of(table)
     return rl.read_table(pairs) if isinstance(pairs, str | os.PathLike) else pairs
 
 

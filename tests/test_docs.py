@@ -4,6 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
+
+import relaplace as rl
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -21,10 +24,12 @@ def text_of(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=by_name)
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
     scope = {"__name__": "example"}
     for code, shown in EXAMPLE.findall(text_of(page)):
         exec(compile(code, page.name, "exec"), scope)
         printed = capsys.readouterr().out
+        pyplot.close("all")
         assert not shown or printed.split() == shown.split(), printed
 
 
@@ -33,3 +38,9 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`.*?`", "", text_of(page), flags=re.DOTALL)
     for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("module", [rl, rl.dist, rl.plot])
+def test_the_reference_has_every_public_name(module):
+    words = re.findall(r"\w+", text_of(ROOT / "docs" / "reference.md"))
+    assert set(module.__all__) <= set(words)

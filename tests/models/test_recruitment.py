@@ -97,7 +97,7 @@ def test_each_source_of_noise_can_be_turned_off():
 
 
 def test_pairs_from_the_ages_are_lagged_to_their_spawning_year():
-    pairs, first = eqsim._pairs(AGES, None), AGES[AGES["year"] == 1976]
+    pairs, first = eqsim.pairs_of(AGES), AGES[AGES["year"] == 1976]
     assert pairs["ssb"][0] == pytest.approx(first.eval("stock_n * maturity * stock_wt").sum())
     assert pairs["rec"][0] == AGES["stock_n"][8]
 

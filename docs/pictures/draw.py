@@ -1,0 +1,64 @@
+"""Draw the pictures of the docs again: python docs/pictures/draw.py"""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib import pyplot
+
+import relaplace as rl
+from relaplace_models import (
+    biomass_dynamic,
+    biscay,
+    eqsim,
+    kobe,
+    projection,
+    schaefer,
+    skate,
+    stock_recruit,
+)
+
+HERE = Path(__file__).parent
+
+
+def panels(count, size):
+    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+
+
+def pictures():
+    fit, axes = skate.build(skate.example()).fit(), panels(3, (11, 3.2))
+    for stage, ax in zip(skate.STAGES, axes, strict=True):
+        rl.plot.trajectory(fit, "predicted_log_index", at=stage, ax=ax).set(
+            title=stage, ylabel="log index"
+        )
+    yield "skate", axes
+
+    scope = {}
+    exec(
+        re.search(r"```python\n(.*?)```", (HERE.parent / "checks.md").read_text(), re.DOTALL)[1],
+        scope,
+    )
+    yield "residuals", rl.plot.residuals(rl.residuals(scope["fit"], "y", seed=1))
+    yield (
+        "schaefer",
+        rl.plot.trajectory(schaefer.build(schaefer.example()).fit(), "predicted_index"),
+    )
+
+    posterior = rl.sample(biomass_dynamic.build(biomass_dynamic.example()).fit(), "joint", seed=0)
+    left, right = panels(2, (11, 4.4))
+    projection.project(posterior, harvest=[0.05, 0.1, 0.15], seed=0).plot(ax=right)
+    yield "biomass_dynamic", kobe.plot(posterior, ax=left)
+    yield "biscay", rl.plot.trajectory(biscay.build(biscay.example()).fit(), "biomass", log=True)
+    yield "stock_recruit", stock_recruit.average(stock_recruit.example(), seed=1).plot()
+
+    recruitment = stock_recruit.average(eqsim.pairs_of(ages := eqsim.example()), seed=1)
+    yield (
+        "eqsim",
+        eqsim.run(ages, recruitment, **ages.attrs["limits"], f_cv=0.25, f_phi=0.3, seed=1).plot(),
+    )
+
+
+warnings.simplefilter("ignore", rl.ConvergenceWarning)
+for name, axes in pictures():
+    np.ravel(axes)[0].figure.savefig(HERE / f"{name}.png", dpi=85)
