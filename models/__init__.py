@@ -1,8 +1,11 @@
 """Fisheries models, written on relaplace's public interface. They install as `relaplace_models`.
 
-Each module in NAMES has `build(table, **options)`, which gives a Model, and `example()`, a table
-for it. Some have `advice(result, table, seed, **options)`, which gives further tables and plots by
-name.
+The command line reads these from each module in NAMES:
+
+    build(table, **options)                   gives the Model
+    example(), or example(seed) if SIMULATED  gives a table for it
+    advice(result, table, seed, **options)    if any, gives further tables and plots by name
+    FURTHER_OPTIONS                           if any, a function whose keywords `advice` takes too
 """
 
 NAMES = ("skate", "schaefer", "biomass_dynamic", "biscay", "stock_recruit", "eqsim")

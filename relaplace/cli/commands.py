@@ -5,6 +5,7 @@ import contextlib
 import io
 import os
 import sys
+import textwrap
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -86,10 +87,10 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
             names = "method", "draws", "chains", "warmup", "target_accept"
             chosen = {x: value for x in names if (value := getattr(arguments, x)) is not None}
             result = rl.sample(fit, seed=arguments.seed, **chosen)
+            notes += [f"At the mode, where the chains began: {each}" for each in fit.problems]
         further = []
         try:
-            if result.converged or result is not fit:
-                further = list(source.advice(result, table, arguments.seed, options))
+            further = list(source.advice(result, table, arguments.seed, options))
         except rl.ModelError as error:
             if not fit.problems or fit.problems[0] not in str(error):
                 raise
@@ -109,7 +110,7 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
 
 
 def _as_text(result: Any, notes: list[str], further: list[tuple[str, Any]]) -> str:
-    parts = [*notes, repr(result)]
+    parts = [*(textwrap.fill(note, 100, break_on_hyphens=False) for note in notes), repr(result)]
     for name, table in further:
         if not callable(table) and len(table) <= _PRINTED_ROWS:
             parts.append(rl.format_table(table))

@@ -56,7 +56,7 @@ def test_a_parameter_with_mass_at_its_bound_is_flat_within_it(method, bounds):
     mean = sd**2 * y.sum() / 2
     low, high = (end if b is None else b for b, end in zip(bounds, (-np.inf, np.inf), strict=True))
     exact = stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
-    posterior = quietly(rl.sample, fit, method, seed=2, warmup=200)
+    posterior = quietly(rl.sample, fit, method, 1000, 2, seed=2, warmup=150)
     assert_recovers(posterior, "mu", exact.mean(), exact.std())
     assert low <= posterior.draws["mu"].min() and posterior.draws["mu"].max() <= high
 
@@ -71,7 +71,7 @@ def test_a_badly_scaled_correlated_gaussian_needs_few_steps(method):
         return rl.latent(p.u, dist.Normal(1e6 * p.x[0], 1e-3)) - prior
 
     fit = rl.Model(nll, {"x": np.zeros(3), "u": 0.0}, random=["u"]).fit()
-    posterior = rl.sample(fit, method, seed=3, warmup=200)
+    posterior = rl.sample(fit, method, 1000, 2, seed=3, warmup=100)
     assert_recovers(posterior, "x", centre, scales)
     assert_recovers(posterior, "u", 3.0, 1.0)
     assert posterior.stats["n_steps"].mean() < 10
