@@ -35,6 +35,7 @@ class Statements:
         self.checking = checking  # the data, which only the first run needs to
         self.keeping = keeping  # the terms, which fitting does not need
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
+        self.nudged: str | None = None  # a name, or "" for rl.latent, whose costs get one more
         self.calls: collections.Counter[str] = collections.Counter()
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
@@ -109,7 +110,7 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         cost = 0.0
     if statements and statements.keeping:
         statements.observed.setdefault(name, []).append(_term(values, distribution, cost))
-    return cost
+    return cost + 1.0 if statements and statements.nudged == name else cost
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
@@ -120,7 +121,7 @@ def latent(values: Any, distribution: Distribution) -> Any:
     cost = _total(distribution.logpdf(values))
     if statements and statements.keeping:
         statements.latent.append(_term(values, distribution, cost))
-    return cost
+    return cost + 1.0 if statements and statements.nudged == "" else cost
 
 
 def flag(condition: Any, message: str, labels: Any = None) -> None:

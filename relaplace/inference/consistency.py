@@ -66,15 +66,18 @@ class LaplaceCheck(Tabled):
 class _Generating(Statements):
     """The model that the data come from: no priors or penalties, and held states as constants."""
 
-    def __init__(self, flat: Floats, held: np.ndarray) -> None:
+    def __init__(self, flat: Floats, held: np.ndarray, masks: list[np.ndarray]) -> None:
         super().__init__(keeping=True)
-        self._flat, self._held = flat, held
+        self._flat, self._held, self._masks = flat, held, masks
 
     def inputs(self, flat: Any) -> Any:
         return np.where(self._held, self._flat, flat)
 
     def objective(self, result: Any, flat: Any) -> Any:
-        return sum(term.cost for term in self.terms)
+        total = sum(term.cost for terms in self.observed.values() for term in terms)
+        for term, drawn in zip(self.latent, self._masks, strict=False):
+            total = total - term.distribution.logpdf(term.values).reshape(drawn.shape)[drawn].sum()
+        return total
 
 
 def check_laplace(
@@ -101,7 +104,7 @@ def check_laplace(
 
     se, sd = fit._live()[1].errors[:n], np.std(scores, axis=0, ddof=1)
     tested = sd * se > 1e-6
-    z = np.mean(scores, axis=0)[tested] / sd[tested]
+    z = (np.mean(scores, axis=0) - _jacobian_slope(own, se * tested))[tested] / sd[tested]
     correlation = np.atleast_2d(np.corrcoef(np.transpose(scores)[tested])) if len(z) else np.eye(0)
     inverse, rank = np.linalg.pinv(correlation, 1e-9, hermitian=True), len(z)
     # Hotelling's T², scaled to an F distribution.
@@ -119,9 +122,22 @@ def check_laplace(
     return result
 
 
+def _jacobian_slope(own: Simulator, se: Floats) -> Floats:
+    """That part of the score is the same for all data, so differences will do."""
+    slope = np.zeros(len(se))
+    for k in np.flatnonzero(se > 0):
+        if own.states:
+            step = 1e-4 * se[k] * (np.arange(len(own.estimate)) == k)
+            ahead, behind = (own.states.log_jacobian(own.estimate + x) for x in (step, -step))
+            slope[k] = (ahead - behind) / (2 * step[k])
+    return slope
+
+
 def _score(own: Simulator, seed: np.random.SeedSequence) -> Floats:
     (flat, observations), n = own(np.random.default_rng(seed)), own.model.parameters.n_fixed
     held = np.append(np.zeros(n, np.bool_), ~own.states.drawn if own.states else []).astype(bool)
     definition = dataclasses.replace(own.model.definition, observations=observations)
-    recorded = definition.record(flat, _Generating(flat, held))
+    recorded = definition.record(
+        flat, _Generating(flat, held, own.states.masks if own.states else [])
+    )
     return Marginal(joint_of(recorded, flat[n:])).evaluate(flat[:n])[1]

@@ -6,6 +6,7 @@ for the observations would leave those distributions as they were, and the resul
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -18,37 +19,45 @@ from relaplace.statements import Statements, joined
 
 Rebuild = Callable[[Any], Any]
 
+_PARTS = 10  # how many series of a list or a matrix are tried
 
-def _arrays(data: Any) -> Iterator[tuple[Floats, Rebuild]]:
+
+def _arrays(data: Any, outermost: bool = False) -> Iterator[tuple[Floats, Rebuild]]:
     """Each array of numbers in the data, and how to make a copy of the data with another."""
-    if isinstance(data, np.ndarray | list) or type(data).__name__ == "Series":
-        try:
-            array = np.asarray(data)
-        except ValueError:
-            return
-        if array.dtype.kind in "iuf":
-            yield array, lambda new: _with_item(data, slice(None), new)
+    if isinstance(data, list) and not all(map(np.isscalar, data[:_PARTS])):
+        for key, part in enumerate(data[:_PARTS]):
+            for array, rebuild in _arrays(part):
+                yield array, functools.partial(_with_item, data, key, rebuild)
+    elif isinstance(data, np.ndarray | list) or type(data).__name__ == "Series":
+        if (array := np.asarray(data)).dtype.kind in "iuf" and array.ndim:
+            # In a matrix, each line along the longer axis may be another variable.
+            places: list[Any] = [slice(None)]
+            if array.ndim == 2:
+                lines = range(min(*array.shape, _PARTS))
+                places = [np.s_[:, k] if len(array) > array.shape[1] else k for k in lines]
+            for place in places:
+                yield array[place], functools.partial(_with_item, data, place, np.asarray)
     elif isinstance(data, Mapping) or hasattr(data, "columns"):
         for key in data:
             for array, rebuild in _arrays(data[key]):
-                yield array, lambda new, k=key, r=rebuild: _with_item(data, k, r(new))  # type: ignore[misc]
-    elif isinstance(data, tuple) or hasattr(data, "__dict__"):
+                yield array, functools.partial(_with_item, data, key, rebuild)
+    elif isinstance(data, tuple) or (outermost and hasattr(data, "__dict__")):
         for key, part in enumerate(data) if isinstance(data, tuple) else vars(data).items():
-            for array, rebuild in _arrays(part) if not hasattr(part, "__dict__") else ():
-                yield array, lambda new, k=key, r=rebuild: _with_field(data, k, r(new))  # type: ignore[misc]
+            for array, rebuild in _arrays(part):
+                yield array, functools.partial(_with_field, data, key, rebuild)
 
 
-def _with_item(data: Any, key: Any, value: Any) -> Any:
+def _with_item(data: Any, key: Any, rebuild: Rebuild, new: Floats) -> Any:
     changed = copy.copy(data)
-    changed[key] = value
+    changed[key] = rebuild(new)
     return changed
 
 
-def _with_field(data: Any, key: Any, value: Any) -> Any:
+def _with_field(data: Any, key: Any, rebuild: Rebuild, new: Floats) -> Any:
     if isinstance(data, tuple):
-        return getattr(data, "_make", tuple)([*data[:key], value, *data[key + 1 :]])
+        return getattr(data, "_make", tuple)([*data[:key], rebuild(new), *data[key + 1 :]])
     changed = copy.copy(data)
-    vars(changed)[key] = value
+    vars(changed)[key] = rebuild(new)
     return changed
 
 
@@ -61,20 +70,24 @@ def require_no_feedback(model: Compiled, flat: Floats, refusal: str, names: Iter
     before = model.definition.plain(flat, keeping=True)[1]
     for name in names:
         values = _values(before, name)
-        for array, rebuild in _arrays(model.definition.data):
+        for array, rebuild in _arrays(model.definition.data, outermost=True):
             with np.errstate(all="ignore"):
                 held = max(np.isin(array, values), np.isin(np.log(array), values), key=np.sum)
-            if held.sum() < max(2, np.isfinite(values).sum() / 2):
+            if held.sum() < max(2, min(np.isfinite(values).sum(), np.isfinite(array).sum()) / 2):
                 continue
             try:
-                data = rebuild(np.where(held, array[held].min(), array))
-                after = dataclasses.replace(model.definition, data=data).plain(flat, keeping=True)[
-                    1
-                ]
+                data = rebuild(np.where(held, least := array[held].min(), array))
+                changed = dataclasses.replace(model.definition, data=data)
+                after = changed.plain(flat, keeping=True)[1]
                 pairs = list(zip(before.terms, after.terms, strict=True))
+                moved = _values(after, name)[np.abs(_values(after, name) - values) > 0]
             except Exception:  # The array is not the observations, or not only those.
                 continue
-            if np.array_equal(values, _values(after, name), equal_nan=True):
+            if (
+                not len(moved)
+                or np.ptp(moved)
+                or not (moved[0] == least or np.isclose(np.exp(min(moved[0], 700)), least))
+            ):
                 continue
             for old, new in pairs:
                 leaves = zip(old.distribution._leaves(), new.distribution._leaves(), strict=True)

@@ -1,6 +1,5 @@
 """The profile likelihood of one quantity."""
 
-import math
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -41,13 +40,13 @@ class Profile(Tabled):
     problems: list[str]
     better: dict[str, Any] | None
     _slopes: Floats
-    _ends: tuple[End, End]
+    _ends: list[tuple[End, float]]
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The likelihood-ratio interval.
 
-        An open side is the bound that the profile meets, or infinite if it levels off. It is NaN if
-        the objective fails before either.
+        An open side is the end of the quantity's range, which may be infinite. It is NaN if the
+        objective fails while the profile is still rising.
         """
         return self._limit(0, level), self._limit(1, level)
 
@@ -58,12 +57,11 @@ class Profile(Tabled):
         values, rises = (self.table[column].to_numpy()[outward] for column in ("value", "deviance"))
         rises, slopes = rises - normal_quantile(level) ** 2, 2 * self._slopes[outward]
         if rises[-1] <= 0:
-            if self._ends[side] is End.FAR_ENOUGH:
+            if self._ends[side][0] is End.FAR_ENOUGH:
                 raise ModelError(
                     f"the profile does not reach level {level}.\nPass that level to rl.profile."
                 )
-            ends = {End.BOUND: values[-1], End.LEVEL: (2 * side - 1) * math.inf}
-            return float(ends.get(self._ends[side], math.nan))
+            return float(self._ends[side][1])
         pair = np.flatnonzero(rises <= 0)[-1] + np.array([0, 1])[outward]
         secant = np.diff(rises[pair]) / np.diff(values[pair])
         smooth = ((slopes[pair] / secant >= 0) & (slopes[pair] / secant <= 3)).all()
@@ -119,7 +117,7 @@ def profile(
             )
     if problems:
         warnings.warn("\n".join(problems), ConvergenceWarning, stacklevel=2)
-    ends = sides[0].end, sides[1].end
+    ends = [(side.end, side.limit) for side in sides]
     return Profile(name, float(solution.values[place]), table, problems, better, slopes, ends)
 
 

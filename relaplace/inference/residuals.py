@@ -20,7 +20,7 @@ from relaplace.dist.sequential import one_at_a_time
 from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit
 from relaplace.inference import predictive
-from relaplace.inference.arguments import generator, standing
+from relaplace.inference.arguments import generator, require_unweighted, standing
 from relaplace.inference.feedback import require_no_feedback
 from relaplace.inference.predictive import UNKNOWN, Shares, Support
 from relaplace.laplace import Joint, Marginal
@@ -130,7 +130,9 @@ def predictive_shares(
         sides = [np.stack(_direct(*each), axis=-1).reshape(-1, 3) for each in elements]
         return np.concatenate(sides).reshape(shares.shape)
 
-    require_no_feedback(model, flat, f"there are no residuals for {name}", [name])
+    refusal = f"there are no residuals for {name}"
+    require_unweighted(model, flat, name, refusal)
+    require_no_feedback(model, flat, refusal, [name])
     ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")[
         present
     ]

@@ -10,7 +10,7 @@ from relaplace.compiled import Compiled
 from relaplace.dist.compositions import Counts
 from relaplace.errors import ModelError
 from relaplace.fit import Fit
-from relaplace.inference.arguments import generator, standing
+from relaplace.inference.arguments import generator, require_unweighted, standing
 from relaplace.inference.feedback import require_no_feedback
 from relaplace.inference.states import CANNOT, StateSampler, draw
 from relaplace.parameters import Floats
@@ -66,6 +66,7 @@ def simulator(fit: Fit, function: str, states: str) -> Simulator:
     require_no_feedback(model, flat, CANNOT, observed)
     if states == "hold" or not len(model.joint.start):
         return Simulator(model, flat, None)
+    require_unweighted(model, flat, "", CANNOT)
     sampler = StateSampler(model, recorded)
     _require_latent(model, flat, sampler.drawn)
     return Simulator(model, flat, sampler)

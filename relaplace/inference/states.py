@@ -94,10 +94,25 @@ class StateSampler:
         self._program = compile_program(trace, np.concatenate(roots))
         self._model, self._start = model, trace.values(np.arange(1, 1 + model.parameters.size))
         self._find_inputs(terms)
-        self._steps = self._schedule([term for term in terms if self._is_drawn(term)])
+        self.masks = [self._drawn_in(term) for term in terms]  # over each term's draws
+        self._steps = self._schedule([term for term in terms if term.values.size])
 
-    def _is_drawn(self, term: Term) -> bool:
-        return bool((self._input[term.values] >= 0).any())
+    def _drawn_in(self, term: Term) -> np.ndarray:
+        events = tuple(range(-term.distribution._event_ndim, 0))
+        drawn = self._input[term.values] >= 0
+        if (drawn.any(axis=events) != drawn.all(axis=events)).any():
+            raise self._frozen(term)
+        return np.asarray(drawn.any(axis=events))
+
+    def _frozen(self, term: Term) -> ModelError:
+        what = "these random effects would have to be drawn given one that is frozen."
+        return self._refuse(term, what, "Freeze only the first of a sequence of steps")
+
+    def log_jacobian(self, flat: Floats) -> float:
+        """Of the values in their inputs. A density of u / σ needs it, to be one of u."""
+        outputs = np.flatnonzero(self._input >= 0)
+        slopes = self._slopes(flat, outputs)[np.arange(len(outputs)), self._input[outputs]]
+        return float(np.log(np.abs(slopes)).sum()) if len(outputs) else 0.0
 
     def _refuse(self, term: Term, what: str, remedy: str) -> ModelError:
         return ModelError(f'{CANNOT}: {what}\n  {term.site}\n{remedy}, or pass states="hold".')
@@ -183,8 +198,11 @@ class StateSampler:
             if (own := level[numbers]).min() < 0:
                 what = "the distribution of these random effects depends on themselves."
                 raise self._refuse(term, what, "Write them as a sequence, or as one dist.GMRF")
-            order = np.argsort(own, axis=None, kind="stable")
-            for part in np.split(order, np.flatnonzero(np.diff(own.ravel()[order])) + 1):
+            if (own[~(drawn := self._drawn_in(term))] > 1).any():
+                raise self._frozen(term)
+            order = np.flatnonzero(drawn)[np.argsort(own[drawn], kind="stable")]
+            parts = np.split(order, np.flatnonzero(np.diff(own.ravel()[order])) + 1)
+            for part in filter(len, parts):
                 waiting.append((own.flat[part[0]], term, np.unravel_index(part, own.shape)))
         waiting.sort(key=lambda step: step[0])
         order = first + np.argsort(level[first:last], kind="stable")
@@ -208,8 +226,7 @@ class StateSampler:
             change = drawn.ravel() - before[outputs]
             if self._shared[outputs].any():
                 change -= self._reads[outputs] @ moves
-            inputs = self._input[outputs]
-            inputs, change = inputs[inputs >= 0], (change / self._slope[outputs])[inputs >= 0]
+            inputs, change = self._input[outputs], change / self._slope[outputs]
             moves[inputs] = change
             u[inputs] += change
         return u.copy()

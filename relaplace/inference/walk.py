@@ -14,6 +14,7 @@ from relaplace.fitting import Solution
 from relaplace.laplace import Joint, Marginal
 from relaplace.optimise import Point, Problem
 from relaplace.optimise.descent import descend, rough_hessian
+from relaplace.optimise.problem import typical
 from relaplace.parameters import Floats, Parameters
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
@@ -50,6 +51,7 @@ class Stop(NamedTuple):
 class Side(NamedTuple):
     stops: list[Stop]  # from the estimate outwards
     end: End
+    limit: float  # of an interval that is open on this side
 
 
 class _Held:
@@ -87,18 +89,40 @@ class _Held:
     def twin(self) -> None:
         """One thread is enough."""
 
+    def approach(self, theta: Floats, step: float, drift: Floats) -> tuple[Floats, float]:
+        """Change the quantity by `step`, or by as much as its range allows. No objective is needed.
+
+        `drift` is how θ is expected to move with it. Gives θ, and the change that was made.
+        """
+        parameters, (value, slope) = self.path.parameters, self.quantity(theta)
+        best, gained, sizes = theta, 0.0, typical(theta)
+        for direction in (drift, slope * sizes**2):
+            move = np.nan_to_num(step * direction / (slope @ direction))
+            move /= max(np.abs(move / sizes).max(), 1.0)
+            origin, low, high, length = best, 0.0, math.inf, 1.0
+            for _ in range(100 if move.any() else 0):
+                if gained > 1 - 1e-3:
+                    break
+                trial = np.clip(origin + length * move, parameters.lower, parameters.upper)
+                if gained < (share := (self.quantity(trial)[0] - value) / step) < 1 + 1e-3:
+                    best, gained, low = trial, share, length
+                else:
+                    high = length
+                length = 2 * length if high == math.inf else (low + high) / 2
+        return best, gained * step
+
     def stop_at(self, last: Stop, step: float, drift: Floats) -> Stop | None:
-        """`drift` is how θ is expected to move with the quantity."""
         parameters, place = self.path.parameters, self.path.place
         lower, upper = parameters.lower.copy(), parameters.upper.copy()
         if self._report < 0:
             lower[place] = upper[place] = np.clip(last.value + step, lower[place], upper[place])
+            guesses = last.theta + step * drift, last.theta
         else:
-            self._weight = 10 / step**2
-            self._target = last.value + step + np.nan_to_num(last.slope) / self._weight
+            self._weight, self._target = 300 / step**2, last.value + step
+            guesses = self.approach(last.theta, step, drift)[0], last.theta
         problem = Problem(self, lower, upper)
         self.marginal.anchor = last.u
-        for guess in (last.theta + step * drift, last.theta):
+        for guess in guesses:
             if (point := problem.at(guess, 1e-3)).finite:
                 self.accept()
                 break
@@ -116,6 +140,15 @@ class _Held:
             found.x,
             self.marginal.anchor,
         )
+
+    def room(self, last: Stop, step: float, drift: Floats) -> float:
+        """As much of a step as the quantity's range allows."""
+        if self._report >= 0:
+            return self.approach(last.theta, step, drift)[1]
+        lower, upper = (
+            x[self.path.place] for x in (self.path.parameters.lower, self.path.parameters.upper)
+        )
+        return float(np.clip(step, lower - last.value, upper - last.value))
 
     def _spring(self, theta: Floats) -> Floats:
         slope = self.quantity(theta)[1]
@@ -151,27 +184,40 @@ def walk(path: Path, sign: float) -> Side:
     drift = solution.spread @ (slope @ solution.spread) / se**2 if se > 0 else np.zeros(n)
     first = step = sign * (_STRIDE * se if se > 0 else 0.05 * max(abs(value), 0.1))
     lowest, refusals = solution.nll, 0
-    while len(stops) < _STOPS and refusals < 25:
+    while len(stops) < _STOPS and refusals < 30:
         last = stops[-1]
+        if abs(room := held.room(last, step, drift)) <= 1e-7 * abs(first):
+            return Side(stops, End.BOUND, last.value + room)
+        if abs(room) < 0.99 * abs(step):
+            # The end of a report's range may be a limit, which θ reaches only at infinity.
+            step = room if path.place < n else 0.8 * room
         stop = held.stop_at(last, step, drift)
-        if stop and not (stop.value - last.value) / step > 1e-3:
-            return Side(stops, End.BOUND)
-        stride = abs(_root(stop, lowest) - _root(last, lowest)) if stop else math.inf
-        if stop is None or (stride > 2 * _STRIDE and refusals < 10):
-            step, refusals = step * max(_STRIDE / stride, 0.25), refusals + 1
-            if stop is None and _has_levelled(stops):
+        if stop and not (stop.value - last.value) / step > 0.1:
+            stop = None
+        before, after = _root(last, lowest), _root(stop, lowest) if stop else math.inf
+        # A stop near the end of the usual interval makes that the most exact.
+        skips = before < _USUAL - 0.02 and after > _USUAL + 0.02
+        if stop is None or ((abs(after - before) > 2 * _STRIDE or skips) and refusals < 20):
+            step *= max(_stride(before) / abs(after - before), 0.25)
+            refusals += 1
+            if stop is None and len(stops) > 1 and _has_levelled(stops):
                 break
             continue
         stops.append(stop)
         lowest, drift = min(lowest, stop.nll), (stop.theta - last.theta) / (stop.value - last.value)
-        if _root(stop, lowest) > path.reach:
-            return Side(stops, End.FAR_ENOUGH)
+        if after > path.reach + 0.02:
+            return Side(stops, End.FAR_ENOUGH, math.nan)
         if abs(step) > 1e3 * abs(first) and _has_levelled(stops):
             break
-        # A stop near the end of the usual interval makes that the most exact.
-        ahead = _USUAL - _root(stop, lowest)
-        step *= min((ahead if 0.05 < ahead < 1.4 * _STRIDE else _STRIDE) / (stride + 1e-300), 2.5)
-    return Side(stops, End.LEVEL if _has_levelled(stops) else End.FAILURE)
+        step *= min(_stride(after) / (abs(after - before) + 1e-300), 2.5)
+    if not _has_levelled(stops):
+        return Side(stops, End.FAILURE, math.nan)
+    room = held.room(stops[-1], far := 1e6 * (abs(step / first) + 1) * first, drift)
+    return Side(stops, End.LEVEL, stops[-1].value + room if room / far < 0.99 else sign * math.inf)
+
+
+def _stride(root: float) -> float:
+    return _USUAL - root if 0.02 < _USUAL - root < 1.4 * _STRIDE else _STRIDE
 
 
 def _root(stop: Stop, lowest: float) -> float:

@@ -10,7 +10,7 @@ import zipfile
 from typing import Any, NamedTuple
 
 from relaplace.errors import DataError
-from relaplace.reading.layout import Row, find_table
+from relaplace.reading.layout import Row, find_table, is_number
 
 LARGEST = 100 * 10**6  # bytes, and for a workbook those that it unpacks to
 _CELLS = 5 * 10**7
@@ -89,7 +89,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
         if line.lstrip().startswith("#"):
             line = line.replace('"', "")
         elif "#" in line and '"' not in line:
-            line = re.sub(r"(?<=\d)\s+#\s.*", "", line)
+            line = re.sub(rf"((^|[{re.escape(separator)}])\s*[-+]?[\d.,]+)\s+#\s.*", r"\1", line)
         return line.replace("\t", " ").strip() + "\n" if separator == " " else line
 
     reader = csv.reader(map(tidy, lines), delimiter=separator, skipinitialspace=True)
@@ -112,13 +112,21 @@ def _split(lines: list[str], separator: str) -> list[Row]:
     return rows
 
 
+def _unquoted(quoted: re.Match[str]) -> str:
+    return "0" if is_number(quoted[1]) else "word"
+
+
 def _separator(lines: list[str]) -> str:
     """The first that splits most lines. Commas are decimal ones if the header has none."""
-    lines = [line for line in lines[:_SAMPLE] if line.strip()]
+    lines = [re.sub(r'"([^"]*)"', _unquoted, x) for x in lines[:_SAMPLE] if x.strip()]
     sample = [x for x in lines if re.search(r"\d", x) and not x.lstrip().startswith("#")]
     for separator in "\t;|, ":
         rows = [_split([line], separator)[0].cells for line in sample]
-        widths = [len(cells) - cells.count("") for cells in rows if len(cells) > 1]
+        widths = [
+            len(cells) - cells.count("")
+            for cells in rows
+            if cells[1:] and any(map(is_number, cells))
+        ]
         if 2 * len(widths) > len(sample) and max(widths) > 1:
             worded = [line for line in lines if re.search(r"[^\W\d_eENA]", line)]
             named = not worded or any(re.search(r"\D,|,\D", line) for line in worded)

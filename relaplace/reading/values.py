@@ -129,8 +129,10 @@ def frame(
         whole = ((values == np.round(values)) & (np.abs(values) < 2**53)).all()
         found[column.name] = values.astype(np.int64) if whole else values
     names = found.pop("", None)
-    numbered = names is None or all(str(name).isdecimal() for name in names)
-    return Forgiving({x: found[x] for x in table.header if x}, None if numbered else names)
+    if names and all(str(name).isdecimal() for name in names):
+        names = list(map(int, names))
+    counted = not names or names in (list(range(len(names))), list(range(1, len(names) + 1)))
+    return Forgiving({x: found[x] for x in table.header if x}, None if counted else names)
 
 
 def _several(given: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import relaplace as rl
 from relaplace import dist
@@ -115,3 +115,40 @@ def test_a_constant_has_no_profile_and_a_level_must_be_reached():
         rl.profile(normal_fit(), "constant")
     with pytest.raises(rl.ModelError, match="does not reach"):
         rl.profile(normal_fit(), "theta[0]", level=0.95).interval(0.9999)
+
+
+@pytest.mark.parametrize(
+    ("function", "y", "sd"),
+    [
+        (np.exp, 2.0, 3.0),
+        (np.reciprocal, 1.0, 0.5),
+        (special.expit, 2.0, 2.5),
+        (np.square, 1.0, 1.0),
+        (np.reciprocal, 1.0, 1.0),
+    ],
+)
+def test_a_strongly_curved_report_has_the_image_of_its_parameters_interval(function, y, sd):
+    def nll(p, _):
+        rl.report(image=function(p.m))
+        return rl.observe("y", y, dist.Normal(p.m, sd))
+
+    low, high = y + np.array([-1, 1]) * sd * np.sqrt(2 * CUT)
+    with np.errstate(divide="ignore"):
+        expected = np.sort(
+            function([low if function in (np.exp, special.expit) else max(low, 0.0), high])
+        )
+    found = quietly(rl.profile, rl.Model(nll, {"m": 0.7}).fit(), "image").interval()
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+def test_a_reported_variance_at_zero_has_an_upper_limit():
+    def nll(p, y):
+        rl.report(variance=np.exp(2 * p.s))
+        steps = rl.latent(p.x[1:], dist.Normal(p.x[:-1], np.exp(p.s)))
+        return steps + rl.observe("y", y, dist.Normal(p.x, 1.0))
+
+    fit = quietly(
+        rl.Model(nll, {"s": 0, "x": np.zeros(30)}, np.tile([1.0, -1], 15), random="x").fit
+    )
+    found, log_sd = (quietly(rl.profile, fit, name).interval() for name in ("variance", "s"))
+    np.testing.assert_allclose(found, np.exp(2 * np.array(log_sd)), rtol=1e-3, atol=1e-9)

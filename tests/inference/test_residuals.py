@@ -124,3 +124,11 @@ def test_residuals_that_cannot_be_had_say_why():
         rl.residuals(model.fit(), "y")
     with pytest.raises(rl.ModelError, match="no lower bound"):
         rl.residuals(quietly(rl.Model(lambda p, _: -p.a, {"a": 0}).fit), "y")
+
+
+def test_a_weighted_likelihood_has_no_residuals():
+    def nll(p, y):
+        return rl.latent(p.x, dist.AR1(0.5)) + 2 * rl.observe("y", y, dist.Normal(p.x, 1))
+
+    with pytest.raises(rl.ModelError, match="given a weight"):
+        rl.residuals(rl.Model(nll, {"x": np.zeros(3)}, np.ones(3), random="x").fit(), "y")

@@ -93,6 +93,7 @@ def test_calls_in_a_loop_join_in_order_and_compositions_keep_their_totals():
         (lambda x: rl.latent(x, N(0.3 * np.roll(x, 1), 1)), "depends on themselves"),
         (lambda x: rl.latent(x, N(0, 1)) + rl.latent(x[2], N(0, 1)), r"x\[2\] is given more"),
         (lambda x: rl.latent(np.exp(x), dist.LogNormal(0, 1)), "not linear"),
+        (lambda x: 0.5 * rl.latent(x, N(0, 1)), "given a weight"),
     ],
 )
 def test_states_that_cannot_be_drawn_say_why_and_can_be_held(process, message):
@@ -168,3 +169,46 @@ def test_a_failed_replicate_of_a_users_simulator_loses_no_other():
     np.testing.assert_allclose(study.se["a"], 0.5)
     with pytest.raises(rl.ModelError, match="must return a pair"):
         rl.simulation_study(lambda rng: None, 2)
+
+
+@pytest.mark.parametrize(("name", "held"), [("ar1", 0), ("vectorised walk", 3)])
+def test_states_are_not_drawn_as_if_a_frozen_one_said_nothing_of_them(name, held):
+    def nll(p, y):
+        return PROCESSES[name][0](p.x) + rl.observe("y", y, N(p.x, 1))
+
+    options = {"random": "x", "frozen": {"x": np.arange(4) == held}}
+    with pytest.raises(rl.ModelError, match="given one that is frozen"):
+        rl.simulate(rl.Model(nll, {"x": np.ones(4)}, np.ones(4), **options).fit())
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        lambda p: rl.latent(p.x / np.exp(p.s), N(0, 1)) + 12 * p.s,
+        lambda p: rl.latent(p.x, N(0, np.exp(p.s))) + rl.latent(p.s, N(-1, 0.5)),
+    ],
+)
+def test_the_laplace_check_scores_just_what_was_drawn(process):
+    def nll(p, y):
+        return process(p) + rl.observe("y", y, N(p.x, 0.3))
+
+    options = {"random": "x", "frozen": {"x": np.arange(12) == 0}}
+    fit = rl.Model(nll, {"s": 0, "x": np.zeros(12)}, series(12), **options).fit()
+    assert rl.check_laplace(fit, 200, seed=0).ok
+
+
+@pytest.mark.parametrize("holder", [list, lambda parts: dict(enumerate(parts))])
+def test_a_regression_on_several_ragged_series_is_refused(holder):
+    def nll(p, data):
+        return sum(rl.observe("y", data[k][1:], N(p.b * data[k][:-1], 1)) for k in range(3))
+
+    with pytest.raises(rl.ModelError, match="built from the observed values"):
+        rl.simulate(rl.Model(nll, {"b": 0}, holder(series(9 + k, k, ()) for k in range(3))).fit())
+
+
+def test_a_covariate_with_the_same_values_as_the_counts_is_no_feedback():
+    def nll(p, data):
+        return rl.observe("y", data[:, 0], dist.Poisson(log_mean=p.b * data[:, 1]))
+
+    data = np.array([[0, 1], [1, 0], [3, 1], [1, 1], [0, 0]])
+    assert rl.simulate(rl.Model(nll, {"b": 0}, data).fit())["y"].shape == (5,)

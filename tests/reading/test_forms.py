@@ -94,6 +94,11 @@ def test_a_workbook_gives_the_published_fit(tmp_path):
         ("t,y\n1,-99.0\n2,3\n3,x\n", {"missing": [-99, "x"]}, [np.nan, 3, np.nan]),
         ("t,y\n1,-99\n2,3\n", {"missing": []}, [-99, 3]),
         ("t,y\n1,-99\n2,-120\n3,999\n4,800\n", {}, [-99, -120, 999, 800]),
+        ("date,y\n1 May,\n2 May,1\n3 May,2\n4 May,\n", {}, [np.nan, 1, 2, np.nan]),
+        ("x,y\nNA,NA\n1,2\n3,4\n", {}, [np.nan, 2, 4]),
+        ('y\nNA\n1.5\n""\n2.5\n', {}, [np.nan, 1.5, np.nan, 2.5]),
+        ('t,y,note\n1,1,"a; b"\n2,2,c; d\n', {}, [1, 2]),
+        ("t,y\n1,1 # sure?\n2,2\n", {}, [1, 2]),
         ("t,1,2,y\n1,5,6,7\n", {}, [7]),
     ],
 )
@@ -126,6 +131,8 @@ def test_labels_keep_their_letters_and_a_guess_at_them_is_stated(tmp_path):
         (CLEAN.replace("juvenile2", "adult"), "more than one column named adult"),
         (CLEAN.replace("juvenile2", ""), "column 3 has values, but no name"),
         (CLEAN.replace("\n1980", '\n"1980'), "row 12"),
+        ("y\n1\n\n2\n", "row 3 is empty"),
+        ('tank,y\nA1,1\n"#2",3\nA3,4\n', "row 3 begins #2"),
         (BODY, "no header"),
         (HEAD, "no rows"),
         ("", "no rows"),
@@ -167,3 +174,9 @@ def test_a_users_own_code_finds_columns_in_any_case(tmp_path):
     np.testing.assert_array_equal(table[["year", "adult"]], TABLE[["year", "adult"]])
     with pytest.raises(rl.DataError, match=r"no column named catch. Its columns are: YEAR"):
         table["catch"]
+
+
+def test_labels_and_years_are_kept_where_they_stand(tmp_path):
+    assert list(read(tmp_path, '"","y"\n"1990",3\n"1995",4\n').index) == [1990, 1995]
+    assert read(tmp_path, "y,name\n1,Tank 1 # east\n")["name"][0] == "Tank 1 # east"
+    assert list(read(tmp_path, "site,2001,2002\nA,1,2\nB,4,7\n")["2002"]) == [2, 7]
