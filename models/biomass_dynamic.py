@@ -91,15 +91,17 @@ def build(
         indices: The indices' columns. By default they are all the others.
         shape: n, which is 2 unless it or `phi`, the depletion at MSY, is given.
         process_sd, observation_sd: Their values, or None to estimate them. The second may be a
-        list,
-            with one for each index.
-        r_prior, k_prior: A distribution, a lognormal's (log-mean, log-sd), or None for flat on the
-        log. process_prior, observation_prior: The same, for a variance that is estimated.
+            list, with one for each index.
+        r_prior, k_prior: A distribution, a lognormal's (log-mean, log-sd), or None for one that is
+            flat on the log.
+        process_prior, observation_prior: The same, for a variance that is estimated.
         catchability: "closed" works q out from the index and the states. "free" estimates it.
         mean_one: Whether the errors have mean one, or median one.
         bounds: "r", "k" or "q" → (lower, upper).
     """
     _tables.choice("catchability", catchability, ("closed", "free"))
+    if not isinstance(bounds, dict | None):
+        raise rl.ModelError(f"bounds must be a dict, like {{'r': (0.1, 1)}}, and not {bounds!r}.")
     years, catch, names, index = _production.catch_and_indices(table, indices)
     given = {"r": r_prior, "k": k_prior, "process": process_prior, "observation": observation_prior}
     priors = {name: _prior(name, prior) for name, prior in given.items() if prior is not None}
@@ -201,5 +203,6 @@ def advice(
     future = projection.project(result, catch=catch, harvest=harvest, **options)
     yield "status", kobe.quadrants(result, seed)
     yield "kobe", lambda: kobe.plot(result, seed)
+    yield "last_projected_year", future.table.groupby(level=0, sort=False).tail(1)
     yield "projections", future.table
     yield "projections", future.plot

@@ -18,6 +18,7 @@ from relaplace.recording import (
     record_start,
     require_agreement,
     require_finite,
+    require_terms_used,
 )
 from relaplace.statements import Statements
 from relaplace.tape.blame import widest_coupling
@@ -37,6 +38,7 @@ class Compiled:
     axes: dict[str, Axes]
     advice: str | None  # on how to make it faster
     has_flags: bool
+    observations: int  # those that are present
 
     @property
     def parameters(self) -> Parameters:
@@ -110,6 +112,8 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     parameters = definition.parameters
     recorded = record_start(definition)
     require_finite(recorded)
+    require_terms_used(recorded)
+    count = recorded.statements.observations
     (trace, objective, reported), has_flags = recorded[:3], bool(recorded.statements.flags)
     del recorded
     for name in reported.keys() & parameters.starts.keys():
@@ -128,7 +132,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     del trace
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     require_agreement(definition, program, reports)
-    return Compiled(definition, joint, reports, shapes, axes, advice, has_flags)
+    return Compiled(definition, joint, reports, shapes, axes, advice, has_flags, count)
 
 
 def joint_of(recorded: Recorded, start: Floats) -> Joint:

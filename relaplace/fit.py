@@ -13,7 +13,7 @@ from relaplace import display, saving
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fitting import Solution
-from relaplace.labels import Axes, row_names
+from relaplace.labels import Axes, find_row, row_names
 from relaplace.laplace import Marginal
 from relaplace.parameters import FROZEN, Floats, suggestion
 from relaplace.tape.refusals import MissingError
@@ -23,6 +23,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 KINDS = ("fixed", "random", "report")
+
+
+def _unknown(name: Any, known: Mapping[str, Any]) -> MissingError:
+    if (whole := str(name).partition("[")[0]) in known:
+        return MissingError(f"{name} is one element, and this takes whole names, like {whole!r}.")
+    return MissingError(f"there is nothing named {name!r}. {suggestion(name, known)}")
 
 
 class Named(Mapping[str, Any]):
@@ -35,7 +41,7 @@ class Named(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._arrays:
-            raise MissingError(f"there is nothing named {name!r}. {suggestion(name, self)}")
+            raise _unknown(name, self)
         return self._arrays[name][()]
 
     def __iter__(self) -> Iterator[str]:
@@ -101,10 +107,10 @@ class Fit:
         """A table of `estimate`, `se`, and the Wald interval from `lower` to `upper`.
 
         Args:
-            which: "fixed", "random", "report", or a list of names. The default is everything.
+            which: "fixed", "random", "report", or a list of names or rows. The default is all.
             level: The interval's coverage.
         """
-        rows, table = self._table(chosen_names(which, self._kinds), level)
+        rows, table = self._table(chosen_names(which, self._kinds, elements=True), level)
         return frame(table, rows, ["estimate", "se", "lower", "upper"])
 
     def covariance_of(self, names: str | Iterable[str]) -> "pd.DataFrame":
@@ -140,12 +146,18 @@ class Fit:
         return saving.Results(*verdict, quantities, self._names, self._covariance)
 
     def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
-        estimate, se = (
-            np.concatenate([[], *(np.ravel(of[name]) for name in names)])
-            for of in (self.estimate, self.se)
-        )
+        rows, parts = [], [np.empty((2, 0))]
+        for each in names:
+            name, index = (each, None) if each in self._kinds else find_row(each, self._axes)
+            chosen = slice(None) if index is None else slice(index, index + 1)
+            rows += row_names(name, self._axes[name])[chosen]
+            parts.append(
+                np.reshape([self.estimate[name], self.se[name]], (2, np.size(self.se[name])))[
+                    :, chosen
+                ]
+            )
+        estimate, se = np.hstack(parts)
         reach = normal_quantile(level) * se
-        rows = [row for name in names for row in row_names(name, self._axes[name])]
         with np.errstate(invalid="ignore"):
             return rows, np.column_stack([estimate, se, estimate - reach, estimate + reach])
 
@@ -205,7 +217,7 @@ class Fit:
         vars(self).update(state, _model=state["_model"] and pickle.loads(state["_model"]))
 
 
-def chosen_names(which: Any, kinds: dict[str, str]) -> list[str]:
+def chosen_names(which: Any, kinds: dict[str, str], *, elements: bool = False) -> list[str]:
     """From None for all, a kind, a name or a list of names."""
     if which is None:
         return list(kinds)
@@ -213,8 +225,8 @@ def chosen_names(which: Any, kinds: dict[str, str]) -> list[str]:
         return [name for name, kind in kinds.items() if kind == which]
     names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
     for name in names:
-        if name not in kinds:
-            raise MissingError(f"there is nothing named {name!r}. {suggestion(name, kinds)}")
+        if name not in kinds and not (elements and str(name).partition("[")[0] in kinds):
+            raise _unknown(name, kinds)
     return names
 
 

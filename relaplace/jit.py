@@ -100,8 +100,8 @@ class _CompileNotice(event.Listener):
         if not self.said and module.startswith("relaplace."):
             self.said = True
             print(
-                "relaplace is compiling its kernels. Each is compiled once for an installation; "
-                "the first fit takes about half a minute.",
+                "relaplace is compiling its kernels. Each is compiled once for an installation, "
+                "when it is first needed. That takes up to half a minute.",
                 file=sys.stderr,
                 flush=True,
             )

@@ -134,6 +134,8 @@ class Model:
             raise mistake(
                 "`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.'
             )
+        else:
+            parameters.require_movable(start or {})
         return parameters.restart(start) if start else parameters.start
 
     def __repr__(self) -> str:

@@ -120,6 +120,15 @@ class Parameters:
             values[name] = np.where(self.slots[name] == FROZEN, values[name], value)
         return self.flatten(values)
 
+    def require_movable(self, given: Mapping[str, Any]) -> None:
+        for name in self._named("start", given):
+            value = self.shaped("`start`", name, _numbers(f"the start of {name}", given[name]))
+            if not len(self.owners[name]) and not np.array_equal(value, self.starts[name]):
+                raise mistake(
+                    f"`start` gives {name} a new value, but it is frozen.",
+                    "Build the Model again, with that value in `parameters`.",
+                )
+
     def unflatten(self, flat: Any) -> dict[str, Any]:
         """Each parameter in its shape, from plain or traced values."""
         values = {}
@@ -176,7 +185,8 @@ class Parameters:
         mask = np.asarray(frozen.get(name, False))
         if mask.dtype != bool and mask.size:
             raise mistake(
-                f"`frozen` for {name} must be a mask of True and False.", "True holds an element."
+                f"`frozen` for {name} must be a mask of True and False.",
+                "True holds an element, at the value that `parameters` gives it.",
             )
         free = ~self.shaped("`frozen`", name, mask.astype(bool), exact=True).ravel()
         slots, owners = np.full(free.size, FROZEN), np.flatnonzero(free)

@@ -10,14 +10,14 @@ import numpy as np
 from relaplace.errors import ModelError
 from relaplace.parameters import Floats, Parameters, Values
 from relaplace.statements import Statements
-from relaplace.tape.blame import first_fault
+from relaplace.tape.blame import first_fault, first_unused
 from relaplace.tape.program import Program
 from relaplace.tape.record import recording
 from relaplace.tape.refusals import OTHERWISE
 from relaplace.tape.replay import Replay
 from relaplace.tape.sites import definition, site_of
 from relaplace.tape.trace import Ids, Trace
-from relaplace.tape.traced import ids_of, lift
+from relaplace.tape.traced import Traced, ids_of, lift
 
 _AGREEMENT = 1e-9
 
@@ -106,6 +106,17 @@ def require_finite(recorded: Recorded) -> None:
             "estimate the log of whatever must be positive."
         )
     raise ModelError(f"{headline}\n  {fault.place}\n{remedy}")
+
+
+def require_terms_used(recorded: Recorded) -> None:
+    ids = (int(x.ids) for x in recorded.statements.costs if isinstance(x, Traced))
+    if len(costs := np.fromiter((each for each in ids if each > 0), np.int64)):
+        roots = np.concatenate([[recorded.objective], *map(np.ravel, recorded.reports.values())])
+        if site := first_unused(recorded.trace, costs, roots):
+            raise ModelError(
+                f"this term is not a part of what the model returns.\n  {site}\nAdd it to the "
+                "total. Look for a sum that runs on to a second line with no brackets."
+            )
 
 
 def points_near(parameters: Parameters) -> Iterator[Floats]:

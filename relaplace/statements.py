@@ -5,6 +5,8 @@ import contextlib
 import contextvars
 import copy
 import math
+import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from relaplace.dist.base import Distribution
 from relaplace.parameters import element_name
-from relaplace.tape.sites import Site, current_site, mistake
+from relaplace.tape.sites import Site, current_site, mistake, package_of
 from relaplace.tape.traced import Traced, lift
 
 
@@ -36,6 +38,9 @@ class Statements:
         self.keeping = keeping  # the terms, which fitting does not need
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
         self.nudged: str | None = None  # a name, or "" for rl.latent, whose costs get one more
+        self.costs: list[Any] = []  # of every term, while checking
+        self.observations = 0  # that are present, likewise
+        self.invalid: Site | None = None  # where the model's plain arithmetic last gave NaN
         self.calls: collections.Counter[str] = collections.Counter()
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
@@ -54,11 +59,27 @@ class Statements:
         """What is to be recorded in place of the model's result."""
         return result
 
+    def settle(self, name: str, cost: Any) -> Any:
+        """What a statement returns."""
+        if self.checking:
+            self.costs.append(cost)
+        return cost + 1.0 if self.nudged == name else cost
+
+    def _notice(self, *_: Any) -> None:
+        caller = sys._getframe(1)
+        if package_of(caller) != "relaplace" or caller.f_code.co_qualname == "_StandIn.__call__":
+            self.invalid = current_site()
+
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
         token = _current.set(self)
         try:
-            yield
+            with (
+                np.errstate(invalid="call", call=self._notice)
+                if self.checking
+                else contextlib.nullcontext()
+            ):
+                yield
         finally:
             _current.reset(token)
 
@@ -104,13 +125,22 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
             _check_support(name, values, distribution, statements.calls[name] if statements else 1)
     if not is_data or not (np.isnan(values).any() if values.shape else math.isnan(values)):
         cost = _total(distribution.logpdf(values))
-    elif (present := ~np.isnan(values)).any():
-        cost = -_log_density_with_gaps(name, values, distribution, present)
+        count = values.size
     else:
-        cost = 0.0
+        count = np.count_nonzero(present := ~np.isnan(values))
+        cost = -_log_density_with_gaps(name, values, distribution, present) if count else 0.0
+        if statements and statements.invalid:
+            warnings.warn(
+                f"{name} has NaN, which is taken as missing, just after this gave NaN from a value "
+                f"out of its range, as the log of a negative number does: {statements.invalid}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    if statements:
+        statements.observations, statements.invalid = statements.observations + count, None
     if statements and statements.keeping:
         statements.observed.setdefault(name, []).append(_term(values, distribution, cost))
-    return cost + 1.0 if statements and statements.nudged == name else cost
+    return statements.settle(name, cost) if statements else cost
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
@@ -121,7 +151,7 @@ def latent(values: Any, distribution: Distribution) -> Any:
     cost = _total(distribution.logpdf(values))
     if statements and statements.keeping:
         statements.latent.append(_term(values, distribution, cost))
-    return cost + 1.0 if statements and statements.nudged == "" else cost
+    return statements.settle("", cost) if statements else cost
 
 
 def flag(condition: Any, message: str, labels: Any = None) -> None:

@@ -4,14 +4,16 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from relaplace import display
-from relaplace.errors import ModelError
+from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, chosen_names
+from relaplace.labels import find_row
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,19 +45,33 @@ def compare(
     )
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise ModelError('rl.compare takes fits by name.\nWrite {"full": fit, "reduced": other}.')
-    names = chosen_names(which, {k: x for fit in named.values() for k, x in fit._kinds.items()})
+    names = chosen_names(
+        which, {k: x for fit in named.values() for k, x in fit._kinds.items()}, elements=True
+    )
     least = min((fit.aic for fit in named.values() if fit.converged), default=math.nan)
+    counts = {fit._model.observations for fit in named.values() if fit._model} - {0}
+    if len(counts) > 1:
+        sizes, least = " and ".join(map(str, sorted(counts))), math.nan
+        problem = f"These fits have {sizes} observations, so their AICs cannot be compared."
+        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     rows = []
     for fit in named.values():
         row = {"nll": fit.nll, "parameters": len(fit._names), "aic": fit.aic}
         row |= {"delta_aic": fit.aic - least if fit.converged else math.nan}
         row |= {"converged": fit.converged}
         own = set(row)
-        for label, numbers in zip(*fit._table([x for x in names if x in fit._kinds]), strict=True):
+        for label, numbers in zip(*fit._table([x for x in names if _has(fit, x)]), strict=True):
             label = f"{label} estimate" if label in own else label
             row |= {label: numbers[0], f"{label} se": numbers[1]}
         rows.append(row)
     return pd.DataFrame(rows, list(named))
+
+
+def _has(fit: Fit, row: str) -> bool:
+    try:
+        return row in fit._kinds or bool(find_row(row, fit._axes))
+    except ModelError:
+        return False
 
 
 def format_table(table: "pd.DataFrame", format: str = "text") -> str:

@@ -141,3 +141,10 @@ def test_a_bad_start_for_a_fit_is_named(start, message):
 def test_a_vector_of_the_wrong_length_is_refused():
     with pytest.raises(rl.ModelError, match="7 free fixed effects"):
         model().objective(np.zeros(6))
+
+
+def test_a_new_start_for_a_frozen_parameter_is_not_ignored():
+    model = rl.Model(lambda p, _: (p.a - p.b) ** 2, {"a": 0, "b": 1}, frozen=["b"])
+    assert model.fit({"a": 3, "b": 1}).estimate["a"] == pytest.approx(1)
+    with pytest.raises(rl.ModelError, match="it is frozen"):
+        model.fit({"b": 2})

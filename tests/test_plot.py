@@ -83,3 +83,9 @@ def test_what_cannot_be_drawn_says_why(fit):
         rl.plot.trajectory(fit, "phi")
     with pytest.raises(rl.ModelError, match="takes a Posterior"):
         rl.plot.trace(fit, "phi")
+
+
+def test_a_trajectory_may_run_along_the_first_axis():
+    fit = rl.Model(lambda p, y: ((p.a - y) ** 2).sum(), {"a": np.zeros((3, 2))}, np.eye(3, 2)).fit()
+    lines = rl.plot.trajectory(fit, "a", axis=0).lines
+    np.testing.assert_allclose([line.get_ydata() for line in lines], np.eye(2, 3), atol=1e-9)

@@ -103,3 +103,33 @@ def test_broadcasting_may_not_count_a_value_twice():
         rl.observe("y", np.zeros(3), dist.Normal(np.zeros((3, 1)), 1))
     with pytest.raises(rl.ModelError, match=r"relaplace\.dist"):
         rl.latent(np.zeros(3), stats.norm())
+
+
+def test_a_term_left_out_of_the_total_is_an_error_unless_its_weight_is_zero():
+    def nll(p, weight):
+        total = rl.observe("a", [1, 2], dist.Normal(p.mu, 1))
+        other = rl.observe("b", [8, 9], dist.Normal(p.mu, 1))
+        return total if weight is None else total + weight * other
+
+    with pytest.raises(rl.ModelError, match=r'not a part of what the model returns.*\n.*"b"'):
+        rl.Model(nll, {"mu": 0})
+    assert rl.Model(nll, {"mu": 0}, 0).fit().estimate["mu"] == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("holder", [np.array, pd.Series])
+def test_the_log_of_a_negative_observation_does_not_pass_quietly_for_a_gap(holder):
+    def nll(p, y):
+        return rl.observe("y", np.log(y), dist.Normal(p.mu, 1))
+
+    rl.Model(nll, {"mu": 0}, holder([1, np.nan, 2]))
+    with pytest.warns(RuntimeWarning, match=r"taken as missing.*np\.log\(y\)"):
+        rl.Model(nll, {"mu": 0}, holder([1, -1, 2]))
+
+
+def test_a_flag_states_where_its_condition_holds_at_the_estimates():
+    def nll(p, _):
+        rl.flag(p.a > 1.5, "Too high in {}.", [1990, 1991, 1992])
+        return ((p.a - [1, 2, 3]) ** 2).sum()
+
+    with pytest.warns(rl.ConvergenceWarning, match=r"^Too high in 1991 and 1992\.$"):
+        assert rl.Model(nll, {"a": [5, 0, 0]}).fit().converged

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import relaplace as rl
-from tests.examples import counts_model
+from tests.examples import counts_model, grouped_counts
 
 TABLE = pd.DataFrame(
     {"estimate": [-1.234567, 123456.789, 2.5e-11], "se": [0.04321, 789.0, 1.5e-12]},
@@ -52,3 +52,11 @@ def test_fits_compare_in_one_table():
     assert f"{full.nll:.3f}" in rl.format_table(table)
     with pytest.raises(rl.ModelError, match="Did you mean 'slope'"):
         rl.compare([full], ["slop"])
+
+
+def test_one_element_may_be_chosen_and_other_data_are_not_compared():
+    fit, shorter = counts_model().fit(), counts_model(grouped_counts(10)).fit()
+    with pytest.warns(rl.ConvergenceWarning, match="60 and 180 observations"):
+        table = rl.compare([fit, shorter], ["u[20]"])
+    np.testing.assert_array_equal(table["u[20]"], [fit.estimate["u"][20], np.nan])
+    assert table["delta_aic"].isna().all() and list(fit.summary("u[20]").index) == ["u[20]"]

@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import re
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,10 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"write OPTION=VALUE, and not {text!r}")
+    if re.fullmatch(r"\s*[1-9]\d{0,2}(,\d{3})+\s*", value):
+        raise argparse.ArgumentTypeError(
+            f"{value} may be one number or several: write {value.replace(',', '')} or [{value}]"
+        )
     return name.strip().replace("-", "_"), _value(value.strip())
 
 

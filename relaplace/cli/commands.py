@@ -103,7 +103,11 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
     if arguments.format != "text":
         for line in [*notes, result._headline(), *result.problems]:
             _say(line)
-        text = rl.format_table(result.summary(), arguments.format).rstrip("\n")
+        tables = {name: table for name, table in further if not callable(table)}
+        if arguments.format == "csv" and tables:
+            _say(f"CSV holds one table. --out also writes these: {', '.join(tables)}.")
+        shown = [result.summary(), *(() if arguments.format == "csv" else tables.values())]
+        text = "\n\n".join(rl.format_table(x, arguments.format).rstrip("\n") for x in shown)
     elif not result.converged:
         _say("the result did not converge; its problems are listed above its table.")
     return text, DONE if result.converged else NOT_CONVERGED

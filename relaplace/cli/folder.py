@@ -81,15 +81,18 @@ def pictures(result: rl.Fit | rl.Posterior) -> Iterator[tuple[str, Callable[[], 
         yield "densities", functools.partial(_panels, rl.plot.density, result, fit._names)
     else:
         yield "correlation", functools.partial(rl.plot.correlation, fit)
-    series = {"report": [], "random": [], "fixed": list[str]()}
+    series: dict[str, list[tuple[str, int]]] = {"report": [], "random": [], "fixed": []}
     for name, axes in fit._axes.items():
-        is_series = axes and len(axes[-1]) > 4 and not isinstance(axes[-1][0], str)
-        if is_series and 0 < math.prod(map(len, axes[:-1])) <= _MOST_ROWS:
-            series[fit._kinds[name]].append(name)
-    for name in (series["report"] or series["random"])[:_MOST_SERIES]:
+        lengths = [len(x) if len(x) and not isinstance(x[0], str) else 0 for x in axes]
+        if max(lengths, default=0) > 4 and 0 < np.size(fit.se[name]) <= _MOST_ROWS * max(lengths):
+            series[fit._kinds[name]].append((name, lengths.index(max(lengths))))
+    for name, axis in (series["report"] or series["random"])[:_MOST_SERIES]:
         centre = fit.estimate[name]
-        log = (centre > 0).all() and (centre < 2 * fit.se[name]).any()
-        yield name, functools.partial(rl.plot.trajectory, result, name, log=bool(log))
+        wide = (centre < 2 * fit.se[name]).any() or (
+            centre.ndim > 1 and centre.max() > 50 * centre.min()
+        )
+        log = bool((centre > 0).all() and wide)
+        yield name, functools.partial(rl.plot.trajectory, result, name, axis=axis, log=log)
 
 
 def _panels(draw: Callable[..., Any], posterior: rl.Posterior, rows: list[str]) -> Any:

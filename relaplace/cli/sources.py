@@ -64,6 +64,9 @@ class Source:
         known = self._named_options()
         for name in () if self._takes_any() else sorted(options.keys() - known.keys()):
             raise rl.ModelError(f"{self.name} has no option {name!r}. {suggestion(name, known)}")
+        for name in options.keys() & known.keys():
+            if isinstance(known[name].default, bool) and options[name] not in (True, False):
+                raise rl.ModelError(f"{name} must be true or false, and not {options[name]!r}.")
 
     def example(self, seed: int) -> tuple[Any, bool]:
         """The model's own table, if it has one, and whether that is simulated."""

@@ -34,9 +34,11 @@ def diagnose(ending: Ending) -> Verdict:
         )
     if verdict.at_minimum:
         _bounds(ending, verdict)
+        on_bounds = verdict.without_error.copy()
         for flat in optimum.curvature.flats:
+            if (flat.members & ~on_bounds).any():
+                _flat(ending, flat, verdict)
             verdict.without_error |= flat.members
-            _flat(ending, flat, verdict)
     if other_mode is not None:
         verdict.add(
             "The random effects have more than one mode: a search from their starting values gives "

@@ -43,7 +43,8 @@ def of_start(model: Compiled, marginal: Marginal, start: Floats) -> str:
         )
     return (
         "The inner optimisation, over the random effects, failed at the starting values: "
-        f"{_inner(model, marginal.failure)}. {_INNER_REMEDY}."
+        f"{_inner(model, marginal.failure)}. {_INNER_REMEDY}, and that the model returns the "
+        "negative log-likelihood."
     )
 
 

@@ -19,7 +19,7 @@ from relaplace.parameters import Floats, Parameters
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
 
-_STRIDE, _USUAL = 0.35, 1.96  # in the root of the deviance
+_STRIDE, _USUAL = 0.35, 1.959964  # in the root of the deviance
 _GOAL = 2e-4  # standard errors from each minimum
 _STOPS = 80
 
@@ -111,14 +111,14 @@ class _Held:
                 length = 2 * length if high == math.inf else (low + high) / 2
         return best, gained * step
 
-    def stop_at(self, last: Stop, step: float, drift: Floats) -> Stop | None:
+    def stop_at(self, last: Stop, step: float, drift: Floats, scale: float = 0.0) -> Stop | None:
         parameters, place = self.path.parameters, self.path.place
         lower, upper = parameters.lower.copy(), parameters.upper.copy()
         if self._report < 0:
             lower[place] = upper[place] = np.clip(last.value + step, lower[place], upper[place])
             guesses = last.theta + step * drift, last.theta
         else:
-            self._weight, self._target = 300 / step**2, last.value + step
+            self._weight, self._target = 300 / max(abs(step), scale / 10) ** 2, last.value + step
             guesses = self.approach(last.theta, step, drift)[0], last.theta
         problem = Problem(self, lower, upper)
         self.marginal.anchor = last.u
@@ -195,29 +195,42 @@ def walk(path: Path, sign: float) -> Side:
         if stop and not (stop.value - last.value) / step > 0.1:
             stop = None
         before, after = _root(last, lowest), _root(stop, lowest) if stop else math.inf
-        # A stop near the end of the usual interval makes that the most exact.
-        skips = before < _USUAL - 0.02 and after > _USUAL + 0.02
-        if stop is None or ((abs(after - before) > 2 * _STRIDE or skips) and refusals < 20):
-            step *= max(_stride(before) / abs(after - before), 0.25)
+        if stop is None or (abs(after - before) > 2 * _STRIDE and refusals < 20):
+            step *= max(_STRIDE / abs(after - before), 0.25)
             refusals += 1
             if stop is None and len(stops) > 1 and _has_levelled(stops):
                 break
             continue
         stops.append(stop)
         lowest, drift = min(lowest, stop.nll), (stop.theta - last.theta) / (stop.value - last.value)
-        if after > path.reach + 0.02:
+        if before < _USUAL < after:
+            _close_in(held, stops, lowest + _USUAL**2 / 2)
+        if after > path.reach:
             return Side(stops, End.FAR_ENOUGH, math.nan)
         if abs(step) > 1e3 * abs(first) and _has_levelled(stops):
             break
-        step *= min(_stride(after) / (abs(after - before) + 1e-300), 2.5)
+        step *= min(_STRIDE / (abs(after - before) + 1e-300), 2.5)
     if not _has_levelled(stops):
         return Side(stops, End.FAILURE, math.nan)
     room = held.room(stops[-1], far := 1e6 * (abs(step / first) + 1) * first, drift)
     return Side(stops, End.LEVEL, stops[-1].value + room if room / far < 0.99 else sign * math.inf)
 
 
-def _stride(root: float) -> float:
-    return _USUAL - root if 0.02 < _USUAL - root < 1.4 * _STRIDE else _STRIDE
+def _close_in(held: _Held, stops: list[Stop], height: float) -> None:
+    """Add stops between the last two until one is at the end of the usual interval."""
+    inner, outer = stops[-2:]
+    width = abs(outer.value - inner.value)
+    for _ in range(12):
+        near, gap = min(inner, outer, key=lambda x: abs(x.nll - height)), outer.value - inner.value
+        if abs(near.nll - height) < 2e-3:
+            return
+        share = (near.value + (height - near.nll) / near.slope - inner.value) / gap
+        step = gap * (share if 0 < share < 1 else 0.5)
+        stop = held.stop_at(inner, step, (outer.theta - inner.theta) / gap, width)
+        if stop is None or not 0 < (stop.value - inner.value) / gap < 1:
+            return
+        stops.insert(1 + [each is inner for each in stops].index(True), stop)
+        inner, outer = (stop, outer) if stop.nll < height else (inner, stop)
 
 
 def _root(stop: Stop, lowest: float) -> float:

@@ -1,4 +1,4 @@
-"""A quantity along its last axis, with a band and the observations."""
+"""A quantity along one of its axes, with a band and the observations."""
 
 import itertools
 from typing import Any
@@ -32,13 +32,14 @@ def trajectory(
     result: Fit | Posterior,
     name: str,
     *,
+    axis: int = -1,
     at: Any = None,
     observed: Any = True,
     level: float = 0.95,
     log: bool = False,
     ax: Any = None,
 ) -> Any:
-    """A quantity against the labels of its last axis, with a line and band for each of its rows.
+    """A quantity against the labels of one axis, with a line and band for each of its rows.
 
     Args:
         at: The label of the one row to draw, or a tuple of them if there are more than two axes.
@@ -50,12 +51,20 @@ def trajectory(
     chosen_names([name], result._kinds)
     if not (labels := result._axes[name]):
         raise ModelError(f"{name} is one number, so it has no trajectory.\nUse rl.plot.estimates.")
+    if axis not in range(-len(labels), len(labels)):
+        raise ModelError(f"{name} has {len(labels)} axes, so there is no axis {axis!r}.")
+    axis %= len(labels)
+    labels = (*labels[:axis], *labels[axis + 1 :], labels[axis])
     rows, limits = _rows(name, labels, at), band(result, name, level, log)
     if observed is True:
         observed = _observations(result, name)
     points = None if observed is None or observed is False else as_floats(observed)
     if points is not None and points.shape != limits.shape[1:]:
         raise ModelError(f"observed has shape {points.shape}, but {name} has {limits.shape[1:]}.")
+    limits, points = (
+        np.moveaxis(limits, axis + 1, -1),
+        None if points is None else np.moveaxis(points, axis, -1),
+    )
 
     ax, numeric = style.axes(ax), not any(isinstance(label, str) for label in labels[-1])
     x = np.array(labels[-1]) if numeric else np.arange(len(labels[-1]))

@@ -21,7 +21,10 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> "pd.DataFrame":
-    """A text file or .xlsx workbook, as a DataFrame that finds columns in any case or spacing.
+    """A text file or .xlsx workbook, as a DataFrame.
+
+    Its column names are in lower case, with underscores for spaces. `table[name]` finds a column in
+    any case or spacing.
 
     The options are only for what the file leaves in doubt, and a `DataError` says when that is.
 

@@ -122,12 +122,9 @@ def _separator(lines: list[str]) -> str:
     sample = [x for x in lines if re.search(r"\d", x) and not x.lstrip().startswith("#")]
     for separator in "\t;|, ":
         rows = [_split([line], separator)[0].cells for line in sample]
-        widths = [
-            len(cells) - cells.count("")
-            for cells in rows
-            if cells[1:] and any(map(is_number, cells))
-        ]
-        if 2 * len(widths) > len(sample) and max(widths) > 1:
+        split = [cells for cells in rows if len(cells) > 1]
+        telling = any(any(map(is_number, x)) and len(x) - x.count("") > 1 for x in split)
+        if 2 * len(split) > len(sample) and telling:
             worded = [line for line in lines if re.search(r"[^\W\d_eENA]", line)]
             named = not worded or any(re.search(r"\D,|,\D", line) for line in worded)
             if separator != "," or named:

@@ -1,5 +1,6 @@
 """A DataFrame that finds a column whatever the case and spacing of its header."""
 
+import collections
 import re
 from typing import Any
 
@@ -14,6 +15,13 @@ class NoColumnError(DataError, KeyError):
 
 def key(header: Any) -> str:
     return re.sub(r"[\s_.\-]+", "", str(header).casefold())
+
+
+def tidied(header: list[str]) -> dict[str, str]:
+    """Each name in lower case, with underscores for spaces; unless two would become one."""
+    plain = {name: name.lower().replace(" ", "_") for name in header if name}
+    counts = collections.Counter(plain.values())
+    return {name: new if counts[new] == 1 else name for name, new in plain.items()}
 
 
 class Forgiving(pd.DataFrame):

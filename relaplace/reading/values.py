@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from relaplace.errors import DataError
-from relaplace.reading.forgiving import Forgiving, key
+from relaplace.reading.forgiving import Forgiving, key, tidied
 from relaplace.reading.layout import MISSING, Table, is_number
 
 _NEGATIVE_CODES = [-9, -99, -999, -9999, -99999, -999999, -9.99, -99.9, -99.99, -999.9, -999.99]
@@ -33,11 +33,14 @@ class _Column:
         self.table, self.name = table, table.header[k]
         cells = (row.cells[k] for row in table.rows)
         self.cells = [None if str(cell).lower() in codes else cell for cell in cells]
+        # One plus group, like 7+, is that age.
+        plus = {x for x in self.cells if isinstance(x, str) and re.fullmatch(r"\d+\+", x)}
+        if len(plus) == 1 and all(x in (None, *plus) or is_number(x) for x in self.cells):
+            self.cells = [str(x)[:-1] if x in plus else x for x in self.cells]
 
     def is_numeric(self) -> bool:
         known = [cell for cell in self.cells if cell is not None]
-        ages = any(isinstance(cell, str) and re.fullmatch(r"\d+\+", cell) for cell in known)
-        return 2 * sum(map(is_number, known)) >= len(known) and not ages
+        return 2 * sum(map(is_number, known)) >= len(known)
 
     def texts(self) -> Iterator[tuple[int, str]]:
         return ((k, x.translate(_PLAIN)) for k, x in enumerate(self.cells) if isinstance(x, str))
@@ -132,7 +135,9 @@ def frame(
     if names and all(str(name).isdecimal() for name in names):
         names = list(map(int, names))
     counted = not names or names in (list(range(len(names))), list(range(1, len(names) + 1)))
-    return Forgiving({x: found[x] for x in table.header if x}, None if counted else names)
+    return Forgiving(
+        {plain: found[x] for x, plain in tidied(table.header).items()}, None if counted else names
+    )
 
 
 def _several(given: Any) -> list[Any]:

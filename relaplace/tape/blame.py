@@ -42,8 +42,7 @@ class Coupling(NamedTuple):
 
     def __str__(self) -> str:
         lines = dict.fromkeys(f"\n  {site}" for site in (self.gathering, self.site))
-        subject = "This line ties" if len(lines) == 1 else "These lines tie"
-        return f"{subject} {self.width:,} random effects to one another:{''.join(lines)}"
+        return f"This code ties {self.width:,} random effects to one another:{''.join(lines)}"
 
 
 def first_fault(trace: Trace, root: int) -> Fault:
@@ -113,22 +112,33 @@ def widest_coupling(trace: Trace, root: int) -> Coupling | None:
     return Coupling(trace.origin(node)[0], exact, trace.origin(gathering)[0])
 
 
+def first_unused(trace: Trace, nodes: NDArray[np.int64], roots: NDArray[np.int32]) -> Site | None:
+    """The line of the first of these nodes that no root reads."""
+    reached = np.zeros(len(trace), np.bool_)
+    reached[roots.clip(0)] = True
+    _mark(trace.arrays(), np.zeros_like(_STEPS), reached, len(trace) - 1, False)
+    unused = nodes[~reached[nodes]]
+    return trace.origin(int(unused[0]))[0] if len(unused) else None
+
+
 def _ancestors(arrays: Arrays, root: int) -> NDArray[np.bool_]:
     """The nodes on which `root` depends smoothly."""
     reached = np.zeros(len(arrays.op), np.bool_)
     reached[root] = True
-    _mark(arrays, _STEPS, reached, root)
+    _mark(arrays, _STEPS, reached, root, True)
     return reached
 
 
 @kernel
-def _mark(arrays: Arrays, steps: NDArray[np.bool_], reached: NDArray[np.bool_], root: int) -> None:
+def _mark(
+    arrays: Arrays, steps: NDArray[np.bool_], reached: NDArray[np.bool_], root: int, zeros_cut: bool
+) -> None:
     trace = unchecked(arrays)
     for node in range(root, 0, -1):
         op, begin = trace.op[node], trace.start[node]
         if reached[node] and not steps[op]:
             for at in range(begin, trace.start[node + 1]):
-                if op == DOT or op == GUARDED_DOT:
+                if zeros_cut and (op == DOT or op == GUARDED_DOT):
                     partner = trace.operands[begin + ((at - begin) ^ 1)]
                     if partner <= 0 and trace.constants[-partner] == 0.0:
                         continue

@@ -52,8 +52,13 @@ def _logical(ufunc: np.ufunc, a: Traced, axis: Any = None, *, keepdims: bool = F
     return _fold(ufunc, a != 0, axis, keepdims=keepdims)
 
 
+def _total(a: Any, axis: Any, keepdims: Any) -> Any:
+    """Of plain values or traced ones."""
+    return np.sum(a, axis, keepdims=keepdims)
+
+
 def _mean(a: Traced, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
-    count = np.sum(np.broadcast_to(where, a.shape), axis, keepdims=keepdims)
+    count = _total(np.broadcast_to(where, a.shape), axis, keepdims)
     return _sum(a, axis, keepdims=keepdims, where=where) / count
 
 
@@ -74,7 +79,7 @@ def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = 
         if axis is None or weights.shape != (a.shape[axis],):
             raise ValueError(f"weights of shape {weights.shape} do not fit shape {a.shape}")
         weights = np.moveaxis(np.broadcast_to(weights, np.moveaxis(a, axis, -1).shape), -1, axis)
-    return np.sum(a * weights, axis, keepdims=keepdims) / np.sum(weights, axis, keepdims=keepdims)
+    return _total(a * weights, axis, keepdims) / _total(weights, axis, keepdims)
 
 
 def _nansum(a: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
@@ -90,7 +95,7 @@ def log_sum_exp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False)
         return _fold(np.logaddexp, lift(a), axis, keepdims=keepdims)
     a, b = np.broadcast_arrays(lift(a), lift(b))
     shift = np.max(np.where(b == 0, -np.inf, a), axis, keepdims=True)
-    total = np.sum(np.where(b == 0, 0.0, b * np.exp(a - shift)), axis, keepdims=keepdims)
+    total = _total(np.where(b == 0, 0.0, b * np.exp(a - shift)), axis, keepdims)
     return np.log(total) + shift.reshape(np.shape(total))
 
 

@@ -99,6 +99,7 @@ def test_a_workbook_gives_the_published_fit(tmp_path):
         ('y\nNA\n1.5\n""\n2.5\n', {}, [np.nan, 1.5, np.nan, 2.5]),
         ('t,y,note\n1,1,"a; b"\n2,2,c; d\n', {}, [1, 2]),
         ("t,y\n1,1 # sure?\n2,2\n", {}, [1, 2]),
+        ("t,y\n1,9\n2,10+\n", {}, [9, 10]),
         ("t,1,2,y\n1,5,6,7\n", {}, [7]),
     ],
 )
@@ -170,9 +171,10 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path, monkeypatch):
 
 def test_a_users_own_code_finds_columns_in_any_case(tmp_path):
     table = read(tmp_path, FORMS["other headers"])
+    assert list(table.sort_values("year")) == ["year", "juvenile_1", "juvenile_2", "adult"]
     assert isinstance(table, pd.DataFrame) and "juvenile1" in table
     np.testing.assert_array_equal(table[["year", "adult"]], TABLE[["year", "adult"]])
-    with pytest.raises(rl.DataError, match=r"no column named catch. Its columns are: YEAR"):
+    with pytest.raises(rl.DataError, match=r"no column named catch. Its columns are: year"):
         table["catch"]
 
 

@@ -32,7 +32,9 @@ PATTERNS = {
     "tridiagonal": lambda rng: sparse.eye(200, k=1),
     "band": lambda rng: sum(sparse.eye(200, k=k) for k in range(25)),
     "dense": lambda rng: np.ones((90, 90)),
-    "blocks": lambda rng: sparse.block_diag([np.ones((k, k)) for k in (1, 2, 40, 3, 30)]),
+    "blocks": lambda rng: sparse.block_diag(
+        [sparse.coo_array(np.ones((k, k))) for k in (1, 2, 40, 3, 30)]
+    ),
     "grid": lambda rng: grid(22),
     "arrow": lambda rng: arrow(400),
     "crossed": crossed,
