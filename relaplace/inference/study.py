@@ -34,9 +34,8 @@ class Study(Tabled):
 
     Attributes:
         table: Each quantity's mean `truth`, and the `mean`, `bias`, `median`, `sd` and `rmse` of
-            its
-            estimates. `coverage` is that of the Wald `intervals` that it had. `lower` and `upper`
-            are percentiles of the estimates, which make a parametric bootstrap interval.
+            its estimates. `coverage` is that of the Wald `intervals` that it had. `lower` and
+            `upper` are percentiles of the estimates, which make a parametric bootstrap interval.
         estimates, se, truth: A row for each replicate, and a column for each quantity.
         failures: Replicate → what went wrong.
     """

@@ -31,8 +31,7 @@ def read_table(
     Args:
         decimal: "." or ",".
         missing: Codes for a missing value, besides NA and a blank. With none, as in [], a value
-            like
-            −99 is taken for a number.
+            like −99 is taken for a number.
         text: Columns of labels, though most of them look like numbers.
         sheet: The one to read, in a workbook with several tables.
         encoding: That of a text file in a legacy code page.
