@@ -80,12 +80,6 @@ class Compiled:
     def fixed_names(self) -> list[str]:
         return [self.slot_name(slot) for slot in range(self.parameters.n_fixed)]
 
-    def pickled(self) -> bytes:
-        """With its function by value if need be, as for one defined in a notebook."""
-        import cloudpickle
-
-        return bytes(cloudpickle.dumps(self))
-
     def by_name(self, values: Floats, frozen: float | None = None) -> dict[str, Any]:
         """Every quantity in its shape, from a last axis of free values and then reports.
 

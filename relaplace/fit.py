@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse, special
 
-from relaplace import display, saving
+from relaplace import display, pickling, saving
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fitting import Solution
 from relaplace.labels import Axes, find_row, row_names
 from relaplace.laplace import Marginal
 from relaplace.parameters import FROZEN, Floats, suggestion
+from relaplace.problems import Problem
 from relaplace.tape.refusals import MissingError
 from relaplace.uncertainty import Linearised, joint_precision
 
@@ -74,17 +75,17 @@ class Fit:
     estimate: Named
     se: Named
     evaluations: int
-    _problems: tuple[str, ...]
+    _problems: tuple[Problem, ...]
     _kinds: dict[str, str]
     _axes: dict[str, Axes]
     _names: list[str]  # of the free fixed effects
     _covariance: Floats
     _solution: Solution | None
-    _model: Compiled | None
+    _model: Compiled | pickling.Packed | None  # a pickled one is opened when it is first needed
 
     @property
-    def problems(self) -> list[str]:
-        """What is wrong with the fit, as plain sentences. A healthy fit has none."""
+    def problems(self) -> list[Problem]:
+        """Plain sentences on what is wrong, with a `kind` and `names`. A healthy fit has none."""
         return list(self._problems)
 
     @property
@@ -167,15 +168,19 @@ class Fit:
                 "this fit holds results only, without its model, as one read from a file does.\n"
                 "Build the model again and call model.fit(start=fit), which takes little time."
             )
-        return self._model, self._solution
+        if isinstance(self._model, Compiled):
+            return self._model, self._solution
+        model = pickling.unpack(self._model)
+        if not pickling.is_current(self._model):
+            _require_same_model(model, self._solution)
+        vars(self)["_model"] = model
+        return model, self._solution
 
     def _marginal(self) -> Marginal:
         """A fresh workspace, standing at the estimates."""
         model, solution = self._live()
-        theta, u = np.split(solution.values[: model.parameters.size], [len(self._names)])
-        marginal = Marginal(model.joint)
-        marginal.anchor = u
-        if not np.isfinite(marginal.value(theta)):
+        marginal, value = _at_estimates(model, solution)
+        if not np.isfinite(value):
             raise ModelError(
                 "this fit failed, so nothing can be worked out from it.\n"
                 + "\n".join(self._problems)
@@ -208,13 +213,35 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         """A model that cannot be pickled, say for an open file in its data, is left behind."""
         try:
-            model = self._model and self._model.pickled()
+            model = pickling.pack(self._model) if isinstance(self._model, Compiled) else self._model
         except (TypeError, pickle.PicklingError):
             model = None
         return vars(self) | {"_model": model}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _model=state["_model"] and pickle.loads(state["_model"]))
+        problems = saving.with_kinds(state["_problems"], state["_axes"])
+        vars(self).update(state, _problems=tuple(problems))
+
+
+def _at_estimates(model: Compiled, solution: Solution) -> tuple[Marginal, float]:
+    theta, u = np.split(solution.values[: model.parameters.size], [model.parameters.n_fixed])
+    marginal = Marginal(model.joint)
+    marginal.anchor = u
+    return marginal, marginal.value(theta)
+
+
+def _require_same_model(model: Compiled, solution: Solution) -> None:
+    """A pickle may only name its function, which may have been edited since."""
+    if (
+        solution.at_minimum
+        and not abs((now := _at_estimates(model, solution)[1]) - solution.nll) < 0.01
+    ):
+        raise ModelError(
+            "this fit was pickled by another release, so its model was recorded again. The "
+            f"objective at the estimates was {solution.nll:.10g}, and is now {now:.10g}, so the "
+            "model's function, or a density that it uses, has changed.\n"
+            "Build the model again and call model.fit(start=fit)."
+        )
 
 
 def chosen_names(which: Any, kinds: dict[str, str], *, elements: bool = False) -> list[str]:
@@ -267,7 +294,7 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
         estimate,
         se,
         solution.evaluations,
-        tuple(solution.problems),
+        tuple(saving.with_kinds(solution.problems, model.axes)),
         model.kinds,
         model.axes,
         model.fixed_names(),

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from relaplace import pickling
 from relaplace.compiled import Compiled, compile_model
 from relaplace.cores import single_threaded_blas
 from relaplace.errors import ConvergenceWarning
@@ -143,11 +143,11 @@ class Model:
         fixed, random = parameters.n_fixed, parameters.size - parameters.n_fixed
         return f"<Model with {fixed:,} fixed and {random:,} random effects>"
 
-    def __getstate__(self) -> bytes:
-        return self._compiled.pickled()
+    def __getstate__(self) -> pickling.Packed:
+        return pickling.pack(self._compiled)
 
-    def __setstate__(self, state: bytes) -> None:
-        self._adopt(pickle.loads(state))
+    def __setstate__(self, state: pickling.Packed) -> None:
+        self._adopt(pickling.unpack(state))
 
 
 def _check_signature(nll: Any) -> None:

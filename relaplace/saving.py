@@ -7,18 +7,41 @@ import hashlib
 import json
 import math
 import os
+import re
 import uuid
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relaplace.errors import DataError
-from relaplace.labels import Axes
+from relaplace.labels import Axes, row_names
 from relaplace.parameters import Floats
+from relaplace.problems import Kind, Problem
 
-FORMAT, VERSION = "relaplace fit", 1
+FORMAT, VERSION = "relaplace fit", 2
 _LARGEST = 2 * 10**9  # bytes
+# In version 1 a problem was only a sentence. The first of these that it holds tells its kind.
+_PHRASES: dict[str, Kind] = {
+    "The objective has no lower bound": "unbounded",
+    "The inner optimisation, over the random effects": "inner",
+    "but is not defined just beyond": "undefined",
+    "so the fit could not begin": "start",
+    "The outer optimiser stopped short": "stalled",
+    "objective never uses": "unused",
+    "where a standard error has no meaning. The others hold it": "bound",
+    "It has no standard error, and the others hold it": "limit",
+    "is at the edge of where the objective is defined": "edge",
+    "The objective has a kink": "kink",
+    "The objective levels off as": "runaway",
+    "The data do not determine": "undetermined",
+    "are only identified together": "aliased",
+    "The random effects have more than one mode": "modes",
+    "is singular but for rounding": "singular",
+    "This is advice, not a failure": "dense",
+    "is not finite at the estimates": "report",
+}
 
 
 class Quantity(NamedTuple):
@@ -31,7 +54,7 @@ class Quantity(NamedTuple):
 class Results(NamedTuple):
     nll: float
     converged: bool
-    problems: list[str]
+    problems: list[Problem]
     evaluations: int
     quantities: dict[str, Quantity]
     free: list[str]  # the names of the free fixed effects
@@ -64,6 +87,9 @@ def _document(results: Results) -> dict[str, Any]:
     ]
     document = {"format": FORMAT, "version": VERSION, **results._asdict()}
     document |= {"nll": _number(results.nll), "quantities": quantities}
+    document["problems"] = [
+        {"sentence": str(each), "kind": each.kind, "names": each.names} for each in results.problems
+    ]
     document["covariance"] = _numbers(results.covariance)
     return document | {"sha256": _digest(document)}
 
@@ -125,12 +151,39 @@ def _results(document: dict[str, Any]) -> Results:
         if tuple(map(len, axes)) != estimate.shape:
             raise ValueError(f"the labels of {each['name']} do not fit its shape")
         quantities[each["name"]] = Quantity(each["kind"], axes, estimate, se)
+    if document["version"] == 1:
+        labels = {name: each.axes for name, each in quantities.items()}
+        problems = with_kinds(map(str, document["problems"]), labels)
+    else:
+        problems = [Problem(x["sentence"], x["kind"], x["names"]) for x in document["problems"]]
     return Results(
         float(document["nll"]),
         bool(document["converged"]),
-        list(map(str, document["problems"])),
+        problems,
         int(document["evaluations"]),
         quantities,
         free,
         np.array(document["covariance"], float).reshape(len(free), len(free)),
     )
+
+
+def with_kinds(sentences: Iterable[str], axes: Mapping[str, Axes]) -> list[Problem]:
+    """Problems as they are now, from those that the first release saved or pickled."""
+    return [x if isinstance(x, Problem) else _read_sentence(x, axes) for x in sentences]
+
+
+def _read_sentence(sentence: str, axes: Mapping[str, Axes]) -> Problem:
+    kind = next((kind for phrase, kind in _PHRASES.items() if phrase in sentence), None)
+    if kind is None:
+        return Problem(sentence, "flag")
+    # A name may also be a plain word, as "a" is, so it counts only where those sentences put one.
+    before = r"(?:^|along |uses |effect |of |in |at |as |determine |reported |, | and )"
+    after = r"(?=[.,:]| and | is | are | has | runs? )"
+    names = [
+        row
+        for name in axes
+        if name in sentence
+        for row in row_names(name, axes[name])
+        if row in sentence and re.search(before + re.escape(row) + after, sentence)
+    ]
+    return Problem(sentence, kind, names)

@@ -49,7 +49,7 @@ def compare(
         which, {k: x for fit in named.values() for k, x in fit._kinds.items()}, elements=True
     )
     least = min((fit.aic for fit in named.values() if fit.converged), default=math.nan)
-    counts = {fit._model.observations for fit in named.values() if fit._model} - {0}
+    counts = {fit._live()[0].observations for fit in named.values() if fit._model} - {0}
     if len(counts) > 1:
         sizes, least = " and ".join(map(str, sorted(counts))), math.nan
         problem = f"These fits have {sizes} observations, so their AICs cannot be compared."

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any, Self
 
+from relaplace import release
 from relaplace.cores import single_threaded_blas
 from relaplace.errors import ModelError
 from relaplace.progress import progress_bar
@@ -29,8 +30,14 @@ def _run(function: Callable[..., Any], shared: Any, *arguments: Any) -> Any:
 _unpacked = functools.lru_cache(maxsize=1)(pickle.loads)
 
 
-def _run_packed(function: Callable[..., Any], packed: bytes, *arguments: Any) -> Any:
-    return _run(function, _unpacked(packed), *arguments)
+def _run_packed(function: Callable[..., Any], packed: tuple[str, bytes], *arguments: Any) -> Any:
+    """What tasks share holds tapes, which another release would replay as something else."""
+    if packed[0] != release.fingerprint():
+        raise ModelError(
+            f"a worker has relaplace {release.fingerprint()}, but the model was recorded by "
+            f"{packed[0]}.\nInstall the same release on the executor's workers."
+        )
+    return _run(function, _unpacked(packed[1]), *arguments)
 
 
 class Workers(contextlib.ExitStack):
@@ -57,7 +64,7 @@ class Workers(contextlib.ExitStack):
             raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
         self._shared, self._executor, self._threads = shared, executor, threads
         self._progress, self._work = progress, work
-        self._packed: bytes | None = None
+        self._packed: tuple[str, bytes] | None = None
         self._waiting: collections.deque[tuple[Any, Any, Any]] = collections.deque()
         self._running: dict[futures.Future[Any], Any] = {}
         self._done, self._began = 0, time.perf_counter()
@@ -115,7 +122,7 @@ class Workers(contextlib.ExitStack):
         import cloudpickle
 
         try:
-            self._packed = cloudpickle.dumps(self._shared)
+            self._packed = release.fingerprint(), cloudpickle.dumps(self._shared)
         except (TypeError, pickle.PicklingError) as error:
             return error
         return None

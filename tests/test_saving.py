@@ -57,7 +57,7 @@ def test_a_loaded_fit_starts_a_new_one_and_says_what_it_cannot_do(tmp_path):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("7.0", "7.1"), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "later relaplace"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "later relaplace"),
         (lambda text: "[1, 2]", "not a fit"),
         (lambda text: "[" * 10**5, "damaged"),
     ],

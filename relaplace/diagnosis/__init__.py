@@ -2,6 +2,6 @@
 
 from relaplace.diagnosis.findings import diagnose, of_reports
 from relaplace.diagnosis.stalls import of_start
-from relaplace.diagnosis.verdict import Ending, listed, named
+from relaplace.diagnosis.verdict import Ending, named
 
-__all__ = ["Ending", "diagnose", "listed", "named", "of_reports", "of_start"]
+__all__ = ["Ending", "diagnose", "named", "of_reports", "of_start"]

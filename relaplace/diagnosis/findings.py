@@ -5,11 +5,12 @@ import numpy as np
 from relaplace.compiled import Compiled
 from relaplace.diagnosis.fading import meaning
 from relaplace.diagnosis.stalls import explain_stall, fault_at, find_wall
-from relaplace.diagnosis.verdict import Ending, Verdict, listed, named
+from relaplace.diagnosis.verdict import Ending, Verdict, named
 from relaplace.labels import row_name
 from relaplace.optimise import Flat
 from relaplace.optimise.minimise import CONVERGED
 from relaplace.parameters import Floats
+from relaplace.problems import listed
 
 _NEARLY_SINGULAR = 1e-11
 _NOISY = 1e-3  # rounding error in the objective

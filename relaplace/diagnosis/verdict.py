@@ -1,6 +1,5 @@
 """What a diagnosis starts from, and what it comes to."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from relaplace.compiled import Compiled
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum
 from relaplace.parameters import Floats
+from relaplace.problems import listed
 
 
 class Ending(NamedTuple):
@@ -48,14 +48,6 @@ class Verdict:
         """The search found no minimum, so there are no standard errors at all."""
         self.add(problem, fatal=True)
         self.at_minimum = False
-
-
-def listed(names: Iterable[str], total: int | None = None) -> str:
-    """Like "a, b and c", cut short if it is long."""
-    names = list(names)
-    total = len(names) if total is None else total
-    names = names if total <= 12 else [*names[:10], f"{total - 10:,} more"]
-    return " and ".join([", ".join(names[:-1]), names[-1]]) if len(names) > 1 else "".join(names)
 
 
 def named(model: Compiled, chosen: np.ndarray, offset: int = 0) -> str:

@@ -13,13 +13,13 @@ import numpy as np
 
 from relaplace.compiled import Compiled, joint_of
 from relaplace.cores import single_threaded_blas
-from relaplace.diagnosis import listed
 from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, chosen_names
 from relaplace.inference.arguments import standing
 from relaplace.labels import row_names
 from relaplace.laplace import Marginal
 from relaplace.parameters import Floats
+from relaplace.problems import listed
 from relaplace.statements import Statements
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import special
 
 from relaplace.compiled import joint_of
-from relaplace.diagnosis import listed
 from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, frame
 from relaplace.inference.arguments import count, seeds
@@ -22,6 +21,7 @@ from relaplace.inference.result import Tabled, failure_of
 from relaplace.inference.simulation import Simulator, simulator
 from relaplace.laplace import Marginal
 from relaplace.parameters import Floats
+from relaplace.problems import listed
 from relaplace.statements import Statements
 from relaplace.workers import Workers
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relaplace.compiled import Compiled
-from relaplace.diagnosis import listed
 from relaplace.inference.result import Tabled
 from relaplace.laplace import Marginal
 from relaplace.model import Model
 from relaplace.parameters import FROZEN, Floats
+from relaplace.problems import listed
 from relaplace.recording import points_near
 from relaplace.statements import Statements
 from relaplace.tape.replay import Replay
