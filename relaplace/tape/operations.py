@@ -37,6 +37,7 @@ OPERATIONS = {
     "exp": _define("math.exp(x)", "z"),
     "log": _define("math.log(x)", "1 / x"),
     "reciprocal": _define("1.0 / x", "-z * z"),
+    "divide": _define("x / y", "1 / y", "-z / y"),
     "sqrt": _define("math.sqrt(x)", "0.5 / z"),
     "cbrt": _define("np.cbrt(x)", "1 / (3 * z * z)"),
     "power": _define("math.pow(x, y)", "y * power(x, y - 1)", "z * log(x)"),
@@ -66,6 +67,8 @@ OPERATIONS = {
     # Steps.
     "sign": _define("np.sign(x)", "0"),
     "floor": _define("np.floor(x)", "0"),
+    "floor_divide": _define("np.floor_divide(x, y)", "0", "0"),
+    "remainder": _define("np.remainder(x, y)", "1", "-floor_divide(x, y)"),
     "rint": _define("np.rint(x)", "0"),
     "less": _define("1.0 if x < y else 0.0", "0", "0"),
     "less_equal": _define("1.0 if x <= y else 0.0", "0", "0"),
