@@ -1,6 +1,7 @@
 """A model once it is recorded and checked: all that fitting and inference work from."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +25,8 @@ from relaplace.statements import Statements
 from relaplace.tape.blame import widest_coupling
 from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.sites import mistake
-from relaplace.tape.trace import Trace
+from relaplace.tape.trace import Ids, Trace
+from relaplace.tape.traced import Traced
 
 _LARGE = 200  # random effects
 
@@ -39,6 +41,8 @@ class Compiled:
     advice: str | None  # on how to make it faster
     has_flags: bool
     observations: int  # those that are present
+    unmodelled: tuple[str, ...]  # the random names of which no element is itself given to rl.latent
+    autocorrelations: NDArray[np.bool_]  # the fixed effects that set the phi of an AR1
 
     @property
     def parameters(self) -> Parameters:
@@ -80,8 +84,12 @@ class Compiled:
     def fixed_names(self) -> list[str]:
         return [self.slot_name(slot) for slot in range(self.parameters.n_fixed)]
 
-    def by_name(self, values: Floats, frozen: float | None = None) -> dict[str, Any]:
-        """Every quantity in its shape, from a last axis of free values and then reports.
+    def by_name(self, values: Floats) -> dict[str, Any]:
+        """Every quantity in its shape, from a last axis of coordinates and then reports."""
+        return self.shaped(self.parameters.basis.natural(values))
+
+    def shaped(self, values: Floats, frozen: float | None = None) -> dict[str, Any]:
+        """The same from a number for each free value and report, such as its standard error.
 
         `frozen` fills the places of frozen elements, which otherwise have their own values.
         """
@@ -108,8 +116,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     require_finite(recorded)
     require_terms_used(recorded)
     count = recorded.statements.observations
-    (trace, objective, reported), has_flags = recorded[:3], bool(recorded.statements.flags)
-    del recorded
+    reported, has_flags = recorded.reports, bool(recorded.statements.flags)
     for name in reported.keys() & parameters.starts.keys():
         raise mistake(
             f"{name} is both a parameter and a reported name.",
@@ -119,14 +126,38 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     axes = axes_of(
         {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
     )
-    roots = np.concatenate([np.empty(0, np.int32), *(ids.ravel() for ids in reported.values())])
-    reports = compile_program(trace, roots)
-    program = compile_program(trace, np.array([objective], np.int32), hessian=True)
-    advice = _dense_advice(trace, objective, program)
-    del trace
+    roles = _roles(recorded, parameters)
+    program, reports = programs_of(recorded)
+    advice = _dense_advice(recorded.trace, recorded.objective, program)
+    del recorded
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     require_agreement(definition, program, reports)
-    return Compiled(definition, joint, reports, shapes, axes, advice, has_flags, count)
+    return Compiled(definition, joint, reports, shapes, axes, advice, has_flags, count, *roles)
+
+
+def programs_of(recorded: Recorded) -> tuple[Program, Program]:
+    """That of the objective with its derivatives, and that of the reports."""
+    reports = compile_program(recorded.trace, _end_to_end(recorded.reports.values()))
+    root = np.array([recorded.objective], np.int32)
+    return compile_program(recorded.trace, root, hessian=True), reports
+
+
+def _end_to_end(ids: Iterable[Any]) -> Ids:
+    return np.concatenate([np.empty(0, np.int32), *map(np.ravel, ids)], dtype=np.int32)
+
+
+def _roles(recorded: Recorded, parameters: Parameters) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
+    """A model's `unmodelled` names and its `autocorrelations`."""
+    modelled, phis = (
+        _end_to_end(each.ids for each in values if isinstance(each, Traced))
+        for values in (recorded.statements.modelled, recorded.statements.autocorrelations)
+    )
+    given = np.zeros(parameters.size + 1, np.bool_)  # and last, for frozen elements
+    given[modelled[(modelled > 0) & (modelled <= parameters.size)] - 1] = True
+    unmodelled = tuple(x for x in parameters.random if not given[parameters.slots[x]].any())
+    if not len(phis):
+        return unmodelled, np.zeros(parameters.n_fixed, np.bool_)
+    return unmodelled, compile_program(recorded.trace, phis).uses_fixed()
 
 
 def joint_of(recorded: Recorded, start: Floats) -> Joint:

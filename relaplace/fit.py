@@ -122,7 +122,7 @@ class Fit:
         slots = np.concatenate([np.ravel(places[name]) for name in chosen])
         rows, table = self._table(chosen)
         linearised = Linearised(
-            self._marginal(), model.reports, solution.values[: len(self._names)]
+            self._marginal(), model, solution.values[: len(self._names)]
         )
         scale = np.where(np.isnan(table[:, 1]), np.nan, slots != FROZEN)
         return frame(
@@ -132,7 +132,7 @@ class Fit:
     def joint_precision(self) -> sparse.csc_array:
         """The precision matrix of the free fixed effects and then the free random ones."""
         hessian = np.where(np.isnan(self._covariance), np.nan, self._live()[1].hessian)
-        return joint_precision(self._marginal(), hessian)
+        return joint_precision(self._marginal(), hessian, self._live()[0].parameters.basis)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results, without the model, as JSON for `rl.load`."""
@@ -285,7 +285,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 def assemble(model: Compiled, solution: Solution) -> Fit:
     parameters = model.parameters
-    estimate, se = Named(model.by_name(solution.values)), Named(model.by_name(solution.errors, 0.0))
+    estimate, se = Named(model.by_name(solution.values)), Named(model.shaped(solution.errors, 0.0))
     known = np.where(np.isnan(solution.errors[: parameters.n_fixed]), np.nan, 1.0)
     covariance = solution.spread @ solution.spread.T * np.outer(known, known)
     return Fit(
@@ -294,7 +294,7 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
         estimate,
         se,
         solution.evaluations,
-        tuple(saving.with_kinds(solution.problems, model.axes)),
+        tuple(solution.problems),
         model.kinds,
         model.axes,
         model.fixed_names(),

@@ -1,5 +1,6 @@
 """From a compiled model and a start to the numbers of a fit."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,21 +9,33 @@ import numpy as np
 
 from relaplace import diagnosis
 from relaplace.compiled import Compiled
+from relaplace.conditioning import with_fixed_decorrelated
 from relaplace.cores import single_threaded_blas
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum, Problem, minimise
+from relaplace.optimise.descent import rough_hessian
+from relaplace.optimise.quadratic import least_share
 from relaplace.parameters import Floats
+from relaplace.problems import Problem as Finding
+from relaplace.search import Search
 from relaplace.uncertainty import Directions, Linearised
+
+Tick = Callable[[Marginal], None] | None
+
+_ILL_CONDITIONED = 1e-4  # the least eigenvalue of the Hessian, scaled to a unit diagonal
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`values` and `errors` run over the free fixed effects, the random ones, and the reports."""
+    """`values` and `errors` run over the free fixed effects, the random ones, and the reports.
+
+    The random effects' `values` are the engine's coordinates, which `by_name` makes natural.
+    """
 
     nll: float
     converged: bool
     at_minimum: bool  # if perhaps not a unique one
-    problems: list[str]
+    problems: list[Finding]
     values: Floats
     errors: Floats
     spread: Floats  # the covariance of the fixed effects is spread · spreadᵀ, where it has meaning
@@ -30,25 +43,48 @@ class Solution:
     evaluations: int
 
 
-def solve(
-    model: Compiled, start: Floats, tick: Callable[[Marginal], None] | None = None
-) -> Solution:
+def solve(model: Compiled, start: Floats, tick: Tick = None) -> Solution:
+    with np.errstate(all="ignore"), single_threaded_blas(not model.joint.has_large_blocks):
+        return _solve(model, start, tick, may_decorrelate=True)
+
+
+def _solve(model: Compiled, start: Floats, tick: Tick, *, may_decorrelate: bool) -> Solution:
     parameters, marginal = model.parameters, Marginal(model.joint, tick)
     theta, u = np.split(start, [parameters.n_fixed])
     if not np.array_equal(u, model.joint.start):
         marginal.anchor = u
     unused = ~model.joint.program.uses_fixed()
-    lower, upper = (
-        np.where(unused, theta, parameters.lower),
-        np.where(unused, theta, parameters.upper),
-    )
+    lower, upper = (np.where(unused, theta, side) for side in (parameters.lower, parameters.upper))
     problem = Problem(marginal, lower, upper, exact=not len(u), costly=model.joint.is_costly)
-    with np.errstate(all="ignore"), single_threaded_blas(not model.joint.has_large_blocks):
-        first = problem.settle(theta)
-        if not first.finite:
-            return _unstarted(model, marginal, start)
-        optimum, other_mode = _minimise_over_modes(problem, marginal, minimise(problem, first))
-        return _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))
+    if not (first := problem.settle(theta)).finite:
+        return _unstarted(model, marginal, start)
+    hessian = rough_hessian(problem, first)
+    if may_decorrelate and least_share(hessian) < _ILL_CONDITIONED:
+        if twin := with_fixed_decorrelated(model):
+            return _solve_twin(model, twin, start, tick, marginal.evaluations)
+        may_decorrelate = False
+    search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
+    optimum = minimise(problem, first, hessian)
+    # A start may be too far off for its Hessian to show that columns are collinear.
+    in_doubt = not optimum.settled or optimum.curvature.flats
+    if may_decorrelate and in_doubt and (twin := with_fixed_decorrelated(model)):
+        return _solve_twin(model, twin, start, tick, marginal.evaluations)
+    optimum, other_mode = _minimise_over_modes(problem, marginal, search.improve(optimum))
+    return _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))
+
+
+def _solve_twin(model: Compiled, twin: Compiled, start: Floats, tick: Tick, spent: int) -> Solution:
+    """Solve the same model in other coordinates of its fixed effects, and come back."""
+    n, size, basis = model.parameters.n_fixed, model.parameters.size, twin.parameters.basis
+    forth, back = (basis.operator(size, inverse=x)[:n, :n] for x in (True, False))
+    found = _solve(twin, np.append(forth @ start[:n], start[n:]), tick, may_decorrelate=False)
+    return dataclasses.replace(
+        found,
+        values=np.append(back @ found.values[:n], found.values[n:]),
+        spread=back @ found.spread,
+        hessian=forth.T @ found.hessian @ forth,
+        evaluations=found.evaluations + spent,
+    )
 
 
 def _minimise_over_modes(
@@ -81,13 +117,13 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     model, marginal, _, optimum, unused, _ = ending
     curvature, theta, n = optimum.curvature, optimum.point.x, len(unused)
     verdict = diagnosis.diagnose(ending)
-    flat = np.reshape([each.probe for each in curvature.flats], (len(curvature.flats), n)).T
-    flat = np.hstack([flat, 1e100 * np.eye(n)[:, unused]])
-    linearised = Linearised(marginal, model.reports, theta)
+    probes = [*(each.probe for each in curvature.flats), *verdict.moot, *1e100 * np.eye(n)[unused]]
+    flat = np.reshape(probes, (len(probes), n)).T
+    linearised = Linearised(marginal, model, theta)
     errors = linearised.standard_errors(
         Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
     )
-    errors[:n][verdict.without_error] = np.nan
+    errors[np.flatnonzero(diagnosis.moved(model, verdict.without_error))] = np.nan
     if not verdict.at_minimum:
         errors[:] = np.nan
     problems = verdict.problems + diagnosis.of_reports(model, linearised.values)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from relaplace import pickling
-from relaplace.compiled import Compiled, compile_model
+from relaplace.compiled import Compiled
+from relaplace.conditioning import build
 from relaplace.cores import single_threaded_blas
 from relaplace.errors import ConvergenceWarning
 from relaplace.fit import Fit, assemble
@@ -55,7 +56,7 @@ class Model:
         _check_signature(nll)
         layout = Parameters(parameters, random, bounds, frozen, tied)
         with cholmod.using(backend), single_threaded_blas():
-            self._adopt(compile_model(Definition(nll, data, layout), labels))
+            self._adopt(build(Definition(nll, data, layout), labels))
 
     def _adopt(self, compiled: Compiled) -> None:
         self._compiled, self._lock = compiled, threading.Lock()

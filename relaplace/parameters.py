@@ -1,5 +1,6 @@
 """Named parameters of any shape, and the flat vectors of free values that the engine works on."""
 
+import copy
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from relaplace.basis import NATURAL, Basis
 from relaplace.tape.refusals import MissingError
 from relaplace.tape.sites import current_site, mistake
 
@@ -49,7 +51,12 @@ class Values:
 
 
 class Parameters:
-    """Each element has a slot in the free values, fixed effects first, or is FROZEN."""
+    """Each element has a slot in the free values, fixed effects first, or is FROZEN.
+
+    A flat vector holds coordinates in `basis`, which nearly always are the values themselves.
+    """
+
+    basis = NATURAL
 
     def __init__(self, starts: Any, random: Any, bounds: Any, frozen: Any, tied: Any) -> None:
         if not isinstance(starts, Mapping) or not all(isinstance(name, str) for name in starts):
@@ -109,7 +116,13 @@ class Parameters:
                 f"tied elements of {name} start outside the bounds of one of them.",
                 "Start them equal.",
             )
-        return flat
+        return self.basis.coordinates(flat)
+
+    def rebased(self, basis: Basis) -> "Parameters":
+        """With a change of coordinates in slots that have had none."""
+        changed = copy.copy(self)
+        changed.basis, changed.start = self.basis.joined(basis), basis.coordinates(self.start)
+        return changed
 
     def restart(self, given: Mapping[str, Any]) -> Floats:
         """The free values with some names started elsewhere. Frozen elements stay as they are."""
@@ -131,7 +144,7 @@ class Parameters:
 
     def unflatten(self, flat: Any) -> dict[str, Any]:
         """Each parameter in its shape, from plain or traced values."""
-        values = {}
+        values, flat = {}, self.basis.natural(flat)
         for name, start in self.starts.items():
             slots = self.slots[name]
             if (slots != FROZEN).all():

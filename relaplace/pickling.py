@@ -11,7 +11,8 @@ import warnings
 from typing import Any
 
 from relaplace import release
-from relaplace.compiled import Compiled, compile_model
+from relaplace.compiled import Compiled
+from relaplace.conditioning import build
 from relaplace.cores import single_threaded_blas
 from relaplace.parameters import FROZEN, Parameters
 from relaplace.recording import Definition
@@ -36,7 +37,7 @@ def pack(model: Compiled) -> Packed:
     return {
         "release": release.fingerprint(),
         "arguments": cloudpickle.dumps(_arguments(model)),
-        "record": cloudpickle.dumps(record),
+        "record": cloudpickle.dumps(record | {"basis": model.parameters.basis}),
     }
 
 
@@ -52,10 +53,12 @@ def unpack(packed: Packed) -> Compiled:
     layout = Parameters(*(given[x] for x in ("parameters", "random", "bounds", "frozen", "tied")))
     definition = Definition(given["nll"], given["data"], layout)
     if isinstance(packed, dict) and is_current(packed):
-        return Compiled(definition, **pickle.loads(packed["record"]))
+        record = pickle.loads(packed["record"])
+        definition = Definition(given["nll"], given["data"], layout.rebased(record.pop("basis")))
+        return Compiled(definition, **record)
     # Whatever there is to say of the model was said when it was built.
     with single_threaded_blas(), warnings.catch_warnings(action="ignore"):
-        return compile_model(definition, given["labels"])
+        return build(definition, given["labels"])
 
 
 def _arguments(model: Compiled) -> dict[str, Any]:

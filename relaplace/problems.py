@@ -10,6 +10,7 @@ Kind = Literal[
     "silenced",
     "kink",
     "edge",
+    "curvature",
     "modes",
     "dense",
     "flag",

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.dist.base import Distribution
+from relaplace.dist.gaussian import AR1
 from relaplace.parameters import element_name
 from relaplace.tape.sites import Site, current_site, mistake, package_of
 from relaplace.tape.traced import Traced, lift
@@ -39,6 +40,8 @@ class Statements:
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
         self.nudged: str | None = None  # a name, or "" for rl.latent, whose costs get one more
         self.costs: list[Any] = []  # of every term, while checking
+        self.modelled: list[Any] = []  # the values given to rl.latent, likewise
+        self.autocorrelations: list[Any] = []  # the phi of each AR1 that it was given, likewise
         self.observations = 0  # that are present, likewise
         self.invalid: Site | None = None  # where the model's plain arithmetic last gave NaN
         self.calls: collections.Counter[str] = collections.Counter()
@@ -148,6 +151,10 @@ def latent(values: Any, distribution: Distribution) -> Any:
     values, statements = lift(values), _current.get()
     if not statements or statements.checking:
         _check_shapes("the random effects", values, distribution)
+    if statements and statements.checking:
+        statements.modelled.append(values)
+        parts = getattr(distribution, "factors", [distribution])
+        statements.autocorrelations += [each.phi for each in parts if isinstance(each, AR1)]
     cost = _total(distribution.logpdf(values))
     if statements and statements.keeping:
         statements.latent.append(_term(values, distribution, cost))

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from relaplace.basis import Basis
+from relaplace.compiled import Compiled
 from relaplace.laplace import Marginal
 from relaplace.parameters import Floats
-from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
 
 
@@ -28,10 +29,14 @@ class Directions(NamedTuple):
 
 
 class Linearised:
-    """Every quantity of a model, where `marginal` stands: θ, u, and then the reports."""
+    """Every quantity of a model, where `marginal` stands: θ, u, and then the reports.
 
-    def __init__(self, marginal: Marginal, reports: Program, theta: Floats) -> None:
-        self._marginal, self._replay, self._u = marginal, Replay(reports), marginal.inner.u
+    `values` holds the engine's coordinates. Slopes and errors are those of the natural values.
+    """
+
+    def __init__(self, marginal: Marginal, model: Compiled, theta: Floats) -> None:
+        self._marginal, self._replay, self._u = marginal, Replay(model.reports), marginal.inner.u
+        self._basis = model.parameters.basis
         self._replay.set_fixed(theta)
         self._replay.set_random(self._u)
         self.values = np.concatenate([theta, self._u, self._replay.outputs()])
@@ -40,9 +45,10 @@ class Linearised:
     def slope(self, direction: Floats) -> Floats:
         """G · direction."""
         mode = self._marginal.mode_slope(direction)
+        free = self._basis.natural(np.append(direction, mode))
         if len(self.values) == self._n_free:
-            return np.append(direction, mode)
-        return np.concatenate([direction, mode, self._replay.push(direction, mode)])
+            return free
+        return np.append(free, self._replay.push(direction, mode))
 
     def standard_errors(self, directions: Directions) -> Floats:
         variance = np.zeros(len(self.values))
@@ -50,6 +56,9 @@ class Linearised:
             factor = self._marginal.factor
             forms = [factor.quadratic_forms(*rows) for rows in self._replay.jacobian()]
             variance[self._n_fixed :] = np.concatenate([factor.inverse_diagonal(), *forms])
+            if len(mixed := self._basis.slots[self._basis.slots >= self._n_fixed]):
+                rows = self._basis.operator(self._n_free)[mixed][:, self._n_fixed :]
+                variance[mixed] = [row @ factor.solve(row) for row in rows.toarray()]
         for direction in directions.spread.T:
             variance += self.slope(direction) ** 2
         se = np.sqrt(np.maximum(variance, 0.0))
@@ -59,10 +68,7 @@ class Linearised:
         for direction in directions.held.T:
             undetermined |= (se == 0) & (self.slope(direction) != 0)
         if (unused := self._marginal.joint.unused).any():
-            undetermined[self._n_fixed : self._n_free] |= unused
-            undetermined[self._n_free :] |= (
-                self.in_random()[self._n_free :][:, unused].count_nonzero(axis=1) > 0
-            )
+            undetermined |= self.in_random()[:, unused].count_nonzero(axis=1) > 0
         return np.where(undetermined, np.nan, se)
 
     def in_random(self) -> sparse.csr_array:
@@ -72,9 +78,8 @@ class Linearised:
             sparse.csr_array((entries, columns, start), shape=(len(start) - 1, m))
             for start, columns, entries in self._replay.jacobian()
         ]
-        return sparse.vstack(
-            [sparse.csr_array((self._n_fixed, m)), sparse.eye_array(m), *chunks], format="csr"
-        )
+        free = self._basis.operator(self._n_free)[:, self._n_fixed :]
+        return sparse.vstack([free, *chunks], format="csr")
 
     def covariance(self, rows: np.ndarray, spread: Floats) -> Floats:
         """That of the chosen quantities."""
@@ -89,7 +94,7 @@ class Linearised:
         return (covariance + covariance.T) / 2
 
 
-def joint_precision(marginal: Marginal, hessian: Floats) -> sparse.csc_array:
+def joint_precision(marginal: Marginal, hessian: Floats, basis: Basis) -> sparse.csc_array:
     """[[V⁻¹ + f_θu H⁻¹ f_uθ, f_θu], [f_uθ, H]], where `hessian` is V⁻¹."""
     program, m = marginal.joint.program, len(marginal.inner.u)
     if not m:
@@ -102,4 +107,8 @@ def joint_precision(marginal: Marginal, hessian: Floats) -> sparse.csc_array:
         [cross @ marginal.factor.solve(c) for c in columns], hessian.shape
     )
     blocks = [[(corner + corner.T) / 2, cross], [cross.T, half + half.T]]
-    return sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks], format="csc")
+    whole = sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks], format="csc")
+    if not len(basis.slots):
+        return whole
+    inverse = basis.operator(len(hessian) + m, inverse=True)
+    return sparse.csc_array(inverse.T @ whole @ inverse)

@@ -47,7 +47,7 @@ def test_a_model_of_another_release_is_recorded_again(monkeypatch):
 
 def test_a_model_of_this_release_is_not_recorded_again(monkeypatch):
     pickled = pickle.dumps(model := released.model())
-    monkeypatch.delattr(pickling, "compile_model")
+    monkeypatch.delattr(pickling, "build")
     assert_same_model(pickle.loads(pickled), model)
 
 

@@ -2,6 +2,6 @@
 
 from relaplace.diagnosis.findings import diagnose, of_reports
 from relaplace.diagnosis.stalls import of_start
-from relaplace.diagnosis.verdict import Ending, named
+from relaplace.diagnosis.verdict import Ending, moved, named
 
-__all__ = ["Ending", "diagnose", "named", "of_reports", "of_start"]
+__all__ = ["Ending", "diagnose", "moved", "named", "of_reports", "of_start"]

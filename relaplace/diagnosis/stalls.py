@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.compiled import Compiled
-from relaplace.diagnosis.verdict import Ending, Verdict, named
+from relaplace.diagnosis.verdict import Ending, Verdict, rows, stated
+from relaplace.diagnosis.separation import separation
+from relaplace.problems import Problem
 from relaplace.laplace import InnerError, Marginal
-from relaplace.optimise.minimise import CONVERGED
+from relaplace.optimise import Flat
 from relaplace.optimise.problem import typical
 from relaplace.parameters import Floats
 from relaplace.recording import outputs_at, require_finite
@@ -27,35 +29,49 @@ class Wall(NamedTuple):
     inner: InnerError | None  # if the joint objective is finite there
 
 
-def _inner(model: Compiled, failure: InnerError) -> str:
+def _inner(model: Compiled, failure: InnerError) -> tuple[list[str], str]:
+    """The random effect that is most to blame, if there is one, and the reason."""
     index, n = failure.index, model.parameters.n_fixed
-    return failure.reason + ("" if index is None else f", chiefly in {model.slot_name(n + index)}")
+    names = [] if index is None else [model.slot_name(n + index)]
+    return names, failure.reason + "".join(f", chiefly in {name}" for name in names)
 
 
-def of_start(model: Compiled, marginal: Marginal, start: Floats) -> str:
+def of_start(model: Compiled, marginal: Marginal, start: Floats) -> Problem:
     """Why the marginal likelihood, or its gradient, could not be had where the fit begins."""
     require_finite(model.definition.record(start))
     if marginal.failure is None:
-        names = named(model, ~np.isfinite(marginal.gradient()[0]))
-        return (
-            f"The gradient in {names} is not finite at the starting values, as at the square root "
-            "of zero, so the fit could not begin. Start elsewhere."
+        sentence = (
+            "The gradient in {} is not finite at the starting values, as at the square root of "
+            "zero, so the fit could not begin. Start elsewhere."
         )
-    return (
-        "The inner optimisation, over the random effects, failed at the starting values: "
-        f"{_inner(model, marginal.failure)}. {_INNER_REMEDY}, and that the model returns the "
-        "negative log-likelihood."
-    )
+        return stated("start", rows(model, ~np.isfinite(marginal.gradient()[0])), sentence)
+    names, reason = _inner(model, marginal.failure)
+    failed = f"The inner optimisation, over the random effects, failed at the starting values: {reason}."
+    # Coefficients that are integrated out, as under REML, can be separated too.
+    far = np.append(start[: model.parameters.n_fixed], marginal.inner.u)
+    if (gone := np.abs(far - start)).max() > 3:
+        runs = gone > 0.3 * gone.max()
+        if found := separation(model, np.where(runs, start + (far - start) / gone.max(), far), far):
+            cause = found.problem(rows(model, runs))
+            return Problem(f"{failed} {cause}", cause.kind, cause.names)
+    remedy = f"{_INNER_REMEDY}, and that the model returns the negative log-likelihood."
+    return Problem(f"{failed} {remedy}", "inner", names)
 
 
-def _beside(ending: Ending) -> Marginal:
-    marginal = Marginal(ending.model.joint)
-    marginal.anchor = ending.marginal.inner.u
-    return marginal
+def range_end(ending: Ending, k: int, upward: bool) -> float:
+    """Where a fixed effect's range ends: at its bound, or at zero if it may not change sign."""
+    x, parameters = ending.optimum.point.x, ending.model.parameters
+    bound = float((parameters.upper if upward else parameters.lower)[k])
+    if (x[k] < 0) == upward and bound * x[k] < 0:
+        crossed, halved = (np.where(np.arange(len(x)) == k, share * x, x) for share in (-1e-3, 0.5))
+        marginal, value = ending.beside(), ending.optimum.point.value
+        if marginal.value(crossed, 1e-3) == math.inf and marginal.value(halved) < value + 1e-3:
+            return 0.0
+    return bound
 
 
 def find_wall(ending: Ending, moves: list[Floats]) -> Wall | None:
-    model, x, marginal = ending.model, ending.optimum.point.x, _beside(ending)
+    model, x, marginal = ending.model, ending.optimum.point.x, ending.beside()
     for move in (length * move for length in (1e-6, 1e-3) for move in moves):
         theta = np.clip(x + move, model.parameters.lower, model.parameters.upper)
         if marginal.evaluate(theta, 1e-3)[0] == math.inf:
@@ -78,61 +94,62 @@ def _is_rounding_noise(ending: Ending) -> bool:
     """Whether the last digits of the estimates matter, as when residuals are zero."""
     point, parameters = ending.optimum.point, ending.model.parameters
     nudged = np.clip(point.x * (1 + 1e-14), parameters.lower, parameters.upper)
-    return 0.1 < abs(_beside(ending).evaluate(nudged)[0] - point.value) < math.inf
+    return 0.1 < abs(ending.beside().evaluate(nudged)[0] - point.value) < math.inf
 
 
 def explain_stall(ending: Ending, verdict: Verdict) -> None:
     """Fail the verdict, with the reason, unless the search ended at a minimum."""
     model, optimum = ending.model, ending.optimum
     point, flats = optimum.point, optimum.curvature.flats
-    pull = np.abs(point.gradient * optimum.curvature.newton_step(point))
-    unfinished = optimum.falling or not optimum.decrement < CONVERGED + 30 * point.noise
-    if not (unfinished or flats):
-        return
+    if optimum.settled and not flats:
+        return None
     if optimum.runaway or (ending.travel.max() > 10 and _is_rounding_noise(ending)):
         return verdict.fail(_endless(ending))
+    pull = np.abs(point.gradient * optimum.curvature.newton_step(point))
     for flat in flats:
-        move = flat.move if flat.members.sum() > 1 else _within_bounds(ending, flat.move)
-        pull += flat.members * abs(point.gradient @ move)
-    pulled = pull >= 0.3 * np.nanmax(pull, initial=0.0)
-    if not (unfinished or np.nanmax(pull) > _STEEP):
+        pull += flat.members * abs(point.gradient @ _reach(ending, flat))
+    if optimum.settled and not np.nanmax(pull) > _STEEP:
         return None
+    pulled = pull >= 0.3 * np.nanmax(pull, initial=0.0)
     downhill = -np.sign(point.gradient) * typical(point.x) * pulled
     wall = find_wall(ending, [*np.diag(downhill)[pulled][:8], downhill])
     if wall is None:
-        if unfinished:
-            verdict.fail(
-                "The outer optimiser stopped short of a minimum, with the objective still falling "
-                f"along {named(model, pulled)}. No standard errors are given. Try other starting "
-                "values, or bounds on these."
-            )
-        return None
-    names = named(model, wall.members)
-    if wall.inner and ending.travel.max() < 100:
-        return verdict.fail(
-            f"The inner optimisation, over the random effects, fails just beyond these values of "
-            f"{names}, while the objective is still falling: {_inner(model, wall.inner)}. "
-            f"{_INNER_REMEDY} there, or bound {names}."
+        sentence = (
+            "The outer optimiser stopped short of a minimum, with the objective still falling along "
+            "{}. No standard errors are given. Try other starting values, or bounds on these."
         )
+        return None if optimum.settled else verdict.fail(stated("stalled", rows(model, pulled), sentence))
+    names = rows(model, wall.members)
+    if wall.inner and ending.travel.max() < 100:
+        sentence = (
+            "The inner optimisation, over the random effects, fails just beyond these values of {}, "
+            "while the objective is still falling: {*}. " + _INNER_REMEDY + " there, or bound {}."
+        )
+        return verdict.fail(stated("inner", names, sentence, _inner(model, wall.inner)[1]))
     if wall.on_bound or (fault := fault_at(ending, wall)) is None:
         return verdict.fail(_endless(ending, wall.members))
-    return verdict.fail(
-        f"The objective is still falling along {names}, but is not defined just beyond: {fault}. "
-        f"Put bounds on {names}, or estimate a transform that is defined everywhere."
+    sentence = (
+        "The objective is still falling along {}, but is not defined just beyond: {*}. Put bounds "
+        "on {}, or estimate a transform that is defined everywhere."
     )
+    return verdict.fail(stated("undefined", names, sentence, fault))
 
 
-def _within_bounds(ending: Ending, move: Floats) -> Floats:
-    """As much of the move, taken downhill, as the bounds leave room for."""
-    point, parameters = ending.optimum.point, ending.model.parameters
-    downhill = -np.sign(point.gradient) * np.abs(move)
-    return np.clip(downhill, parameters.lower - point.x, parameters.upper - point.x)
+def _reach(ending: Ending, flat: Flat) -> Floats:
+    """A move over which the direction would matter, or as much of it as its range has room for."""
+    point, move = ending.optimum.point, flat.move * min(1.0, max(flat.shoulders))
+    if flat.members.sum() > 1:
+        return move
+    k = int(np.argmax(flat.members))
+    room = abs(range_end(ending, k, bool(point.gradient[k] < 0)) - point.x[k])
+    return move.clip(-room, room)
 
 
-def _endless(ending: Ending, members: np.ndarray | bool = False) -> str:
-    names = named(ending.model, members | (ending.travel >= 0.5 * ending.travel.max()))
-    return (
-        f"The objective has no lower bound: it falls without limit along {names}. Check that it is "
-        "the negative log-likelihood with every normalising term, that no sd can shrink to zero on "
-        "an exact fit, and that the random effects are listed in `random`."
+def _endless(ending: Ending, members: np.ndarray | bool = False) -> Problem:
+    sentence = (
+        "The objective has no lower bound: it falls without limit along {}. Check that it is the "
+        "negative log-likelihood with every normalising term, that no sd can shrink to zero on an "
+        "exact fit, and that the random effects are listed in `random`."
     )
+    far = members | (ending.travel >= 0.5 * ending.travel.max())
+    return stated("unbounded", rows(ending.model, far), sentence)

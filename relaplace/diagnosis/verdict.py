@@ -1,5 +1,6 @@
 """What a diagnosis starts from, and what it comes to."""
 
+import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import numpy as np
 from relaplace.compiled import Compiled
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum
+from relaplace.optimise.problem import Flags
 from relaplace.parameters import Floats
-from relaplace.problems import listed
+from relaplace.problems import Kind, Problem, listed
 
 
 class Ending(NamedTuple):
@@ -19,8 +21,13 @@ class Ending(NamedTuple):
     marginal: Marginal
     start: Floats
     optimum: Optimum
-    unused: np.ndarray
+    unused: Flags
     other_mode: float | None  # the objective at another mode of the random effects
+
+    @property
+    def estimates(self) -> Floats:
+        """The fixed effects, and then the random ones."""
+        return np.append(self.optimum.point.x, self.marginal.inner.u)
 
     @property
     def travel(self) -> Floats:
@@ -32,25 +39,51 @@ class Ending(NamedTuple):
             [np.abs(x - self.start) / np.maximum(np.abs(self.start), 1), *closing], axis=0
         )
 
+    def beside(self) -> Marginal:
+        """A second workspace, for points near the estimates."""
+        marginal = Marginal(self.model.joint)
+        marginal.anchor = self.marginal.inner.u
+        return marginal
+
+
+def moved(model: Compiled, chosen: Flags, offset: int = 0) -> Flags:
+    """Of all the free values, those that some coordinates move. `chosen` begins at `offset`."""
+    whole = np.zeros(model.parameters.size, np.bool_)
+    whole[offset : offset + len(chosen)] = chosen
+    return model.parameters.basis.moved_by(whole)
+
+
+def rows(model: Compiled, chosen: Flags, offset: int = 0) -> list[str]:
+    """The names of those."""
+    return [model.slot_name(slot) for slot in np.flatnonzero(moved(model, chosen, offset))]
+
+
+def named(model: Compiled, chosen: Flags, offset: int = 0) -> str:
+    return listed(rows(model, chosen, offset))
+
+
+def stated(kind: Kind, names: list[str], sentence: str, detail: str = "") -> Problem:
+    """In the sentence, {} stands for the names, {is|are} agrees with them, and {*} is the detail."""
+
+    def filled(field: re.Match[str]) -> str:
+        return {"": listed(names), "*": detail}.get(field[1], field[1].split("|")[-(len(names) > 1)])
+
+    return Problem(re.sub(r"\{(.*?)\}", filled, sentence), kind, names)
+
 
 @dataclass
 class Verdict:
-    without_error: np.ndarray  # the fixed effects whose standard errors would mean nothing
-    problems: list[str] = field(default_factory=list)
+    without_error: Flags  # the fixed effects whose standard errors would mean nothing
+    problems: list[Problem] = field(default_factory=list)
     converged: bool = True
     at_minimum: bool = True
+    moot: list[Floats] = field(default_factory=list)  # moves that nothing with an error follows
 
-    def add(self, problem: str, *, fatal: bool = False) -> None:
+    def add(self, problem: Problem, *, fatal: bool = False) -> None:
         self.problems.append(problem)
         self.converged &= not fatal
 
-    def fail(self, problem: str) -> None:
+    def fail(self, problem: Problem) -> None:
         """The search found no minimum, so there are no standard errors at all."""
         self.add(problem, fatal=True)
         self.at_minimum = False
-
-
-def named(model: Compiled, chosen: np.ndarray, offset: int = 0) -> str:
-    """The free values that a mask picks, counted from `offset`."""
-    slots = np.flatnonzero(chosen)
-    return listed((model.slot_name(offset + slot) for slot in slots[:12]), len(slots))

@@ -101,9 +101,12 @@ class MultivariateNormal(Gaussian):
         mapped.mean, mapped.cov = function(self.mean, 1), function(self.cov, 2)
         return mapped
 
+    def _is_large(self) -> bool:
+        return self.cov.ndim == 2 and self._length() > _SMALL and is_steady(self.cov)
+
     def _precision(self, x: Any) -> tuple[Any, Any]:
         cov, n = self.cov, self._length()
-        if cov.ndim == 2 and n > _SMALL and is_steady(cov):
+        if self._is_large():
             inverse = DenseInverse(n)
             results = _run(inverse, cov[inverse.lower])
             return x @ results[inverse.places], -results[-1]
@@ -114,7 +117,13 @@ class MultivariateNormal(Gaussian):
 
     def _log_density(self, x: Any) -> Any:
         self._check_length(x)
-        return super()._log_density(x - self.mean)
+        if self._is_large():
+            return super()._log_density(x - self.mean)
+        # A sum of squares has no parts that cancel, as those of xᵀ Q x do near a correlation of ±1.
+        lower = elimination.cholesky(self.cov)
+        scores = elimination.substitute(lower, (x - self.mean)[..., None])[..., 0]
+        constant = (np.log(np.diagonal(lower, 0, -2, -1)) + LOG_ROOT_TWO_PI).sum(axis=-1)
+        return -0.5 * (scores * scores).sum(axis=-1) - constant
 
     def _log_density_given(self, x: Any, present: Any) -> Any:
         """The summed density of the elements present: rows with one pattern share a submatrix."""

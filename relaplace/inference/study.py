@@ -152,7 +152,7 @@ def _own_replicate(shared: tuple[OwnSimulator, Any], seed: np.random.SeedSequenc
 
 def _refit(model: Compiled, start: Floats, truth: Mapping[str, Any]) -> _Replicate:
     solution = solve(model, start)
-    estimate, se = model.by_name(solution.values), model.by_name(solution.errors, np.nan)
+    estimate, se = model.by_name(solution.values), model.shaped(solution.errors, np.nan)
     truth = {name: np.broadcast_to(truth[name], np.shape(estimate[name])) for name in truth}
     numbers = [
         np.concatenate([[], *(np.ravel(of[x]) for x in truth)]) for of in (estimate, se, truth)

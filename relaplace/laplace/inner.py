@@ -16,6 +16,7 @@ from relaplace.tape.replay import Replay
 _NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
 _SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too
 _STABLE = 1e-3  # the change in log det H that the last step may make
+_VAGUE = 1e3  # a standard deviation so large that it may be that of a flat tail
 _CONTRACTION = 0.2  # steps on an old factor go on while each shrinks the decrement by this
 
 Stop = Callable[[Floats], bool] | None
@@ -104,7 +105,8 @@ class Inner:
             if decrement <= tolerance or previous / 4 < decrement < _NEAR or self._below_rounding():
                 # With no mode to reach, as in exp(u) alone, λ vanishes too; but H keeps changing.
                 settled = abs(self.log_determinant - log_determinant) < _STABLE
-                if settled or (warm and not self._steady and (iteration == 0 or tolerance > _NEAR)):
+                trusted = warm and not self._steady and (iteration == 0 or tolerance > _NEAR)
+                if settled or (trusted and not np.abs(self.step).max() > _VAGUE * decrement):
                     return
                 drifting += 1
                 if drifting > 4:

@@ -20,6 +20,7 @@ from relaplace.laplace.joint import Floats, Joint
 
 TIGHT = 1e-10
 _SAME_MODE = 0.3  # standard deviations
+_SKEW = 1e4  # the most that ½ log det H may change over a standard deviation
 _UNIT = np.ones(1)
 
 
@@ -42,7 +43,7 @@ class Marginal:
         self.anchor: Floats | None = None
         self.accepted = math.nan  # L there
         self.failure: InnerError | None = None  # of the last evaluation
-        self.noise = 0.0  # how far rounding the diagonal of H moves L, as of the last gradient
+        self.noise = 0.0  # how far rounding moves L, as of the last gradient
         self._gradients = 0
         self._twin: Marginal | None = None
         self._tick = tick
@@ -81,7 +82,7 @@ class Marginal:
                     return _laplace(self.inner)
         return math.inf
 
-    def gradient(self) -> tuple[Floats, float]:
+    def gradient(self, extra: float = 0.0) -> tuple[Floats, float]:
         """∇L after a `value` that succeeded, and the change in L that a further step would make."""
         self._gradients += 1
         with np.errstate(all="ignore"):
@@ -90,19 +91,24 @@ class Marginal:
                 return self.replay.pull_fixed(), 0.0
             weights = self.factor.inverse_entries()
             self.noise = 1e-16 * float(weights[self.joint.diagonal] @ self.inner.diagonal)
-            weights *= self.joint.halves
+            weights *= (1 + extra) * self.joint.halves if extra else self.joint.halves
             slope = self.replay.pull(outputs=_UNIT, hessian=weights)
             self.replay.pull(gradient=-self.factor.solve(slope))
             correction = float(slope @ self.inner.step) + 0.5 * self.inner.decrement**2
             return self.replay.pull_fixed(), correction
 
-    def evaluate(self, theta: Floats, tolerance: float = TIGHT) -> tuple[float, Floats]:
-        """L and ∇L, or infinity and NaN."""
+    def evaluate(self, theta: Floats, tolerance: float = TIGHT, extra: float = 0.0) -> tuple[float, Floats]:
+        """L and ∇L, or infinity and NaN. `extra` adds that share of ½ log det H once more."""
         value = self.value(theta, tolerance)
         if value < math.inf:
-            gradient, correction = self.gradient()
-            if math.isfinite(correction) and np.isfinite(gradient).all():
-                return value + correction, gradient
+            gradient, correction = self.gradient(extra)
+            # If so short a step would change L so much, H is changing too fast to mean anything.
+            allowed = _SKEW * self.inner.decrement + self.inner.decrement**2 + 1e-6
+            if abs(correction) <= allowed and np.isfinite(gradient).all():
+                # Terms that cancel, as two values of log Γ do at a huge size, are noisy too.
+                rounding = 1e-16 * math.sqrt(self.replay.sensitivity)
+                self.noise += rounding * (rounding > 1e-12 * abs(value))
+                return value + correction + 0.5 * extra * self.inner.log_determinant, gradient
         return math.inf, np.full(len(theta), np.nan)
 
     def other_mode(self, theta: Floats) -> Mode | None:

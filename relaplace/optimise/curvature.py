@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.optimise.problem import Flags, Floats, Point, Problem, typical
+from relaplace.optimise.problem import Flags, Floats, Point, Problem, above_noise, typical
 
 _STEP = 1e-5  # in standard errors, for the first attempt
 _PROBE = 3e-4
@@ -25,7 +25,18 @@ class Flat(NamedTuple):
     members: Flags
     probe: Floats  # a quantity that this move changes by its standard error is not determined
     rough: bool = False  # the gradient jumps here, as at a kink
-    open_ends: tuple[bool, bool] = (False, False)  # the objective never rises: against it, along it
+    shoulders: tuple[float, float] = (0.0, 0.0)  # in moves: against it, and along it
+
+    @property
+    def open_ends(self) -> tuple[bool, bool]:
+        """Whether the objective never rises, against the move and along it."""
+        return self.shoulders[0] == math.inf, self.shoulders[1] == math.inf
+
+    @property
+    def way_back(self) -> Floats:
+        """If it is open at one end only, the move to where it begins to matter. Otherwise none."""
+        against, along = self.open_ends
+        return self.move * (0 if against == along else self.shoulders[against] * (against - along))
 
 
 class Curvature(NamedTuple):
@@ -55,7 +66,7 @@ def measure(problem: Problem, point: Point, guess: Floats) -> Curvature:
 
 def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Curvature | None:
     """One difference along each direction, and a longer step to confirm them all."""
-    step = _above_noise(_STEP, point)
+    step = above_noise(_STEP, point)
     both = problem.exact or step > 10 * _STEP
     found = problem.each(
         lambda own, k: _differences(own, point, spread[:, k], step, both=both), spread.shape[1]
@@ -83,10 +94,6 @@ def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Cur
     return None
 
 
-def _above_noise(step: float, point: Point) -> float:
-    return min(max(step, 1e4 * point.noise), 0.03)
-
-
 def _differences(
     problem: Problem, point: Point, direction: Floats, length: float, *, both: bool = True
 ) -> list[Floats]:
@@ -107,7 +114,7 @@ class _Reading(NamedTuple):
 
 def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
     """Find the length that is a thousandth of a standard error, and see if a shorter one agrees."""
-    length = wanted = _above_noise(_CAREFUL_STEP, point)
+    length = wanted = above_noise(_CAREFUL_STEP, point)
     short, long = 0.0, math.inf
     for _ in range(12):
         sides = _differences(problem, point, direction, length)
@@ -123,7 +130,7 @@ def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
         return _Reading(None)
     nearer = _differences(problem, point, direction, length / 4)
     curvature, closer = curvatures.mean(), np.array([side @ direction for side in nearer])
-    if size > 1e-3 and np.abs(np.append(curvatures, closer) - curvature).max() < 0.05 * curvature:
+    if size > 0.1 and np.abs(np.append(curvatures, closer) - curvature).max() < (0.05 + 2 * wanted) * curvature:
         if len(sides) == 1 and len(nearer) == 1:
             return _Reading((4 * nearer[0] - sides[0]) / 3)
         return _Reading(np.mean(sides if len(sides) == 2 else nearer, axis=0))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.optimise.problem import TIGHT, Floats, Point, Problem, typical
+from relaplace.optimise.problem import NOISIEST, TIGHT, Floats, Point, Problem, above_noise, typical
 from relaplace.optimise.quadratic import box_step, convex
 
 _QUIET = 1e-9  # rounding noise in the objective that can be ignored
@@ -38,7 +38,27 @@ def _rough_column(problem: Problem, point: Point, k: int) -> tuple[Floats, float
     return column, reached
 
 
-def rough_hessian(problem: Problem, point: Point) -> Floats:
+def _remeasured(problem: Problem, point: Point, guess: Floats) -> Floats:
+    """Along each of the guess's own directions. It stands wherever a difference cannot be taken."""
+    scale = np.sqrt(np.diag(guess))
+    values, vectors = np.linalg.eigh(np.nan_to_num(guess / np.outer(scale, scale)))
+    roots = np.sqrt(np.maximum(values, 1e-13))
+    spread, slopes = vectors / roots / scale[:, None], vectors * roots * scale[:, None]
+    whitened = np.eye(len(scale))
+    for k, direction in enumerate(spread.T):
+        length = min(above_noise(1e-4, point), 0.1 / np.abs(direction / typical(point.x)).max())
+        for signed in (length, -length):
+            change = problem.change(point, signed * direction)
+            if change is not None and np.isfinite(change).all():
+                whitened[:, k] = change @ spread / signed
+                break
+    return slopes @ convex((whitened + whitened.T) / 2, np.ones(len(scale)), 1e-3) @ slopes.T
+
+
+def rough_hessian(problem: Problem, point: Point, guess: Floats | None = None) -> Floats:
+    """By short differences. Where rounding would swamp those, a `guess` sets longer ones."""
+    if guess is not None and point.noise > 10 * _QUIET:
+        return _remeasured(problem, point, guess)
     n, sizes = len(point.x), typical(point.x)
     found = problem.each(lambda own, k: _rough_column(own, point, k), n)
     columns = np.reshape([column for column, _ in found], (n, n)).T
@@ -111,6 +131,7 @@ def _fence(problem: Problem, point: Point, step: Floats) -> bool:
     That is the way to a variance of zero, which rounding swamps long before it is reached.
     """
     spent = np.abs(point.gradient * step) < max(_NEGLIGIBLE, 30 * point.noise)
+    spent |= point.noise > max(NOISIEST / 2, 1e-4 * abs(point.gradient @ step))
     reach = np.where(spent, np.abs(step) / (np.abs(point.x) + np.abs(step) + 1e-300), 0.0)
     fenced = False
     for k in np.argsort(-reach)[: min(np.count_nonzero(reach), 8)]:
@@ -134,10 +155,10 @@ def _search(
         if (x == point.x).all():
             break
         trial = problem.at(x, tolerance)
-        if trial.noise > max(10 * _QUIET, 30 * point.noise):
+        rise, allowed = trial.value - point.value, min(max(10 * _QUIET, 30 * point.noise), max(NOISIEST, 1.2 * point.noise))
+        if trial.noise > allowed and not (rise < -1e4 * trial.noise):
             length /= 2
             continue
-        rise = trial.value - point.value
         if rise <= 1e-4 * length * slope or (
             rise <= noise and abs(trial.gradient @ step) < -0.9 * slope
         ):

@@ -1,13 +1,15 @@
 """Descend, measure the curvature, look along what is flat, and finish with Newton steps."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from relaplace.optimise.curvature import Curvature, Flat, measure
 from relaplace.optimise.descent import descend, rough_hessian, runs_away
-from relaplace.optimise.problem import TIGHT, Floats, Point, Problem
+from relaplace.optimise.problem import TIGHT, Floats, Point, Problem, typical
+from relaplace.optimise.scan import walk
 
 CONVERGED = 1e-3  # standard errors from the minimum
 # How near the minimum the curvature is measured. A standard error is out by about this share.
@@ -24,10 +26,14 @@ class Optimum(NamedTuple):
     falling: bool  # the search ended while the objective was still going down
     runaway: bool = False  # and had gone further than any scale explains
 
+    @property
+    def settled(self) -> bool:
+        return not self.falling and self.decrement < CONVERGED + 30 * self.point.noise
 
-def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> Optimum:
+
+def minimise(given: Problem, start: Point, hessian: Floats | None = None) -> Optimum:
     """`start` is finite, tightly evaluated and accepted. `hessian` is a guess at the last one."""
-    point, iterations, fruitless = start, 0, 0
+    problem, point, iterations, fruitless = given.unfenced(), start, 0, 0
     goal = _COSTLY_GOAL if problem.costly else _GOAL
     for remaining in reversed(range(_ROUNDS)):
         before = point.value
@@ -47,30 +53,29 @@ def minimise(problem: Problem, start: Point, hessian: Floats | None = None) -> O
         last = not remaining or fruitless > 2
         unfinished = descent.stalled or descent.iterations == 40 + 3 * len(point.x)
         if unfinished and before - point.value > 1e-3 and not last:
-            hessian = None
+            hessian = rough_hessian(problem, point, descent.hessian)
             continue
         curvature = measure(problem, point, descent.hessian)
-        scans = [_scan(problem, point, flat) for flat in curvature.flats]
+        fenced = (curvature.held & ~given.pressed(point)).any()
+        scans = [_scan(given, point, flat) for flat in curvature.flats]
+        scans += _scan_held(given, point, curvature)
         curvature = curvature._replace(flats=tuple(flat for flat, _ in scans))
         lowest = min((found for _, found in scans), key=lambda found: found.value, default=point)
-        falling = lowest.value < point.value - _gain(point) - 1e-12 * abs(point.value)
+        falling = lowest.value < point.value - point.gain - 5e-5 * fenced
         hasty = bool(curvature.flats) and goal > _GOAL
         if last or not (
             falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4, 20 * point.noise)
         ):
             break
         goal = _GOAL if hasty else goal
-        if falling and (settled := problem.settle(lowest.x)).finite:
-            point, hessian = settled, None
+        if falling and (settled := given.settle(lowest.x)).finite:
+            problem, point = given.unfenced(), settled
+            hessian = rough_hessian(problem, point, descent.hessian)
         else:
             hessian = _rebuilt(curvature, descent.hessian)
     point = _finish(problem, point, curvature)
     falling |= not remaining and before - point.value > 1e-3
     return Optimum(point, curvature, curvature.decrement(point), iterations, falling)
-
-
-def _gain(point: Point) -> float:
-    return _GAIN + 10 * point.noise
 
 
 def _rebuilt(curvature: Curvature, guess: Floats) -> Floats:
@@ -89,7 +94,7 @@ def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
             )
         trial = problem.at(x)
         if not (
-            trial.value < point.value + _gain(point)
+            trial.value < point.value + point.gain
             and curvature.decrement(trial) <= decrement + 1e-8
         ):
             settled = problem.settle(point.x)
@@ -101,25 +106,24 @@ def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
     return point
 
 
+def _scan_held(given: Problem, point: Point, curvature: Curvature) -> Iterator[tuple[Flat, Point]]:
+    """The parameters that were fenced in, or that may lie on a plateau beside their bound."""
+    sizes, fenced = np.minimum(typical(point.x), given.upper - given.lower), ~given.pressed(point)
+    light = fenced | (np.abs(point.gradient) * sizes < 0.01)
+    for k in np.flatnonzero(curvature.held & light & (sizes > 0)):
+        move = sizes * (np.arange(len(sizes)) == k)
+        alone = _scan(given, point, Flat(move, move != 0, 100 * move))
+        # The others may have to follow it, as an sd grows while an autocorrelation nears one.
+        follow = -sizes[k] * curvature.spread @ curvature.slopes[k]
+        follow[np.abs(follow) <= np.linalg.norm(curvature.spread, axis=1) / 2] = 0.0
+        if any(alone[0].open_ends) or not follow.any():
+            yield alone
+        else:
+            yield _scan(given, point, Flat(move + follow, move + follow != 0, 100 * (move + follow)))
+
+
 def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:
     """Walk both ways until the objective rises. A plateau or saddle may have lower ground."""
-    lowest, open_ends = point, []
-    for move in (-flat.move, flat.move):
-        level, risen, length, failed = 0.0, math.inf, 1 / 64, False
-        for _ in range(12):
-            trial = problem.at(point.x + length * move, 1e-6)
-            if trial.noise > max(1e-4, 10 * point.noise):
-                trial = trial._replace(value=math.inf)
-            if trial.value + _gain(trial) < lowest.value:
-                lowest = trial
-            if trial.value < point.value + 1e-3:
-                level = length
-            else:
-                risen, failed = length, not trial.finite
-            if level >= 4 or risen - level < risen / 8:
-                break
-            length = (
-                4 * length if risen == math.inf else (level + risen) / 2 if level else risen / 4
-            )
-        open_ends.append(risen == math.inf or (failed and level > 0))
-    return flat._replace(open_ends=(open_ends[0], open_ends[1])), lowest
+    against, along = (walk(problem, point, move) for move in (-flat.move, flat.move))
+    lowest = min(against.lowest, along.lowest, key=lambda found: found.value)
+    return flat._replace(shoulders=(against.shoulder, along.shoulder)), lowest

@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 TIGHT = 1e-10
+NOISIEST = 1e-4  # the most rounding error in the objective that a search will walk into
 
 
 class Objective(Protocol):
@@ -45,6 +46,11 @@ class Point(NamedTuple):
     def finite(self) -> bool:
         return math.isfinite(self.value)
 
+    @property
+    def gain(self) -> float:
+        """The least fall in the objective from here that is real, and worth having."""
+        return 1e-6 + 10 * self.noise + 1e-12 * abs(self.value)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -59,6 +65,10 @@ class Problem:
     def at(self, x: Floats, tolerance: float = TIGHT) -> Point:
         x = np.minimum(np.maximum(x, self.lower), self.upper)
         return Point(x, *self.objective.evaluate(x, tolerance), tolerance, self.objective.noise)
+
+    def unfenced(self) -> "Problem":
+        """A copy with bounds of its own to draw in."""
+        return replace(self, lower=self.lower.copy(), upper=self.upper.copy())
 
     def settle(self, x: Floats) -> Point:
         """Evaluate tightly, and stay."""
@@ -102,3 +112,9 @@ class Problem:
 def typical(x: Floats) -> Floats:
     """A size for each parameter, for when nothing better is known."""
     return np.maximum(np.abs(x), 1.0)
+
+
+def above_noise(step: float, point: Point) -> float:
+    """A step for a difference, in standard errors, lengthened as rounding error requires."""
+    longest = max(0.03, 20 * math.sqrt(min(point.noise, NOISIEST)))
+    return min(max(step, 1e4 * point.noise), longest)

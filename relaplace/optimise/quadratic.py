@@ -20,6 +20,12 @@ def convex(hessian: Floats, least: Floats, floor: float) -> Floats:
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
 
 
+def least_share(hessian: Floats) -> float:
+    """The least eigenvalue of the matrix scaled to a unit diagonal."""
+    scale = np.sqrt(np.diag(hessian))
+    return float(np.linalg.eigvalsh(np.nan_to_num(hessian / np.outer(scale, scale))).min(initial=1))
+
+
 def newton_step(hessian: Floats, gradient: Floats) -> Floats:
     """−H⁻¹ g, with the diagonal raised a little if rounding has made H singular."""
     if not len(gradient):

@@ -45,6 +45,9 @@ class MatrixProduct(Call):
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
 
+    def __abs__(self) -> "MatrixProduct":
+        return MatrixProduct(abs(self._matrix))
+
     def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
         return self.push(x, x), lambda weights: _product(self._matrix.T, weights)
 

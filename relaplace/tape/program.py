@@ -9,6 +9,7 @@ from relaplace import memory
 from relaplace.tape.blame import widest_coupling
 from relaplace.tape.calls import Call
 from relaplace.tape.differentiate import BYTES_PER_EDGE, Derivatives, differentiate
+from relaplace.tape.gather import gathered
 from relaplace.tape.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFullError, new_graph
 from relaplace.tape.operations import RESULT
 from relaplace.tape.passes import Pass, plan
@@ -67,10 +68,11 @@ def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Progr
     """The program for `roots`; with `hessian`, for one root and its derivatives too."""
     if hessian and trace.n_random > 2000:
         _refuse_if_dense(trace, int(roots[0]))
-    capacity = (4 if hessian else 2) * len(trace.arrays().operands) + (1 << 17)
+    source = gathered(trace, roots, *trace.gathering) if trace.gathering else (trace, roots)
+    capacity = (4 if hessian else 2) * len(source[0].arrays().operands) + (1 << 17)
     while True:
         try:
-            return _compile(trace, roots, hessian, capacity)
+            return _compile(*source, hessian, capacity)
         except GraphFullError:
             largest = min(int(memory.limit() / (BYTES_PER_TERM + BYTES_PER_EDGE)), 2**31 - 1)
         if capacity >= largest:

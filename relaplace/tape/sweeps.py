@@ -93,8 +93,12 @@ def _scaled(weight: float, factor: float) -> float:
 
 
 @kernel
-def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: int) -> None:
-    """Hand the adjoints of nodes [first, last) to their operands, and clear them."""
+def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: int) -> float:
+    """Hand the adjoints of nodes [first, last) to their operands, and clear them.
+
+    Returns the sum of (adjoint · value)², which measures what rounding those nodes does.
+    """
+    sensitivity = 0.0
     code, v, adjoint = unchecked(arrays), pointer(values, 0), pointer(adjoints, 0)
     horizon = _AHEAD if len(values) > _LONG else len(arrays.left)
     for node in range(last - 1, first - 1, -1):
@@ -102,6 +106,8 @@ def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: in
         if weight == 0.0:
             continue
         adjoint[node] = 0.0
+        effect = (weight * v[node]) ** 2
+        sensitivity += effect if effect < np.inf else 0.0
         op, begin, end = code.op[node], int64(code.start[node]), int64(code.start[node + 1])
         if begin > horizon:
             for at in range(begin - _AHEAD, min(end, begin + 4 * _AHEAD) - _AHEAD):
@@ -115,6 +121,7 @@ def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: in
             adjoint[left] += _scaled(share, v[right])
             if op == DOT and right != ONE:
                 adjoint[right] += _scaled(share, v[left])
+    return sensitivity
 
 
 class Scalar(NamedTuple):

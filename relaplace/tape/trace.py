@@ -48,6 +48,9 @@ class Arrays(NamedTuple):
 class Trace:
     """Node 0 is unused. The fixed inputs follow it, then the random ones, then the operations."""
 
+    # The inputs whose shares are to be gathered before a replay, and which of them should cancel.
+    gathering: tuple[Ids, NDArray[np.bool_]] | None = None
+
     def __init__(self, fixed: Floats, random: Floats) -> None:
         self.n_fixed, self.n_random = len(fixed), len(random)
         self.calls: dict[int, Call] = {}
@@ -72,6 +75,17 @@ class Trace:
         """Views of the record, which must be dropped before it grows again."""
         buffers = self._op, self._start, self._operands, self._constants
         return Arrays(*(_view(buffer) for buffer in buffers))
+
+    def rewritten(self, arrays: Arrays, calls: dict[int, Call]) -> "Trace":
+        """Other operations on the same inputs. They can be compiled, but have no source lines."""
+        inputs = self.values(np.arange(1, 1 + self.n_fixed + self.n_random))
+        other = Trace(*np.split(inputs, [self.n_fixed]))
+        buffers = other._op, other._start, other._operands, other._constants
+        for buffer, values in zip(buffers, arrays, strict=True):
+            del buffer[:]
+            _extend(buffer, values)
+        other.calls = calls
+        return other
 
     def constant(self, value: float) -> int:
         self._constants.append(value)
