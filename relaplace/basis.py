@@ -66,14 +66,16 @@ class Basis:
     def joined(self, other: "Basis") -> "Basis":
         """With one over other slots."""
         matrix = linalg.block_diag(self.matrix, other.matrix)
-        return Basis(np.append(self.slots, other.slots), matrix, np.append(self.aliased, other.aliased))
+        return Basis(
+            np.append(self.slots, other.slots), matrix, np.append(self.aliased, other.aliased)
+        )
 
 
 NATURAL = Basis(np.empty(0, np.intp), np.empty((0, 0)), np.empty(0, np.intp))
 
 
 def decorrelating(design: Design, unbounded: Slots, bounded: Slots) -> Basis:
-    """By Gram–Schmidt. A bounded value stays its own coordinate, so nothing is taken out with it."""
+    """By Gram–Schmidt. A bounded value must stay a coordinate, so its column is never an axis."""
     slots = np.append(unbounded, bounded)
     columns = design.columns(slots) if len(slots) > 1 else np.full((1, 1), np.nan)
     if not np.isfinite(sizes := np.linalg.norm(columns, axis=0)).all():
@@ -81,7 +83,7 @@ def decorrelating(design: Design, unbounded: Slots, bounded: Slots) -> Basis:
     matrix, aliased = np.eye(len(slots)), np.zeros(len(slots), np.bool_)
     # The rows of `axes` are orthonormal, and each is the columns weighted by a row of `weights`.
     axes, weights, rank = np.zeros(columns.T.shape), np.zeros_like(matrix), 0
-    for k in np.flatnonzero(sizes):
+    for k in np.flatnonzero(sizes).tolist():
         rest, mix = columns[:, k], matrix[:, k]
         for _ in range(2):
             overlap = axes[:rank] @ rest

@@ -47,7 +47,9 @@ def with_fixed_decorrelated(model: Compiled) -> Compiled | None:
     parameters, design = model.parameters, Design(model.joint.program)
     summed = design.summands[: parameters.n_fixed]
     free = np.isinf(parameters.lower) & np.isinf(parameters.upper)
-    return _rebased(model, decorrelating(design, *map(np.flatnonzero, (summed & free, summed & ~free))))
+    return _rebased(
+        model, decorrelating(design, *map(np.flatnonzero, (summed & free, summed & ~free)))
+    )
 
 
 def _rebased(model: Compiled, basis: Basis) -> Compiled | None:

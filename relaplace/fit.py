@@ -121,9 +121,7 @@ class Fit:
         places |= model.split_reports(np.arange(model.parameters.size, len(solution.values)))
         slots = np.concatenate([np.ravel(places[name]) for name in chosen])
         rows, table = self._table(chosen)
-        linearised = Linearised(
-            self._marginal(), model, solution.values[: len(self._names)]
-        )
+        linearised = Linearised(self._marginal(), model, solution.values[: len(self._names)])
         scale = np.where(np.isnan(table[:, 1]), np.nan, slots != FROZEN)
         return frame(
             linearised.covariance(slots, solution.spread) * np.outer(scale, scale), rows, rows

@@ -63,7 +63,10 @@ class Definition:
                 statements.extra = inputs[split : len(fixed)]
                 inputs = inputs[np.r_[:split, len(fixed) : len(inputs)]]
             if len(replaced := self.parameters.basis.replaced):
-                trace.gathering = inputs.ids[replaced], np.isin(replaced, self.parameters.basis.aliased)
+                trace.gathering = (
+                    inputs.ids[replaced],
+                    np.isin(replaced, self.parameters.basis.aliased),
+                )
             objective = int(ids_of(trace, self.run(inputs, statements)))
             reports = {
                 k: np.asarray(ids_of(trace, v), np.int32) for k, v in statements.reports.items()

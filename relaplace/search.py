@@ -128,17 +128,19 @@ class Search:
         tilt *= self._scales & ~inert
         passed = (x - self.home) * (best.point.x - self.home) < 0
         if not best.runaway:
-            back = _Place(np.where(inert | (passed & ~self._scales), self.home, x), self.marginal.anchor)
+            back = _Place(
+                np.where(inert | (passed & ~self._scales), self.home, x), self.marginal.anchor
+            )
             yield self._release(centre := self._descend(back, tilt), tilt)
         simple = all(flat.members.sum() == 1 and any(flat.open_ends) for flat in flats)
         if thorough and not (simple and best.settled and centre and best.point.noise < 1e-5):
-            tilt = 1.0 * self._scales
+            tilt = self._scales.astype(float)
             yield self._release(afresh := self._descend(self._to_scale(), tilt), tilt)
             centre = afresh or centre
         if centre is None or not thorough:
             return
         # Where the model names no autocorrelation, a lone parameter that was silenced may be one.
-        for k in np.flatnonzero(self.autocorrelations if inert.sum() > 1 else inert):
+        for k in np.flatnonzero(self.autocorrelations if inert.sum() > 1 else inert).tolist():
             for side in _SIDES:
                 held = np.arange(len(x)) == k
                 moved = np.where(held, self._aside(k, side), centre.x)
@@ -201,7 +203,6 @@ class Search:
             descent = descend(problem, point, hessian, limit, _ROUGH)
             gain, point, hessian = point.value - descent.point.value, descent.point, descent.hessian
             if runs_away(start, point, hessian):
-
                 return None
             if gain < 1e-3 or not (descent.stalled or descent.iterations == limit):
                 break

@@ -15,7 +15,10 @@ FAMILIES = {
     "nbinom": (lambda eta, d: dist.NegativeBinomial(log_mean=eta, size=np.exp(d[0])), 1),
     "tweedie": (lambda eta, d: dist.Tweedie(np.exp(eta), np.exp(d[0]), 1.5), 1),
     "truncated": (lambda eta, d: dist.Truncated(dist.Poisson(log_mean=eta), lower=1), 0),
-    "inflated": (lambda eta, d: dist.ZeroInflated(dist.Poisson(np.exp(eta)), special.expit(d[0])), 1),
+    "inflated": (
+        lambda eta, d: dist.ZeroInflated(dist.Poisson(np.exp(eta)), special.expit(d[0])),
+        1,
+    ),
 }
 
 

@@ -29,18 +29,25 @@ def to_raw(degree):
 
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.parametrize(("family", "bare"), [("normal", False), ("normal", True), ("poisson", False)])
+@pytest.mark.parametrize(
+    ("family", "bare"), [("normal", False), ("normal", True), ("poisson", False)]
+)
 def test_powers_of_a_calendar_year_give_the_centred_fit(family, bare, degree, reml):
     raw, centred = (
-        regression(Y[family], powers(origin, degree), family, GROUP, reml, bare) for origin in (2020, 0)
+        regression(Y[family], powers(origin, degree), family, GROUP, reml, bare)
+        for origin in (2020, 0)
     )
     assert raw.converged and not raw.problems and raw.nll == pytest.approx(centred.nll, abs=1e-5)
     change = to_raw(degree)
     covariance = change @ centred.covariance_of("b").to_numpy() @ change.T
     np.testing.assert_allclose(raw.se["b"], np.sqrt(np.diag(covariance)), rtol=1e-4)
-    np.testing.assert_allclose((raw.estimate["b"] - change @ centred.estimate["b"]) / raw.se["b"], 0, atol=1e-4)
+    np.testing.assert_allclose(
+        (raw.estimate["b"] - change @ centred.estimate["b"]) / raw.se["b"], 0, atol=1e-4
+    )
     np.testing.assert_allclose(raw.covariance_of("b"), covariance, rtol=1e-3)
-    np.testing.assert_allclose([raw.se["first"], *raw.se["u"]], [centred.se["first"], *centred.se["u"]], 1e-4)
+    np.testing.assert_allclose(
+        [raw.se["first"], *raw.se["u"]], [centred.se["first"], *centred.se["u"]], 1e-4
+    )
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -49,12 +56,17 @@ def test_what_follows_a_fit_in_calendar_years(reml):
     again = pickle.loads(pickle.dumps(raw))
     np.testing.assert_allclose(again.covariance_of("first"), centred.covariance_of("first"), 1e-4)
     for name in ["s"] if reml else ["s", "b[2]"]:
-        np.testing.assert_allclose(*(rl.profile(x, name).interval() for x in (raw, centred)), atol=1e-3)
+        np.testing.assert_allclose(
+            *(rl.profile(x, name).interval() for x in (raw, centred)), atol=1e-3
+        )
     np.testing.assert_allclose(*(rl.simulate(x, 1)["y"] for x in (raw, centred)), atol=1e-3)
     np.testing.assert_allclose(*(rl.bias_correct(x)["first"] for x in (raw, centred)), atol=1e-4)
     draws = quietly(rl.sample, raw, draws=150, chains=1, warmup=150, seed=0).draws["b"][0]
     np.testing.assert_allclose((draws.mean(axis=0) - raw.estimate["b"]) / raw.se["b"], 0, atol=0.5)
-    assert regression_model(Y["normal"], powers(2020, 2), "normal", GROUP, reml).fit(raw).evaluations < 40
+    assert (
+        regression_model(Y["normal"], powers(2020, 2), "normal", GROUP, reml).fit(raw).evaluations
+        < 40
+    )
 
 
 def test_the_joint_precision_is_that_of_the_coefficients_themselves():
@@ -67,7 +79,9 @@ def test_the_joint_precision_is_that_of_the_coefficients_themselves():
 def test_a_polynomial_that_is_spelled_out_around_random_intercepts():
     def nll(p, year):
         mean = (p.a + p.u)[GROUP] + year * (p.b + year * (p.c + year * p.e))
-        return rl.latent(p.u, dist.Normal(0, np.exp(p.s))) + rl.observe("y", Y["normal"], dist.Normal(mean, 1))
+        return rl.latent(p.u, dist.Normal(0, np.exp(p.s))) + rl.observe(
+            "y", Y["normal"], dist.Normal(mean, 1)
+        )
 
     start = dict.fromkeys("abces", 0.0) | {"u": np.zeros(12)}
     for random in (["u"], [*"abceu"]):
@@ -79,12 +93,16 @@ def test_a_long_design_in_calendar_years_equals_least_squares():
     rng = np.random.default_rng(0)
     time, others = rng.integers(30, size=6000) - 15.0, rng.normal(size=(6000, 3))
     y, centred = 0.01 * time**2 + rng.normal(size=6000), np.c_[others, np.vander(time, 4, True)]
-    fit = regression(y, np.c_[others, np.vander(2000 + time, 4, True)], bounds={"b": (None, [9] + 6 * [None])})
+    fit = regression(
+        y, np.c_[others, np.vander(2000 + time, 4, True)], bounds={"b": (None, [9] + 6 * [None])}
+    )
     estimate, squares = np.linalg.lstsq(centred, y)[:2]
     se = np.sqrt(np.diag(np.linalg.inv(centred.T @ centred)) * squares / 6000)
     assert not fit.problems
     for k in (0, 6):
-        assert (fit.estimate["b"][k], fit.se["b"][k]) == pytest.approx((estimate[k], se[k]), rel=1e-4)
+        assert (fit.estimate["b"][k], fit.se["b"][k]) == pytest.approx(
+            (estimate[k], se[k]), rel=1e-4
+        )
 
 
 ALIASED = {
@@ -101,10 +119,14 @@ ALIASED = {
 @pytest.mark.parametrize("case", ALIASED)
 def test_aliased_coefficients_are_named_and_the_rest_keep_their_errors(case, family, reml):
     design, aliased = ALIASED[case]
-    fit, full_rank = (regression(Y[family], x, family, GROUP, reml) for x in (design, design[:, :-1]))
+    fit, full_rank = (
+        regression(Y[family], x, family, GROUP, reml) for x in (design, design[:, :-1])
+    )
     assert not fit.converged and said(fit) == {"aliased": [f"b[{k}]" for k in aliased]}
     expected = np.where(np.isin(range(design.shape[1]), aliased), np.nan, [*full_rank.se["b"], 0])
-    np.testing.assert_allclose([*fit.se["b"], fit.se["first"]], [*expected, full_rank.se["first"]], 1e-4)
+    np.testing.assert_allclose(
+        [*fit.se["b"], fit.se["first"]], [*expected, full_rank.se["first"]], 1e-4
+    )
     assert fit.nll == pytest.approx(full_rank.nll, abs=1e-5)
 
 
@@ -115,7 +137,9 @@ def test_aliased_coefficients_with_bounds_are_named():
 
 def test_a_prior_makes_aliased_coefficients_healthy():
     def nll(p, design):
-        return rl.observe("y", Y["normal"], dist.Normal(design @ p.b, 1)) + 0.5 * (p.b / 100) @ (p.b / 100)
+        return rl.observe("y", Y["normal"], dist.Normal(design @ p.b, 1)) + 0.5 * (p.b / 100) @ (
+            p.b / 100
+        )
 
     fit = rl.Model(nll, {"b": np.zeros(6)}, design := ALIASED["every level"][0]).fit()
     expected = np.linalg.inv(design.T @ design + 1e-4 * np.eye(6))

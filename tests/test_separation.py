@@ -26,14 +26,18 @@ def outcomes(family, level, seed):
     rng = np.random.default_rng(seed)
     eta = rng.normal(0, 1, 15)[GROUP]
     if family in ("bernoulli", "probit"):
-        return np.where(LEVEL == level, 1, rng.binomial(1, special.expit(1.5 * eta)))
+        return np.where(level == LEVEL, 1, rng.binomial(1, special.expit(1.5 * eta)))
     counts = rng.poisson(np.exp(1 + 0.6 * eta) * rng.gamma(2, 0.5, 120))
-    y = np.where(LEVEL == level, 0, counts)
-    return y + 1 if family == "truncated" else y * rng.gamma(9, 1, 120) if family == "tweedie" else y
+    y = np.where(level == LEVEL, 0, counts)
+    return (
+        y + 1 if family == "truncated" else y * rng.gamma(9, 1, 120) if family == "tweedie" else y
+    )
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("family", ["bernoulli", "probit", "poisson", "nbinom", "tweedie", "truncated"])
+@pytest.mark.parametrize(
+    "family", ["bernoulli", "probit", "poisson", "nbinom", "tweedie", "truncated"]
+)
 @pytest.mark.parametrize(("level", "names"), [(2, ["b[2]"]), (0, ["b[0]", "b[1]", "b[2]", "b[3]"])])
 def test_a_level_whose_outcomes_can_be_made_certain(family, way, level, names):
     fit = regression(outcomes(family, level, seed=level), DUMMIES, family, **WAYS[way])

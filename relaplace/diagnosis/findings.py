@@ -50,10 +50,10 @@ def _unused(model: Compiled, unused: np.ndarray, verdict: Verdict) -> None:
     fixed = slots < model.parameters.n_fixed
     if aliased.any():
         sentence = (
-            "{} are only identified together: they are aliased, because their columns of the design "
-            "are collinear to within rounding, as an intercept is with a column for every level. "
-            "They have no standard errors. Drop or freeze {*} of them, or centre a covariate whose "
-            "high powers these are."
+            "{} are only identified together: they are aliased, because their columns of the "
+            "design are collinear to within rounding, as an intercept is with a column for every "
+            "level. They have no standard errors. Drop or freeze {*} of them. If they are high "
+            "powers of a covariate, centre it."
         )
         count = "one" if aliased.sum() == 1 else str(aliased.sum())
         verdict.add(stated("aliased", rows(model, aliased), sentence, count), fatal=True)

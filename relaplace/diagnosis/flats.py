@@ -35,7 +35,7 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
     for found, members in separated.items():
         verdict.add(found.problem(rows(ending.model, members)), fatal=True)
         causes |= members
-    if any(0 < found.certain == found.count for found in separated):
+    if any(0 < found.certain == found.total for found in separated):
         # With every outcome certain, nothing is left for any other parameter to explain.
         _silence(ending, verdict, ~causes & ~verdict.without_error, causes)
         verdict.without_error[:] = True
@@ -68,7 +68,11 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
 
 def _bounds(ending: Ending, verdict: Verdict) -> tuple[Flags, Floats]:
     """Which estimates are on a bound that matters, and a move that takes them off it."""
-    x, parameters, curvature = ending.optimum.point.x, ending.model.parameters, ending.optimum.curvature
+    x, parameters, curvature = (
+        ending.optimum.point.x,
+        ending.model.parameters,
+        ending.optimum.curvature,
+    )
     se, inward = np.linalg.norm(curvature.spread, axis=1), np.zeros(len(x))
     room = np.minimum(np.where(se > 0, se, typical(x)), (parameters.upper - parameters.lower) / 2)
     open_ended = verdict.without_error.copy()
@@ -109,7 +113,9 @@ def _stepped(ending: Ending, move: Floats) -> Floats:
 
 
 def _separation(ending: Ending, flat: Flat) -> Separation | None:
-    found = (separation(ending.model, _stepped(ending, x), ending.estimates) for x in _shoulders(flat))
+    found = (
+        separation(ending.model, _stepped(ending, x), ending.estimates) for x in _shoulders(flat)
+    )
     return next((each for each in found if each is not None), None)
 
 
@@ -120,7 +126,9 @@ def _limit(ending: Ending, flat: Flat) -> Problem | None:
     for back in _shoulders(flat):
         # The way to a correlation of ±1 may curve, so that a straight line rises on both sides.
         # Its shoulder may lie beyond a correlation of zero, as near to ±1 as the estimate is.
-        nearer = (_stepped(ending, share * back)[: len(back)] for share in (1.0, 0.5, 0.125))
+        towards = ending.model.parameters.start[: len(back)] - ending.optimum.point.x
+        shares = 1.0, 0.5, np.clip(towards @ back / (back @ back), 0.0, 1.0)
+        nearer = (_stepped(ending, share * back)[: len(back)] for share in shares)
         each = next(filter(None, (meaning(ending, theta) for theta in nearer)), None)
         if each and (one_sided or (each.what == CORRELATION and each.margin < 1e-3)):
             found, flat = each, flat._replace(move=back, shoulders=(math.inf, 1.0))
@@ -162,7 +170,7 @@ def _heading(ending: Ending, k: int, end: str, found: Meaning | None) -> Problem
 
 
 def _is_silenced(ending: Ending, undone: Floats, move: Floats) -> bool:
-    """Whether a move that does next to nothing at the estimates matters once the limits are undone."""
+    """Whether a move that does next to nothing here matters once the limits are undone."""
     marginal, n = ending.beside(), len(move)
 
     def changes(origin: Floats) -> Floats:
@@ -182,7 +190,9 @@ def _silence(ending: Ending, verdict: Verdict, silenced: Flags, causes: Flags) -
             "{it|them}, as a correlation means nothing beside a variance of zero. {Its estimate "
             "is|Their estimates are} arbitrary, with no standard error."
         )
-        verdict.add(stated("silenced", rows(ending.model, silenced), sentence, named(ending.model, causes)))
+        verdict.add(
+            stated("silenced", rows(ending.model, silenced), sentence, named(ending.model, causes))
+        )
 
 
 def _unexplained(ending: Ending, flat: Flat, verdict: Verdict) -> None:
@@ -192,8 +202,8 @@ def _unexplained(ending: Ending, flat: Flat, verdict: Verdict) -> None:
         near = (_stepped(ending, 0.01 * move) for move in _shoulders(flat))
         if may_jump(ending.model.joint.program, *near):
             sentence = (
-                "The objective has a kink at the estimate of {}, so a standard error has no meaning "
-                "there. Smooth the abs, maximum or where that causes it, or use rl.profile."
+                "The objective has a kink at the estimate of {}, so a standard error has no "
+                "meaning there. Smooth the abs, maximum or where that causes it, or use rl.profile."
             )
             return verdict.add(stated("kink", names, sentence))
     if flat.way_back.any() or (len(names) > 1 and _has_run_away(ending, flat)):
@@ -204,17 +214,20 @@ def _unexplained(ending: Ending, flat: Flat, verdict: Verdict) -> None:
         return verdict.add(stated("runaway", names, sentence), fatal=True)
     if len(names) > 1 and (not closed or any(_is_ridge(ending, x / 4) for x in _shoulders(flat))):
         sentence = (
-            "{} are only identified together: the objective is flat along a combination of them, so "
-            "they have no standard errors. Freeze one, or give it a prior."
+            "{} are only identified together: the objective is flat along a combination of them, "
+            "so they have no standard errors. Freeze one, or give it a prior."
         )
         return verdict.add(stated("aliased", names, sentence), fatal=True)
     if closed and not _is_level(ending, min(flat.shoulders) / 10 * flat.move):
         sentence = (
-            "The curvature in {} changes too quickly near the estimates to be measured, so {it has|"
-            "they have} no standard error. Use rl.profile."
+            "The curvature in {} changes too quickly near the estimates to be measured, so "
+            "{it has|they have} no standard error. Use rl.profile."
         )
         return verdict.add(stated("curvature", names, sentence))
-    sentence = "The data do not determine {}: the objective is flat along it. Freeze it, or give it a prior."
+    sentence = (
+        "The data do not determine {}: the objective is flat along {it|them}. Freeze {it|them}, "
+        "or add a prior."
+    )
     return verdict.add(stated("undetermined", names, sentence), fatal=True)
 
 
@@ -223,8 +236,8 @@ def _is_ridge(ending: Ending, move: Floats) -> bool:
     optimum, parameters, n = ending.optimum, ending.model.parameters, len(move)
     x = _stepped(ending, move)[:n]
     held = optimum.curvature.held | (np.arange(n) == np.argmax(np.abs(move) / typical(x)))
-    bounds = (np.where(held, x, side) for side in (parameters.lower, parameters.upper))
-    problem = optimise.Problem(ending.beside(), *bounds)
+    lower, upper = (np.where(held, x, side) for side in (parameters.lower, parameters.upper))
+    problem = optimise.Problem(ending.beside(), lower, upper)
     if not (point := problem.settle(x)).finite:
         return True
     found = optimise.minimise(problem, point).point

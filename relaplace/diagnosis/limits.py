@@ -89,7 +89,9 @@ def meaning(ending: Ending, theta: Floats) -> Meaning | None:
     found = marginal.value(theta, 1e-6) < np.inf
     there = np.append(theta, marginal.inner.u if found else ending.marginal.inner.u)
     for near, far in zip(*(statements_at(model, x).terms for x in (there, here)), strict=False):
-        for (what, old), (_, new) in zip(*(_margins(x.distribution) for x in (near, far)), strict=True):
+        for (what, old), (_, new) in zip(
+            *(_margins(x.distribution) for x in (near, far)), strict=True
+        ):
             if np.any(shrunk := np.abs(new) < _SHRUNK * old):
                 where = f"in the {type(far.distribution).__name__} at {line_of(far)}"
                 left = np.abs(new)[shrunk]
@@ -102,7 +104,9 @@ def meaning(ending: Ending, theta: Floats) -> Meaning | None:
     shares = np.abs(here[n:] / there[n:])
     for what, chosen in ((VARIANCE, shares < 0.02), (f"{VARIANCE}, or {CORRELATION},", pinned)):
         if names := _wholly(model, chosen):
-            return Meaning(what, f"among the random effects {listed(names)}", 1.0, shares[chosen].min())
+            return Meaning(
+                what, f"among the random effects {listed(names)}", 1.0, shares[chosen].min()
+            )
     return None
 
 

@@ -24,17 +24,17 @@ class Separation(NamedTuple):
     name: str = ""
     line: str = ""
     certain: int = 0
-    count: int = 0
+    total: int = 0
 
     def problem(self, names: list[str]) -> Problem:
-        share = "all" if self.certain == self.count else f"{self.certain:,} of the"
-        outcomes = f"{share} {self.count:,} values of {self.name}, at {self.line},"
+        share = "all" if self.certain == self.total else f"{self.certain:,} of the"
+        outcomes = f"{share} {self.total:,} values of {self.name}, at {self.line},"
         return stated(
             "separation",
             names,
-            "{|Each of }{} runs away, so there is no finite estimate. This is separation: the model can "
-            "make {*} certain, as for a level with only successes or a year with no catch. Pool or "
-            "drop that level, or give {it|them} a prior.",
+            "{|Each of }{} runs away, so there is no finite estimate. This is separation: the "
+            "model can make {*} certain, as for a level with only successes or a year with no "
+            "catch. Pool or drop that level, or give {it|them} a prior.",
             outcomes if self.name else "some of the outcomes",
         )
 
@@ -50,8 +50,8 @@ def separation(model: Compiled, near: Floats, far: Floats) -> Separation | None:
                 costs = np.concatenate(new)
                 certain, count = np.sum(costs < _CERTAIN), np.sum(~np.isnan(costs))
                 return Separation(name, line_of(term), int(certain), int(count))
-    stated_costs = [math.fsum(term.cost for term in each.terms) for each in runs]
-    return Separation() if _terms_vanish(model, near, far, np.subtract(*stated_costs)) else None
+    old_cost, new_cost = (math.fsum(term.cost for term in each.terms) for each in runs)
+    return Separation() if _terms_vanish(model, near, far, old_cost - new_cost) else None
 
 
 def _costs(term: Term) -> Floats:
@@ -59,11 +59,15 @@ def _costs(term: Term) -> Floats:
     values, distribution = np.asarray(term.values), term.distribution
     if isinstance(distribution, dist.Multinomial | dist.DirichletMultinomial):
         # The outcome is that a category is empty.
-        weights = distribution.p if isinstance(distribution, dist.Multinomial) else distribution.alpha
+        weights = (
+            distribution.p if isinstance(distribution, dist.Multinomial) else distribution.alpha
+        )
         expected = weights / weights.sum(-1, keepdims=True) * values.sum(-1, keepdims=True)
         costs = np.where((values == 0) & (expected > 0), expected, np.inf)
     elif distribution._discrete or getattr(distribution, "_has_atom_at_zero", False):
-        costs = np.where(distribution._discrete | (values == 0), -distribution.logpdf(values), np.inf)
+        costs = np.where(
+            distribution._discrete | (values == 0), -distribution.logpdf(values), np.inf
+        )
     else:
         costs = np.full(values.shape, np.inf)
     return np.where(np.isnan(values), np.nan, costs).ravel()
@@ -76,7 +80,9 @@ def _terms_vanish(model: Compiled, near: Floats, far: Floats, explained: float) 
     in their sum is that of statements, which have been read already.
     """
     shares = 0.0, 0.05, 0.1, 1.0
-    end, close, closer, start = (summands(model.joint.program, far + x * (near - far)) for x in shares)
+    end, close, closer, start = (
+        summands(model.joint.program, far + x * (near - far)) for x in shares
+    )
     change, slope = np.abs(start - end), np.abs(close - end)
     if not (start.sum() - end.sum() - explained > 0.01 and slope.any()):
         return False

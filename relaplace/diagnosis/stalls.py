@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.compiled import Compiled
-from relaplace.diagnosis.verdict import Ending, Verdict, rows, stated
 from relaplace.diagnosis.separation import separation
-from relaplace.problems import Problem
+from relaplace.diagnosis.verdict import Ending, Verdict, rows, stated
 from relaplace.laplace import InnerError, Marginal
 from relaplace.optimise import Flat
 from relaplace.optimise.problem import typical
 from relaplace.parameters import Floats
+from relaplace.problems import Problem
 from relaplace.recording import outputs_at, require_finite
 from relaplace.tape.blame import first_fault
 
@@ -46,7 +46,9 @@ def of_start(model: Compiled, marginal: Marginal, start: Floats) -> Problem:
         )
         return stated("start", rows(model, ~np.isfinite(marginal.gradient()[0])), sentence)
     names, reason = _inner(model, marginal.failure)
-    failed = f"The inner optimisation, over the random effects, failed at the starting values: {reason}."
+    failed = (
+        f"The inner optimisation, over the random effects, failed at the starting values: {reason}."
+    )
     # Coefficients that are integrated out, as under REML, can be separated too.
     far = np.append(start[: model.parameters.n_fixed], marginal.inner.u)
     if (gone := np.abs(far - start)).max() > 3:
@@ -115,15 +117,21 @@ def explain_stall(ending: Ending, verdict: Verdict) -> None:
     wall = find_wall(ending, [*np.diag(downhill)[pulled][:8], downhill])
     if wall is None:
         sentence = (
-            "The outer optimiser stopped short of a minimum, with the objective still falling along "
-            "{}. No standard errors are given. Try other starting values, or bounds on these."
+            "The outer optimiser stopped short of a minimum, with the objective still falling "
+            "along {}. No standard errors are given. Try other starting values, or bounds on these."
         )
-        return None if optimum.settled else verdict.fail(stated("stalled", rows(model, pulled), sentence))
+        return (
+            None
+            if optimum.settled
+            else verdict.fail(stated("stalled", rows(model, pulled), sentence))
+        )
     names = rows(model, wall.members)
     if wall.inner and ending.travel.max() < 100:
         sentence = (
-            "The inner optimisation, over the random effects, fails just beyond these values of {}, "
-            "while the objective is still falling: {*}. " + _INNER_REMEDY + " there, or bound {}."
+            "The inner optimisation, over the random effects, fails just beyond these values of "
+            "{}, while the objective is still falling: {*}. "
+            + _INNER_REMEDY
+            + " there, or bound {}."
         )
         return verdict.fail(stated("inner", names, sentence, _inner(model, wall.inner)[1]))
     if wall.on_bound or (fault := fault_at(ending, wall)) is None:

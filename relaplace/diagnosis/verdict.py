@@ -55,7 +55,7 @@ def moved(model: Compiled, chosen: Flags, offset: int = 0) -> Flags:
 
 def rows(model: Compiled, chosen: Flags, offset: int = 0) -> list[str]:
     """The names of those."""
-    return [model.slot_name(slot) for slot in np.flatnonzero(moved(model, chosen, offset))]
+    return [model.slot_name(int(slot)) for slot in np.flatnonzero(moved(model, chosen, offset))]
 
 
 def named(model: Compiled, chosen: Flags, offset: int = 0) -> str:
@@ -63,10 +63,12 @@ def named(model: Compiled, chosen: Flags, offset: int = 0) -> str:
 
 
 def stated(kind: Kind, names: list[str], sentence: str, detail: str = "") -> Problem:
-    """In the sentence, {} stands for the names, {is|are} agrees with them, and {*} is the detail."""
+    """In the sentence, {} is the names, {is|are} agrees with them, and {*} is the detail."""
 
     def filled(field: re.Match[str]) -> str:
-        return {"": listed(names), "*": detail}.get(field[1], field[1].split("|")[-(len(names) > 1)])
+        return {"": listed(names), "*": detail}.get(
+            field[1], field[1].split("|")[-(len(names) > 1)]
+        )
 
     return Problem(re.sub(r"\{(.*?)\}", filled, sentence), kind, names)
 

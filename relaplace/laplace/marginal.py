@@ -97,7 +97,9 @@ class Marginal:
             correction = float(slope @ self.inner.step) + 0.5 * self.inner.decrement**2
             return self.replay.pull_fixed(), correction
 
-    def evaluate(self, theta: Floats, tolerance: float = TIGHT, extra: float = 0.0) -> tuple[float, Floats]:
+    def evaluate(
+        self, theta: Floats, tolerance: float = TIGHT, extra: float = 0.0
+    ) -> tuple[float, Floats]:
         """L and ∇L, or infinity and NaN. `extra` adds that share of ½ log det H once more."""
         value = self.value(theta, tolerance)
         if value < math.inf:

@@ -107,6 +107,12 @@ def _differences(
     return found
 
 
+def _has_ends(problem: Problem, point: Point, move: Floats) -> bool:
+    """Whether the objective is defined on any bound that the move crosses, as an sd of 0 is not."""
+    ends = (x for x in (point.x - move, point.x + move) if not problem.holds(x))
+    return all(problem.at(x, 1e-3).finite for x in ends)
+
+
 class _Reading(NamedTuple):
     slope: Floats | None  # H · direction, if the curvature is positive and can be believed
     rough: bool = False
@@ -118,6 +124,8 @@ def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
     short, long = 0.0, math.inf
     for _ in range(12):
         sides = _differences(problem, point, direction, length)
+        if len(sides) == 1 and not _has_ends(problem, point, length * direction):
+            sides = []
         curvatures = np.array([float(side @ direction) for side in sides] or [math.nan])
         size = length * math.sqrt(np.abs(curvatures).max()) / wanted
         if 0.3 < size < 3 or (size < 3 and long < 3 * length):
@@ -130,7 +138,11 @@ def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
         return _Reading(None)
     nearer = _differences(problem, point, direction, length / 4)
     curvature, closer = curvatures.mean(), np.array([side @ direction for side in nearer])
-    if size > 0.1 and np.abs(np.append(curvatures, closer) - curvature).max() < (0.05 + 2 * wanted) * curvature:
+    if (
+        size > 0.1
+        and np.abs(np.append(curvatures, closer) - curvature).max()
+        < (0.05 + 2 * wanted) * curvature
+    ):
         if len(sides) == 1 and len(nearer) == 1:
             return _Reading((4 * nearer[0] - sides[0]) / 3)
         return _Reading(np.mean(sides if len(sides) == 2 else nearer, axis=0))

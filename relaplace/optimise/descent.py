@@ -131,7 +131,7 @@ def _fence(problem: Problem, point: Point, step: Floats) -> bool:
     That is the way to a variance of zero, which rounding swamps long before it is reached.
     """
     spent = np.abs(point.gradient * step) < max(_NEGLIGIBLE, 30 * point.noise)
-    spent |= point.noise > max(NOISIEST / 2, 1e-4 * abs(point.gradient @ step))
+    spent |= point.noise > max(NOISIEST / 2, 1e-4 * abs(float(point.gradient @ step)))
     reach = np.where(spent, np.abs(step) / (np.abs(point.x) + np.abs(step) + 1e-300), 0.0)
     fenced = False
     for k in np.argsort(-reach)[: min(np.count_nonzero(reach), 8)]:
@@ -155,7 +155,10 @@ def _search(
         if (x == point.x).all():
             break
         trial = problem.at(x, tolerance)
-        rise, allowed = trial.value - point.value, min(max(10 * _QUIET, 30 * point.noise), max(NOISIEST, 1.2 * point.noise))
+        rise, allowed = (
+            trial.value - point.value,
+            min(max(10 * _QUIET, 30 * point.noise), max(NOISIEST, 1.2 * point.noise)),
+        )
         if trial.noise > allowed and not (rise < -1e4 * trial.noise):
             length /= 2
             continue

@@ -56,7 +56,7 @@ def minimise(given: Problem, start: Point, hessian: Floats | None = None) -> Opt
             hessian = rough_hessian(problem, point, descent.hessian)
             continue
         curvature = measure(problem, point, descent.hessian)
-        fenced = (curvature.held & ~given.pressed(point)).any()
+        fenced = bool((curvature.held & ~given.pressed(point)).any())
         scans = [_scan(given, point, flat) for flat in curvature.flats]
         scans += _scan_held(given, point, curvature)
         curvature = curvature._replace(flats=tuple(flat for flat, _ in scans))
@@ -119,7 +119,9 @@ def _scan_held(given: Problem, point: Point, curvature: Curvature) -> Iterator[t
         if any(alone[0].open_ends) or not follow.any():
             yield alone
         else:
-            yield _scan(given, point, Flat(move + follow, move + follow != 0, 100 * (move + follow)))
+            yield _scan(
+                given, point, Flat(move + follow, move + follow != 0, 100 * (move + follow))
+            )
 
 
 def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:

@@ -23,7 +23,9 @@ NOISIEST = 1e-4  # the most rounding error in the objective that a search will w
 
 
 class Objective(Protocol):
-    noise: float  # the rounding error of the last value, where that is more than the usual
+    @property
+    def noise(self) -> float:
+        """The rounding error of the last value, where that is more than the usual."""
 
     def evaluate(self, theta: Floats, tolerance: float, /) -> tuple[float, Floats]:
         """The value and gradient, to about `tolerance` standard errors; infinity on failure."""

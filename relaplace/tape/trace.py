@@ -80,8 +80,8 @@ class Trace:
         """Other operations on the same inputs. They can be compiled, but have no source lines."""
         inputs = self.values(np.arange(1, 1 + self.n_fixed + self.n_random))
         other = Trace(*np.split(inputs, [self.n_fixed]))
-        buffers = other._op, other._start, other._operands, other._constants
-        for buffer, values in zip(buffers, arrays, strict=True):
+        buffers: list[Any] = [other._op, other._start, other._operands, other._constants]
+        for buffer, values in zip(buffers, list[Any](arrays), strict=True):
             del buffer[:]
             _extend(buffer, values)
         other.calls = calls

@@ -67,7 +67,9 @@ def case(seed: int) -> Case:
     unit = 10.0 ** rng.randint(-9, 10) if has_units else 1.0
     reml = family == "gaussian" and rng.rand() < 0.3
     origin = float(rng.choice([0, 1990]))
-    return Case(structure, family, y, time, group, other, degree, reml, rng.rand() < 0.2, unit, origin)
+    return Case(
+        structure, family, y, time, group, other, degree, reml, rng.rand() < 0.2, unit, origin
+    )
 
 
 def _response(rng: np.random.RandomState, family: str, eta: Any) -> Any:
