@@ -58,12 +58,12 @@ def _solve(model: Compiled, start: Floats, tick: Tick, *, may_decorrelate: bool)
     problem = Problem(marginal, lower, upper, exact=not len(u), costly=model.joint.is_costly)
     if not (first := problem.settle(theta)).finite:
         return _unstarted(model, marginal, start)
-    hessian = rough_hessian(problem, first)
+    search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
+    hessian = rough_hessian(problem, first := search.begin(first))
     if may_decorrelate and least_share(hessian) < _ILL_CONDITIONED:
         if twin := with_fixed_decorrelated(model):
             return _solve_twin(model, twin, start, tick, marginal.evaluations)
         may_decorrelate = False
-    search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
     optimum = minimise(problem, first, hessian)
     # A start may be too far off for its Hessian to show that columns are collinear.
     in_doubt = not optimum.settled or optimum.curvature.flats

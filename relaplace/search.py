@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.laplace import Marginal
-from relaplace.optimise import Optimum, Problem, minimise
+from relaplace.optimise import Optimum, Point, Problem, minimise
 from relaplace.optimise.descent import descend, rough_hessian, runs_away
 from relaplace.optimise.problem import Flags
 from relaplace.parameters import Floats
@@ -25,6 +25,7 @@ _ROUNDS = 4
 _ROUGH = 1e-2  # standard errors from a minimum, at which two can be told apart
 _WEAK = 0.15  # the standard error from which an autocorrelation may have a rival
 _SIDES = 0.7, -0.7, 2.0, -2.0, 4.0, -4.0  # on a scale like that of arctanh
+_FAR = 100.0  # an objective, for each term of the tape, that no start on the right scale has
 _TILTED = 20.0  # how far a tilt pushes
 
 
@@ -73,6 +74,23 @@ class Search:
     marginal: Marginal
     home: Floats  # the model's own start, which tells what values are ordinary
     autocorrelations: Flags
+
+    def begin(self, first: Point) -> Point:
+        """The start, or the same with its scales moved together if they are plainly far too small.
+
+        That shows in an objective that falls by one factor at each step in them. A descent would
+        take one step for each such factor, and could slide anywhere meanwhile.
+        """
+        if first.value < _FAR * len(self.marginal.joint.program.code.coef):
+            return first
+        mode = self.marginal.anchor
+        one, two = (self.problem.at(first.x + k * self._scales, 1e-3).value for k in (0.5, 1))
+        if 0 < one < 0.8 * first.value and abs(two * first.value / one**2 - 1) < 0.02:
+            moved = self.problem.settle(self._rescaled(first.x))
+            if moved.value < two:
+                return moved
+        self.marginal.anchor = mode
+        return self.problem.settle(first.x)
 
     def improve(self, best: Optimum) -> Optimum:
         """`marginal` stands at the optimum that is given, and is left at the one returned."""

@@ -98,6 +98,8 @@ class Inner:
             if not math.isfinite(decrement):
                 raise self._not_finite("first", self.replay.gradient())
             if not convex:
+                if self._steady and iteration > 30:
+                    raise self._blame("the objective has no curvature along some direction")
                 previous = math.inf
                 if decrement < _NEAR or not self._search():
                     self._leave_saddle()

@@ -118,9 +118,9 @@ class _Reading(NamedTuple):
     rough: bool = False
 
 
-def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
+def _read(problem: Problem, point: Point, direction: Floats, step: float = _CAREFUL_STEP) -> _Reading:
     """Find the length that is a thousandth of a standard error, and see if a shorter one agrees."""
-    length = wanted = above_noise(_CAREFUL_STEP, point)
+    length = wanted = above_noise(step, point)
     short, long = 0.0, math.inf
     for _ in range(12):
         sides = _differences(problem, point, direction, length)
@@ -146,6 +146,10 @@ def _read(problem: Problem, point: Point, direction: Floats) -> _Reading:
         if len(sides) == 1 and len(nearer) == 1:
             return _Reading((4 * nearer[0] - sides[0]) / 3)
         return _Reading(np.mean(sides if len(sides) == 2 else nearer, axis=0))
+    # A straight line climbs the wall of a narrow valley that curves, and does so on both sides.
+    climbs = curvatures.min() > max(0.5 * curvatures.max(), closer.max())
+    if climbs and above_noise(step / 10, point) < wanted / 2 and step > _STEP:
+        return _read(problem, point, direction, step / 10)
     return _Reading(None, bool(size > 0.3 and closer.max() > 2 * curvatures.max() > 0))
 
 
