@@ -29,6 +29,7 @@ class Stock(NamedTuple):
     shape: float
     priors: dict[str, Any]
     mean_one: bool
+    names: list[str] | None = None  # of the indices
 
 
 def nll(p: Any, stock: Stock) -> Any:
@@ -51,6 +52,13 @@ def nll(p: Any, stock: Stock) -> Any:
         log_q = gaps.sum(axis=1) / seen.sum(axis=1) + shift
     log_median = (log_q - shift)[:, None] + p.log_depletion
     survey = rl.observe("index", stock.index, dist.LogNormal(log_median, observation_sd[:, None]))
+    errors = np.log(np.nan_to_num(stock.index, nan=1.0)) - log_median
+    scores = errors / observation_sd[:, None]
+    _flag_misfit(
+        scores, ~np.isnan(stock.index), "The residuals of {}", "observation_sd", stock.names
+    )
+    scores = (p.log_depletion - expected) / process_sd
+    _flag_misfit(scores, np.ones(len(stock.years)), "The process errors", "process_sd")
 
     phi = fletcher.depletion_at_msy(stock.shape)
     rl.report(r=r, k=k, msy=r * phi * k / 2, b_msy=phi * k, h_msy=r / 2, shape=stock.shape)
@@ -59,6 +67,17 @@ def nll(p: Any, stock: Stock) -> Any:
     rl.report(depletion=x, biomass=k * x, predicted_index=np.exp(log_median))
     rl.report(b_bmsy=x / phi, h_hmsy=stock.catch / (k * x) / (r / 2))
     return process + survey - log_prior(p, stock.priors)
+
+
+def _flag_misfit(scores: Any, seen: Any, what: str, option: str, names: Any = None) -> None:
+    """`scores` are errors over their sd. The margin keeps a short series from passing by chance."""
+    squares, count = np.sum(seen * scores**2, axis=-1), np.sum(seen, axis=-1)
+    rl.flag(
+        squares > np.maximum(4 * count, count + 15),
+        f"{what} are over twice as wide as {option} allows, so the model fits badly and its "
+        f"standard errors are too small. Raise {option}, or set it to None to estimate it.",
+        names,
+    )
 
 
 def log_prior(p: Any, priors: dict[str, Any]) -> Any:
@@ -95,7 +114,8 @@ def build(
         r_prior, k_prior: A distribution, a lognormal's (log-mean, log-sd), or None for one that is
             flat on the log.
         process_prior, observation_prior: The same, for a variance that is estimated.
-        catchability: "closed" works q out from the index and the states. "free" estimates it.
+        catchability: "closed" works q out from the index and the states. "free" estimates it,
+            which residuals and simulation need.
         mean_one: Whether the errors have mean one, or median one.
         bounds: "r", "k" or "q" → (lower, upper).
     """
@@ -105,7 +125,7 @@ def build(
     years, catch, names, index = _production.catch_and_indices(table, indices)
     given = {"r": r_prior, "k": k_prior, "process": process_prior, "observation": observation_prior}
     priors = {name: _prior(name, prior) for name, prior in given.items() if prior is not None}
-    stock = Stock(years, catch, index, fletcher.shape_of(shape, phi), priors, bool(mean_one))
+    stock = Stock(years, catch, index, fletcher.shape_of(shape, phi), priors, bool(mean_one), names)
 
     limits = {"r": (0.005, 3.0), "k": catch.max() * np.array([1.0, np.exp(20)])} | (bounds or {})
     r = np.median(priors["r"].sample(0, 1001)) if "r" in priors else 0.25

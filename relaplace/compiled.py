@@ -8,27 +8,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from relaplace.comparability import Basis, basis_of
+from relaplace.dist import AR1
+from relaplace.dist.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.errors import ModelError
+from relaplace.flags import Flags, record_flags
 from relaplace.labels import Axes, axes_of, row_name
 from relaplace.laplace import Joint
 from relaplace.parameters import FROZEN, Floats, Parameters
+from relaplace.problems import Problem
 from relaplace.recording import (
     Definition,
     Recorded,
+    Witness,
+    change_since,
+    disagreement,
     outputs_at,
+    plain_outputs,
     record_start,
     require_agreement,
     require_finite,
     require_terms_used,
 )
-from relaplace.statements import Statements
+from relaplace.slips import irregular_times, not_random
+from relaplace.statements import Statements, ids_in
 from relaplace.tape.blame import widest_coupling
 from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.sites import mistake
 from relaplace.tape.trace import Ids, Trace
-from relaplace.tape.traced import Traced
 
 _LARGE = 200  # random effects
+_UNCHANGED = 1e-5  # estimates at a limit make more rounding error than a start does
+
+
+class ChangedError(ModelError):
+    """The function no longer computes what was recorded."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +53,22 @@ class Compiled:
     report_shapes: dict[str, tuple[int, ...]]
     axes: dict[str, Axes]
     advice: str | None  # on how to make it faster
-    has_flags: bool
-    observations: int  # those that are present
     unmodelled: tuple[str, ...]  # the random names of which no element is itself given to rl.latent
     autocorrelations: NDArray[np.bool_]  # the fixed effects that set the phi of an AR1
+    flags: Flags | None
+    slips: tuple[Problem, ...]  # which every fit of it states
+    basis: Basis
+    witness: Witness
+    assumes_symmetry: bool  # of a matrix whose record does not prove it
+
+    @property
+    def has_flags(self) -> bool:
+        return self.flags is not None
+
+    def flagged(self, flat: Floats) -> list[Problem]:
+        """The messages of `rl.flag` at a point, on the data that the model was built with."""
+        as_built = self.witness.parameters.basis.coordinates(self.parameters.basis.natural(flat))
+        return self.flags.raised(as_built) if self.flags else []
 
     @property
     def parameters(self) -> Parameters:
@@ -57,24 +83,42 @@ class Compiled:
 
     def record_again(self, flat: Floats, statements: Statements | None = None) -> Recorded:
         """A new record, for what the programs leave out. It must be of the same model."""
-        recorded = self.definition.record(flat, statements)
-        self._require_unchanged(flat, float(recorded.trace.values(recorded.objective)))
-        return recorded
+        self.require_unchanged(flat)
+        return self.definition.record(flat, statements)
 
     def statements_at(self, flat: Floats) -> Statements:
         """The model's terms, on plain arrays."""
-        value, statements = self.definition.plain(flat, keeping=True)
-        self._require_unchanged(flat, value)
-        return statements
+        self.require_unchanged(flat)
+        return self.definition.plain(flat, keeping=True)[1]
 
-    def _require_unchanged(self, flat: Floats, now: float) -> None:
-        then = float(outputs_at(self.joint.program, flat)[0])
-        if math.isfinite(then) and not abs(now - then) <= 1e-5 + 1e-9 * abs(then):
-            raise ModelError(
+    def require_unchanged(self, flat: Floats) -> None:
+        """Before the function is run again. A change may show at one of two points only."""
+        try:
+            found = change_since(self.definition, self.witness)
+        except Exception as error:
+            found = f"the function now fails with {error!r}"
+        programs = self.joint.program, self.reports
+        taped = np.concatenate([outputs_at(program, flat) for program in programs])
+        if not found and math.isfinite(taped[0]):
+            outputs = plain_outputs(self.definition, flat)
+            found = disagreement(outputs, taped, programs, flat, _UNCHANGED)
+        if found:
+            raise ChangedError(
                 "the model's data, or something else that its function reads, has changed since "
-                f"the model was built: the objective was {then:.10g}, and is now {now:.10g}.\n"
+                f"the model was built: {found}.\n"
                 "Put the data back, or build and fit the model again."
             )
+
+    def require_symmetry(self, flat: Floats) -> None:
+        """A record makes no checks, so the function is run where a fit has ended."""
+        if self.assumes_symmetry:
+            try:
+                self.definition.plain(flat)
+            except NotSymmetricError:
+                self.require_unchanged(self.parameters.start)
+                raise
+            except Exception:  # The record, which the fit rests on, does not fail here.
+                return
 
     def slot_name(self, slot: int) -> str:
         """That of a free value: the fixed effects come first, and then the random ones."""
@@ -115,8 +159,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     recorded = record_start(definition)
     require_finite(recorded)
     require_terms_used(recorded)
-    count = recorded.statements.observations
-    reported, has_flags = recorded.reports, bool(recorded.statements.flags)
+    reported = recorded.reports
     for name in reported.keys() & parameters.starts.keys():
         raise mistake(
             f"{name} is both a parameter and a reported name.",
@@ -126,13 +169,17 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     axes = axes_of(
         {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
     )
-    roles = _roles(recorded, parameters)
+    roles, flags = _roles(recorded, parameters), record_flags(recorded)
+    slips, basis = not_random(recorded, parameters), basis_of(recorded, parameters)
+    unproven = assumes_symmetry(recorded.trace)
     program, reports = programs_of(recorded)
     advice = _dense_advice(recorded.trace, recorded.objective, program)
     del recorded
     joint = Joint(program, parameters.start[parameters.n_fixed :])
-    require_agreement(definition, program, reports)
-    return Compiled(definition, joint, reports, shapes, axes, advice, has_flags, count, *roles)
+    witness = require_agreement(definition, program, reports)
+    slips += irregular_times(definition, program, axes, witness.point)
+    checks = flags, tuple(slips), basis, witness, unproven
+    return Compiled(definition, joint, reports, shapes, axes, advice, *roles, *checks)
 
 
 def programs_of(recorded: Recorded) -> tuple[Program, Program]:
@@ -148,10 +195,10 @@ def _end_to_end(ids: Iterable[Any]) -> Ids:
 
 def _roles(recorded: Recorded, parameters: Parameters) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
     """A model's `unmodelled` names and its `autocorrelations`."""
-    modelled, phis = (
-        _end_to_end(each.ids for each in values if isinstance(each, Traced))
-        for values in (recorded.statements.modelled, recorded.statements.autocorrelations)
-    )
+    latent = recorded.statements.latent
+    parts = [x for term in latent for x in getattr(term.distribution, "factors", [term.distribution])]
+    modelled = ids_in(term.values for term in latent)
+    phis = ids_in(each.phi for each in parts if isinstance(each, AR1))
     given = np.zeros(parameters.size + 1, np.bool_)  # and last, for frozen elements
     given[modelled[(modelled > 0) & (modelled <= parameters.size)] - 1] = True
     unmodelled = tuple(x for x in parameters.random if not given[parameters.slots[x]].any())

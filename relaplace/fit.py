@@ -1,5 +1,6 @@
 """The result of fitting a model."""
 
+import contextlib
 import os
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from relaplace import display, pickling, saving
+from relaplace.comparability import Basis
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fitting import Solution
@@ -17,6 +19,7 @@ from relaplace.labels import Axes, find_row, row_names
 from relaplace.laplace import Marginal
 from relaplace.parameters import FROZEN, Floats, suggestion
 from relaplace.problems import Problem
+from relaplace.recording import outputs_at
 from relaplace.tape.refusals import MissingError
 from relaplace.uncertainty import Linearised, joint_precision
 
@@ -27,7 +30,7 @@ KINDS = ("fixed", "random", "report")
 
 
 def _unknown(name: Any, known: Mapping[str, Any]) -> MissingError:
-    if (whole := str(name).partition("[")[0]) in known:
+    if isinstance(name, str) and (whole := name.partition("[")[0]) in known:
         return MissingError(f"{name} is one element, and this takes whole names, like {whole!r}.")
     return MissingError(f"there is nothing named {name!r}. {suggestion(name, known)}")
 
@@ -41,9 +44,12 @@ class Named(Mapping[str, Any]):
             value.flags.writeable = False
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._arrays:
+        if name not in self:
             raise _unknown(name, self)
         return self._arrays[name][()]
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._arrays
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._arrays)
@@ -82,6 +88,7 @@ class Fit:
     _covariance: Floats
     _solution: Solution | None
     _model: Compiled | pickling.Packed | None  # a pickled one is opened when it is first needed
+    _basis: Basis | None  # which the first release did not keep
 
     @property
     def problems(self) -> list[Problem]:
@@ -142,7 +149,15 @@ class Fit:
             for name, kind in self._kinds.items()
         }
         verdict = self.nll, self.converged, self.problems, self.evaluations
-        return saving.Results(*verdict, quantities, self._names, self._covariance)
+        return saving.Results(
+            *verdict, quantities, self._names, self._covariance, self._known_basis()
+        )
+
+    def _known_basis(self) -> Basis | None:
+        """A pickle of the first release has it in its model, if that can still be opened."""
+        with contextlib.suppress(ModelError):
+            return self._basis or self._live()[0].basis
+        return None
 
     def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
         rows, parts = [], [np.empty((2, 0))]
@@ -168,7 +183,13 @@ class Fit:
             )
         if isinstance(self._model, Compiled):
             return self._model, self._solution
-        model = pickling.unpack(self._model)
+        try:
+            model = pickling.unpack(self._model)
+        except Exception as error:
+            raise ModelError(
+                f"the model of this pickled fit cannot be opened here: {error!r}\n"
+                "Build the model again and call model.fit(start=fit)."
+            ) from error
         if not pickling.is_current(self._model):
             _require_same_model(model, self._solution)
         vars(self)["_model"] = model
@@ -218,7 +239,7 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         problems = saving.with_kinds(state["_problems"], state["_axes"])
-        vars(self).update(state, _problems=tuple(problems))
+        vars(self).update({"_basis": None} | state, _problems=tuple(problems))
 
 
 def _at_estimates(model: Compiled, solution: Solution) -> tuple[Marginal, float]:
@@ -230,16 +251,21 @@ def _at_estimates(model: Compiled, solution: Solution) -> tuple[Marginal, float]
 
 def _require_same_model(model: Compiled, solution: Solution) -> None:
     """A pickle may only name its function, which may have been edited since."""
-    if (
-        solution.at_minimum
-        and not abs((now := _at_estimates(model, solution)[1]) - solution.nll) < 0.01
-    ):
-        raise ModelError(
-            "this fit was pickled by another release, so its model was recorded again. The "
-            f"objective at the estimates was {solution.nll:.10g}, and is now {now:.10g}, so the "
-            "model's function, or a density that it uses, has changed.\n"
-            "Build the model again and call model.fit(start=fit)."
-        )
+    if not solution.at_minimum:
+        return
+    flat, reported = np.split(solution.values, [model.parameters.size])
+    nll, reports = _at_estimates(model, solution)[1], outputs_at(model.reports, flat)
+    if not abs(nll - solution.nll) < 0.01:
+        found = f"The objective at the estimates was {solution.nll:.10g}, and is now {nll:.10g}"
+    elif reports.shape != reported.shape or not np.allclose(reports, reported, equal_nan=True):
+        found = "It no longer reports the same values"
+    else:
+        return
+    raise ModelError(
+        f"this fit was pickled by another release, so its model was recorded again. {found}, so "
+        "the model's data or function, or a density that it uses, has changed.\n"
+        "Build the model again and call model.fit(start=fit)."
+    )
 
 
 def chosen_names(which: Any, kinds: dict[str, str], *, elements: bool = False) -> list[str]:
@@ -250,7 +276,9 @@ def chosen_names(which: Any, kinds: dict[str, str], *, elements: bool = False) -
         return [name for name, kind in kinds.items() if kind == which]
     names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
     for name in names:
-        if name not in kinds and not (elements and str(name).partition("[")[0] in kinds):
+        if not isinstance(name, str) or not (
+            name in kinds or (elements and name.partition("[")[0] in kinds)
+        ):
             raise _unknown(name, kinds)
     return names
 
@@ -276,13 +304,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
         for field in saving.Quantity._fields
     )
     numbers = saved.nll, saved.converged, Named(estimate), Named(se), saved.evaluations
-    return Fit(
-        *numbers, tuple(saved.problems), kinds, axes, saved.free, saved.covariance, None, None
-    )
+    fixed = saved.free, saved.covariance
+    return Fit(*numbers, tuple(saved.problems), kinds, axes, *fixed, None, None, saved.basis)
 
 
 def assemble(model: Compiled, solution: Solution) -> Fit:
     parameters = model.parameters
+    model.require_symmetry(solution.values[: parameters.size])
     estimate, se = Named(model.by_name(solution.values)), Named(model.shaped(solution.errors, 0.0))
     known = np.where(np.isnan(solution.errors[: parameters.n_fixed]), np.nan, 1.0)
     covariance = solution.spread @ solution.spread.T * np.outer(known, known)
@@ -292,11 +320,12 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
         estimate,
         se,
         solution.evaluations,
-        tuple(solution.problems),
+        (*solution.problems, *model.slips),
         model.kinds,
         model.axes,
         model.fixed_names(),
         covariance,
         solution,
         model,
+        model.basis,
     )

@@ -60,7 +60,9 @@ def _plain(label: Any) -> int | float | str:
 
 def find_row(row: Any, axes: Mapping[str, Axes]) -> tuple[str, int]:
     """The name and flat index of one element, given as in a table's row or by its indices."""
-    name, _, inside = (row, "", "") if row in axes else str(row).partition("[")
+    if not isinstance(row, str):
+        raise ModelError(f"{row!r} is not a name. Give one as a table does, like 'x' or 'x[1990]'.")
+    name, _, inside = (row, "", "") if row in axes else row.partition("[")
     if name not in axes:
         raise ModelError(f"there is nothing named {name!r}. {suggestion(name, axes)}")
     rows = row_names(name, axes[name])

@@ -41,7 +41,8 @@ class Values:
         raise MissingError(f"there is no parameter {name!r}.\n  {place}\n{hint}")
 
     def __getitem__(self, name: str) -> Any:
-        return vars(self)[name] if name in vars(self) else Values.__getattr__(self, name)
+        known = isinstance(name, str) and name in vars(self)
+        return vars(self)[name] if known else Values.__getattr__(self, name)
 
     def __iter__(self) -> Iterator[str]:
         return iter(vars(self))
@@ -157,13 +158,15 @@ class Parameters:
 
     def locate(self, slot: int) -> tuple[str, tuple[int, ...]]:
         """The name and index of the first element in a slot."""
-        for name, owners in self.owners.items():
-            if slot < len(owners):
-                return name, tuple(
-                    map(int, np.unravel_index(owners[slot], self.starts[name].shape))
-                )
-            slot -= len(owners)
-        raise IndexError(slot)
+        for name in self.owners:
+            if slot < len(self.owners[name]):
+                break
+            slot -= len(self.owners[name])
+        index = np.unravel_index(self.owners[name][slot], self.starts[name].shape)
+        return name, tuple(map(int, index))
+
+    def free_slots(self, name: str) -> NDArray[np.intp]:
+        return self.slots[name].flat[self.owners[name]]
 
     def shaped(
         self, what: str, name: str, value: NDArray[Any], *, exact: bool = False

@@ -28,6 +28,14 @@ Kind = Literal[
     "stalled",
     "not_random",
     "labels",
+    "divergent",
+    "tree_depth",
+    "r_hat",
+    "ess",
+    "improper",
+    "interrupted",
+    "better_optimum",
+    "open_interval",
 ]
 
 

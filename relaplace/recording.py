@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from relaplace.dist.matrices import NotSymmetricError
 from relaplace.errors import ModelError
 from relaplace.parameters import Floats, Parameters, Values
-from relaplace.statements import Statements
-from relaplace.tape.blame import first_fault, first_unused
+from relaplace.statements import Statements, ids_in
+from relaplace.tape.blame import first_fault, first_unused, read_by
 from relaplace.tape.program import Program
 from relaplace.tape.record import recording
 from relaplace.tape.refusals import OTHERWISE
 from relaplace.tape.replay import Replay
 from relaplace.tape.sites import definition, site_of
 from relaplace.tape.trace import Ids, Trace
-from relaplace.tape.traced import Traced, ids_of, lift
+from relaplace.tape.traced import ids_of, lift
 
 _AGREEMENT = 1e-9
+_OBJECTIVE, _EVIDENCE = "the objective", "an observation or its density"
 
 
 class Recorded(NamedTuple):
@@ -27,6 +30,26 @@ class Recorded(NamedTuple):
     objective: int
     reports: dict[str, Ids]
     statements: Statements
+
+    def inputs_read(self, roots: Any, stops: Any = ()) -> NDArray[np.bool_]:
+        """For each free value, whether the roots depend on it other than through `stops`."""
+        return read_by(self.trace, roots, stops)[1 : 1 + self.trace.n_fixed + self.trace.n_random]
+
+    def read_outside_statements(self) -> NDArray[np.bool_]:
+        """The free values that enter the objective in bare arithmetic, as a penalty does."""
+        return self.inputs_read(self.objective, ids_in(x.cost for x in self.statements.terms))
+
+
+class Witness(NamedTuple):
+    """All that the function computed at one point when the model was built."""
+
+    parameters: Parameters  # whose coordinates a fit may go on to change
+    point: Floats
+    outputs: dict[str, Floats]  # by what a message calls each
+
+    def place(self, model: "Definition") -> tuple["Definition", Floats]:
+        """The model in the coordinates of the point, and the point."""
+        return replace(model, parameters=self.parameters), self.point
 
 
 @dataclass(frozen=True)
@@ -114,8 +137,8 @@ def require_finite(recorded: Recorded) -> None:
 
 
 def require_terms_used(recorded: Recorded) -> None:
-    ids = (int(x.ids) for x in recorded.statements.costs if isinstance(x, Traced))
-    if len(costs := np.fromiter((each for each in ids if each > 0), np.int64)):
+    ids = ids_in(term.cost for term in recorded.statements.terms)
+    if len(costs := np.sort(ids[ids > 0])):
         roots = np.concatenate([[recorded.objective], *map(np.ravel, recorded.reports.values())])
         if site := first_unused(recorded.trace, costs, roots):
             raise ModelError(
@@ -141,16 +164,17 @@ def points_near(parameters: Parameters) -> Iterator[Floats]:
     yield start
 
 
-def require_agreement(model: Definition, objective: Program, reports: Program) -> None:
+def require_agreement(model: Definition, objective: Program, reports: Program) -> Witness:
     """Compare the tape with the function itself, at a point that it was not recorded at."""
-    rng = np.random.default_rng(0)
     for flat in points_near(model.parameters):
         moved = flat is not model.parameters.start
         taped = np.concatenate([outputs_at(program, flat) for program in (objective, reports)])
         if not math.isfinite(taped[0]) and moved:
             continue
         try:
-            plain, names = _plain_outputs(model, flat)
+            outputs = plain_outputs(model, flat)
+        except NotSymmetricError:
+            raise
         except Exception as error:
             if moved and isinstance(error, ArithmeticError | ValueError | RuntimeError):
                 continue  # as a routine that checks its input might, away from the start
@@ -159,33 +183,58 @@ def require_agreement(model: Definition, objective: Program, reports: Program) -
                 f"  {definition(model.function)}\nIt must do both, so that the record can be "
                 "checked. Take pandas columns out with .to_numpy() if they are the cause."
             ) from error
-        if math.isfinite(plain[0]) or not moved:
+        if math.isfinite(outputs[_OBJECTIVE][0]) or not moved:
             break
-    if plain.shape == taped.shape:
-        # A report may overflow in NumPy where it does not on the tape.
-        judged = np.isfinite(plain) | (np.arange(len(plain)) == 0)
-        plain, taped = np.where(judged, plain, 0.0), np.where(judged, taped, 0.0)
-        allowed = _AGREEMENT * (1.0 + np.abs(plain))
-        if (np.abs(plain - taped) <= allowed).all():
-            return
-        # An ill-conditioned model is allowed the noise that it shows on the tape by itself.
-        for _ in range(3):
-            nudged = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
-            again = np.concatenate(
-                [outputs_at(program, nudged) for program in (objective, reports)]
-            )
-            allowed = np.fmax(allowed, 100 * np.abs(np.where(judged, again, 0.0) - taped))
-        if (agree := np.abs(plain - taped) <= allowed).all():
-            return
-        at = int(np.argmin(agree))
-        found = f"{names[at]} is {plain[at]:.12g}, but {taped[at]:.12g} from its record"
-    else:
-        found = "it reports different quantities"
-    raise ModelError(
-        f"the model does not compute the same thing each time: at a second point, {found}.\n"
-        f"  {definition(model.function)}\nLook for random numbers, data changed in place, a value "
-        "kept between calls, a test of a parameter's type, or pandas aligning rows by their index."
-    )
+    if found := disagreement(outputs, taped, (objective, reports), flat, _AGREEMENT):
+        raise ModelError(
+            f"the model does not compute the same thing each time: at a second point, {found}.\n"
+            f"  {definition(model.function)}\nLook for random numbers, data changed in place, a "
+            "value kept between calls, a test of a parameter's type, or pandas aligning rows by "
+            "their index."
+        )
+    return Witness(model.parameters, flat, outputs)
+
+
+def disagreement(
+    outputs: dict[str, Floats],
+    taped: Floats,
+    programs: tuple[Program, ...],
+    flat: Floats,
+    tolerance: float,
+) -> str | None:
+    """The first of the objective and the reports on which the function and its record differ."""
+    outputs = {name: value for name, value in outputs.items() if name != _EVIDENCE}
+    plain, rng = np.concatenate(list(outputs.values())), np.random.default_rng(0)
+    if plain.shape != taped.shape:
+        return "it reports different quantities"
+    # A report may overflow in NumPy where it does not on the tape.
+    judged = np.isfinite(plain) | (np.arange(len(plain)) == 0)
+    plain, taped = np.where(judged, plain, 0.0), np.where(judged, taped, 0.0)
+    allowed = tolerance * (1.0 + np.fmin(np.abs(plain), np.abs(taped)))
+    if (np.abs(plain - taped) <= allowed).all():
+        return None
+    # An ill-conditioned model is allowed the noise that it shows on the tape by itself.
+    for _ in range(3):
+        nudged = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
+        again = np.concatenate([outputs_at(program, nudged) for program in programs])
+        allowed = np.fmax(allowed, 100 * np.abs(np.where(judged, again, 0.0) - taped))
+    if (agree := (np.abs(plain - taped) <= allowed) & np.isfinite(taped)).all():
+        return None
+    at = int(np.argmin(agree))
+    name = list(outputs)[np.searchsorted(np.cumsum([*map(len, outputs.values())]), at, "right")]
+    return f"{name} is {plain[at]:.12g}, but {taped[at]:.12g} from its record"
+
+
+def change_since(model: Definition, witness: Witness) -> str | None:
+    """What the function no longer computes as it did. Another machine's rounding is allowed for."""
+    now = plain_outputs(*witness.place(model))
+    for name, then in witness.outputs.items():
+        floor = 1e-15 + 1e-12 * np.abs(then).max(initial=0.0, where=np.isfinite(then))
+        if np.shape(now.get(name)) != then.shape or not np.allclose(
+            now[name], then, 1e-8, floor, equal_nan=True
+        ):
+            return f"{name} is not what it was"
+    return None
 
 
 def outputs_at(program: Program, flat: Floats) -> Floats:
@@ -196,8 +245,11 @@ def outputs_at(program: Program, flat: Floats) -> Floats:
     return replay.outputs()
 
 
-def _plain_outputs(model: Definition, flat: Floats) -> tuple[Floats, Any]:
-    value, statements = model.plain(flat)
-    outputs = {"the objective": value, **statements.reports}
-    names = np.repeat(np.array(list(outputs), object), [np.size(each) for each in outputs.values()])
-    return np.concatenate([np.ravel(each) for each in outputs.values()]), names
+def plain_outputs(model: Definition, flat: Floats) -> dict[str, Floats]:
+    statements = Statements()
+    evidence = statements.evidence = [np.empty(0)]
+    with np.errstate(all="ignore"):
+        outputs = {_OBJECTIVE: model.run(flat, statements)}
+    outputs |= {f"the reported {name}": value for name, value in statements.reports.items()}
+    outputs[_EVIDENCE] = np.concatenate(evidence, axis=None)
+    return {name: np.ravel(value) for name, value in outputs.items()}

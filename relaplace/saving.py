@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from relaplace.comparability import Basis
 from relaplace.errors import DataError
 from relaplace.labels import Axes, row_names
 from relaplace.parameters import Floats
@@ -41,6 +42,14 @@ _PHRASES: dict[str, Kind] = {
     "is singular but for rounding": "singular",
     "This is advice, not a failure": "dense",
     "is not finite at the estimates": "report",
+    "transitions diverged, so a part": "divergent",
+    "cut short at the largest tree depth": "tree_depth",
+    "so the chains do not agree": "r_hat",
+    "The effective sample size (ESS)": "ess",
+    "The posterior may be improper": "improper",
+    "Sampling was interrupted": "interrupted",
+    "The profile found a better optimum": "better_optimum",
+    "The 95% interval of": "open_interval",
 }
 
 
@@ -59,6 +68,7 @@ class Results(NamedTuple):
     quantities: dict[str, Quantity]
     free: list[str]  # the names of the free fixed effects
     covariance: Floats
+    basis: Basis | None
 
 
 def _number(x: float) -> float | str:
@@ -90,6 +100,7 @@ def _document(results: Results) -> dict[str, Any]:
     document["problems"] = [
         {"sentence": str(each), "kind": each.kind, "names": each.names} for each in results.problems
     ]
+    document["basis"] = results.basis and results.basis._asdict()
     document["covariance"] = _numbers(results.covariance)
     return document | {"sha256": _digest(document)}
 
@@ -153,9 +164,10 @@ def _results(document: dict[str, Any]) -> Results:
         quantities[each["name"]] = Quantity(each["kind"], axes, estimate, se)
     if document["version"] == 1:
         labels = {name: each.axes for name, each in quantities.items()}
-        problems = with_kinds(map(str, document["problems"]), labels)
+        problems, basis = with_kinds(map(str, document["problems"]), labels), None
     else:
         problems = [Problem(x["sentence"], x["kind"], x["names"]) for x in document["problems"]]
+        basis = document["basis"] and Basis(**document["basis"])
     return Results(
         float(document["nll"]),
         bool(document["converged"]),
@@ -164,6 +176,7 @@ def _results(document: dict[str, Any]) -> Results:
         quantities,
         free,
         np.array(document["covariance"], float).reshape(len(free), len(free)),
+        basis,
     )
 
 
@@ -177,8 +190,10 @@ def _read_sentence(sentence: str, axes: Mapping[str, Axes]) -> Problem:
     if kind is None:
         return Problem(sentence, "flag")
     # A name may also be a plain word, as "a" is, so it counts only where those sentences put one.
-    before = r"(?:^|along |uses |effect |of |in |at |as |determine |reported |, | and )"
-    after = r"(?=[.,:]| and | is | are | has | runs? )"
+    before = (
+        r"(?:^|along |uses |effect |of |in |at |as |determine |reported |for |with |are |, | and )"
+    )
+    after = r"(?=[.,:]| and | is | are | has | runs? | at | \()"
     names = [
         row
         for name in axes

@@ -7,16 +7,16 @@ import copy
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relaplace.dist.base import Distribution
-from relaplace.dist.gaussian import AR1
 from relaplace.parameters import element_name
 from relaplace.tape.sites import Site, current_site, mistake, package_of
-from relaplace.tape.traced import Traced, lift
+from relaplace.tape.trace import Ids
+from relaplace.tape.traced import Traced, lift, tape_of
 
 
 class Term(NamedTuple):
@@ -36,13 +36,9 @@ class Statements:
 
     def __init__(self, *, checking: bool = False, keeping: bool = False) -> None:
         self.checking = checking  # the data, which only the first run needs to
-        self.keeping = keeping  # the terms, which fitting does not need
+        self.keeping = keeping or checking  # the terms, which fitting does not need
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
-        self.nudged: str | None = None  # a name, or "" for rl.latent, whose costs get one more
-        self.costs: list[Any] = []  # of every term, while checking
-        self.modelled: list[Any] = []  # the values given to rl.latent, likewise
-        self.autocorrelations: list[Any] = []  # the phi of each AR1 that it was given, likewise
-        self.observations = 0  # that are present, likewise
+        self.evidence: list[Any] | None = None  # if a list, it gets the data and each log density
         self.invalid: Site | None = None  # where the model's plain arithmetic last gave NaN
         self.calls: collections.Counter[str] = collections.Counter()
         self.reports: dict[str, Any] = {}
@@ -63,10 +59,8 @@ class Statements:
         return result
 
     def settle(self, name: str, cost: Any) -> Any:
-        """What a statement returns."""
-        if self.checking:
-            self.costs.append(cost)
-        return cost + 1.0 if self.nudged == name else cost
+        """What a statement returns. The name is "" for `rl.latent`."""
+        return cost
 
     def _notice(self, *_: Any) -> None:
         caller = sys._getframe(1)
@@ -127,11 +121,9 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         if is_data:
             _check_support(name, values, distribution, statements.calls[name] if statements else 1)
     if not is_data or not (np.isnan(values).any() if values.shape else math.isnan(values)):
-        cost = _total(distribution.logpdf(values))
-        count = values.size
+        log_densities = distribution.logpdf(values)
     else:
-        count = np.count_nonzero(present := ~np.isnan(values))
-        cost = -_log_density_with_gaps(name, values, distribution, present) if count else 0.0
+        log_densities = _log_densities_with_gaps(name, values, distribution)
         if statements and statements.invalid:
             warnings.warn(
                 f"{name} has NaN, which is taken as missing, just after this gave NaN from a value "
@@ -139,11 +131,15 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
                 RuntimeWarning,
                 stacklevel=2,
             )
-    if statements:
-        statements.observations, statements.invalid = statements.observations + count, None
-    if statements and statements.keeping:
+    cost = _total(log_densities)
+    if not statements:
+        return cost
+    statements.invalid = None
+    if statements.evidence is not None:
+        statements.evidence += values.copy(), log_densities
+    if statements.keeping:
         statements.observed.setdefault(name, []).append(_term(values, distribution, cost))
-    return statements.settle(name, cost) if statements else cost
+    return statements.settle(name, cost)
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
@@ -151,11 +147,9 @@ def latent(values: Any, distribution: Distribution) -> Any:
     values, statements = lift(values), _current.get()
     if not statements or statements.checking:
         _check_shapes("the random effects", values, distribution)
-    if statements and statements.checking:
-        statements.modelled.append(values)
-        parts = getattr(distribution, "factors", [distribution])
-        statements.autocorrelations += [each.phi for each in parts if isinstance(each, AR1)]
-    cost = _total(distribution.logpdf(values))
+    cost = _total(log_densities := distribution.logpdf(values))
+    if statements and statements.evidence is not None:
+        statements.evidence.append(log_densities)
     if statements and statements.keeping:
         statements.latent.append(_term(values, distribution, cost))
     return statements.settle("", cost) if statements else cost
@@ -170,7 +164,8 @@ def flag(condition: Any, message: str, labels: Any = None) -> None:
         what = f"rl.flag has {len(labels)} labels for a condition of shape {np.shape(condition)}."
         raise mistake(what, "Give one label for each element.")
     if statements := _current.get():
-        statements.flags.append((copy.copy(condition), str(message), labels))
+        condition = copy.copy(lift(condition) if tape_of(condition) else condition)
+        statements.flags.append((condition, str(message), labels))
 
 
 def _total(log_densities: Any) -> Any:
@@ -193,6 +188,12 @@ def joined(parts: list[Any]) -> Any:
     if len({np.shape(part) for part in parts}) == 1:
         return np.stack(parts)
     return np.concatenate([np.ravel(part) for part in parts])
+
+
+def ids_in(arrays: Iterable[Any]) -> Ids:
+    """The ids of those that are traced, end to end."""
+    ids = [each.ids for each in arrays if isinstance(each, Traced)]
+    return np.concatenate([np.empty(0, np.int32), *ids], axis=None, dtype=np.int32)
 
 
 def _check_shapes(name: str, values: Any, distribution: Any) -> None:
@@ -235,13 +236,16 @@ def _check_support(name: str, values: Any, distribution: Distribution, calls: in
         )
 
 
-def _log_density_with_gaps(name: str, values: Any, distribution: Any, present: Any) -> Any:
+def _log_densities_with_gaps(name: str, values: Any, distribution: Any) -> Any:
+    """Those of the draws that are present, or their sum."""
+    if not (present := ~np.isnan(values)).any():
+        return np.empty(0)
     events = tuple(range(-distribution._event_ndim, 0))
     whole = present.all(axis=events)
     if (whole == present.any(axis=events)).all():
         # Another draw stands in for each that is missing, and is then left out.
         filled = np.where(present, values, values[whole][0])
-        return distribution.logpdf(filled)[whole].sum()
+        return distribution.logpdf(filled)[whole]
     if not hasattr(distribution, "_log_density_given"):
         index = np.unravel_index(
             np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 import warnings
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relaplace import display
+from relaplace.comparability import Entry, obstacle
 from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, chosen_names
 from relaplace.labels import find_row
@@ -32,7 +34,8 @@ def compare(
     """A row for each fit: its objective, number of parameters and AIC, and chosen estimates.
 
     Each estimate's column is followed by its standard error's. A fit that lacks the name has NaN.
-    AIC compares only fits to the same data, and `delta_aic` only those that converged.
+    `delta_aic` is NaN for a fit that did not converge. It is NaN for all, with a warning, if they
+    are of different data, or differ in the coefficients that they integrate out, as in REML.
     """
     import pandas as pd
 
@@ -49,11 +52,12 @@ def compare(
         which, {k: x for fit in named.values() for k, x in fit._kinds.items()}, elements=True
     )
     least = min((fit.aic for fit in named.values() if fit.converged), default=math.nan)
-    counts = {fit._live()[0].observations for fit in named.values() if fit._model} - {0}
-    if len(counts) > 1:
-        sizes, least = " and ".join(map(str, sorted(counts))), math.nan
-        problem = f"These fits have {sizes} observations, so their AICs cannot be compared."
-        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+    entries = [_entry(name, fit) for name, fit in named.items()]
+    if found := next(
+        filter(None, itertools.starmap(obstacle, itertools.combinations(entries, 2))), None
+    ):
+        least = math.nan
+        warnings.warn(found, ConvergenceWarning, stacklevel=2)
     rows = []
     for fit in named.values():
         row = {"nll": fit.nll, "parameters": len(fit._names), "aic": fit.aic}
@@ -65,6 +69,13 @@ def compare(
             row |= {label: numbers[0], f"{label} se": numbers[1]}
         rows.append(row)
     return pd.DataFrame(rows, list(named))
+
+
+def _entry(name: Any, fit: Fit) -> Entry:
+    free = {row.partition("[")[0] for row in fit._names}
+    # A frozen value's standard error is zero.
+    random = {x for x in chosen_names("random", fit._kinds) if np.any(fit.se[x] != 0)}
+    return Entry(repr(name), fit._known_basis(), free, random)
 
 
 def _has(fit: Fit, row: str) -> bool:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from relaplace.dist.base import Distribution, Generator, Shape
+from relaplace.dist.base import Distribution, Generator, Shape, guard
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
 from relaplace.dist.determinants import DenseInverse, SparseLogDeterminant
-from relaplace.dist.matrices import MaternPrecision
+from relaplace.dist.matrices import MaternPrecision, require_symmetric, require_symmetric_sum
 from relaplace.tape import elimination
 from relaplace.tape.calls import Call
 from relaplace.tape.products import call, is_steady
@@ -24,19 +23,10 @@ from relaplace.tape.traced import Traced, lift, tape_of
 _SMALL = 8  # up to this order, a factorisation on the tape is faster than a call to LAPACK
 
 
-def _current(value: Any) -> Any:
-    return value.current() if isinstance(value, Traced) else value
-
-
 def _run(function: Call, x: Any) -> Any:
     if isinstance(x, Traced):
         return call(function, [x])
     return function.value(np.asarray(x, float))
-
-
-def _require_symmetric(name: str, matrix: Any, transposed: Any) -> None:
-    if math.prod(matrix.shape) and abs(matrix - transposed).max() > 1e-7 * abs(matrix).max():
-        raise mistake(f"the matrix given to {name} is not symmetric.", "Give both its triangles.")
 
 
 class Gaussian(Distribution):
@@ -87,8 +77,7 @@ class MultivariateNormal(Gaussian):
                 f"shape {shape}.",
                 "The covariance must be square, and match the mean's last axis.",
             )
-        values = _current(self.cov)
-        _require_symmetric("MultivariateNormal", values, np.swapaxes(values, -1, -2))
+        require_symmetric("MultivariateNormal", self.cov)
 
     def _length(self) -> int:
         return int(self.cov.shape[-1])
@@ -154,21 +143,41 @@ class AR1(Gaussian):
 
     def __init__(self, phi: Any, sd: Any = 1.0) -> None:
         self.phi, self.sd = lift(phi), lift(sd)
+        try:
+            self._batch_shape()
+        except ValueError:
+            what = f"AR1 has a phi of shape {self.phi.shape} and an sd of shape {self.sd.shape}."
+            raise mistake(what, "Give one of each for each series, with no axis for time.") from None
 
     def _length(self) -> None:
         return None
 
     def _per_series(self, x: Any) -> tuple[Any, Any]:
         self._check_length(x)
-        if len(shape := self._batch_shape()) >= x.ndim:
-            what = f"AR1 has parameters of shape {shape} for values of shape {x.shape}."
-            raise mistake(what, "Give one phi and sd for each series, with no axis for time.")
+        self._check_series(x.shape)
         return self.phi[..., None], self.sd[..., None]
+
+    def _check_series(self, shape: Shape) -> None:
+        for name, given in (("phi", self.phi.shape), ("sd", self.sd.shape)):
+            # One series may be judged under several values, unless those could be one a time.
+            pairs = zip(given[::-1], shape[-2::-1], strict=False)
+            fits = all(own in (1, n) or (n == 1 and own != shape[-1]) for own, n in pairs)
+            if len(given) >= len(shape) or not fits:
+                raise mistake(
+                    f"the {name} of AR1 has shape {given}, for values of shape {shape}.",
+                    "Give one phi and sd for each series, with no axis for time. For an sd that "
+                    "changes over time, multiply a series whose sd is 1.",
+                )
+
+    def _in_range(self) -> Any:
+        """Zero or NaN, for a series too short for any step to notice phi."""
+        return guard(1 - self.phi, 1 + self.phi, self.sd)
 
     def _log_density(self, x: Any) -> Any:
         phi, sd = self._per_series(x)
         steps = Normal(phi * x[..., :-1], sd * np.sqrt((1 - phi) * (1 + phi))).logpdf(x[..., 1:])
-        return Normal(0.0, sd).logpdf(x[..., :1]).sum(axis=-1) + steps.sum(axis=-1)
+        first = Normal(0.0, sd).logpdf(x[..., :1]).sum(axis=-1)
+        return first + (steps.sum(axis=-1) if x.shape[-1] > 1 else self._in_range())
 
     def _log_density_given(self, x: Any, present: Any) -> Any:
         """Across a gap of k steps, the correlation is phi^k."""
@@ -176,7 +185,8 @@ class AR1(Gaussian):
         series, time = np.divmod(np.flatnonzero(present), x.shape[-1])
         follows, values = np.diff(series, prepend=-1) == 0, x[present]
         link = np.where(follows, phi ** np.where(follows, np.diff(time, prepend=0), 1), 0.0)
-        return Normal(link * np.roll(values, 1), sd * np.sqrt(1 - link**2)).logpdf(values).sum()
+        steps = Normal(link * np.roll(values, 1), sd * np.sqrt(1 - link**2)).logpdf(values)
+        return steps.sum() + np.sum(self._in_range())
 
     def _precision(self, x: Any) -> tuple[Any, Any]:
         phi, sd = self._per_series(x)
@@ -184,7 +194,8 @@ class AR1(Gaussian):
         steps = (x[..., 1:] - phi * x[..., :-1]) / share
         ahead = np.concatenate([steps, np.zeros((*x.shape[:-1], 1))], axis=-1)
         weighted = (np.concatenate([x[..., :1], steps], axis=-1) - phi * ahead) / sd**2
-        return weighted, (-2 * n * np.log(sd) - (n - 1) * np.log(share))[..., 0]
+        log_determinant = -2 * n * np.log(sd) - (n - 1) * np.log(share)
+        return weighted, log_determinant[..., 0] + self._in_range()
 
     def _colour(self, z: Any) -> Any:
         x, innovation = np.array(z), np.sqrt(1 - self.phi**2)
@@ -193,8 +204,9 @@ class AR1(Gaussian):
         return self.sd[..., None] * x
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
-        if len(shape) <= len(self._batch_shape()):
+        if shape in ((), self._batch_shape()):
             raise no_length()
+        self._check_series(shape)
         return self._colour(rng.standard_normal(shape))
 
 
@@ -223,8 +235,7 @@ class GMRF(Gaussian):
         if not is_steady(self._weights):
             what = "the precision of a GMRF depends on random effects."
             raise mistake(what, "Build it from fixed effects, and scale the field in the model.")
-        whole: Any = sum(c * m for c, m in zip(_current(self._weights), self._matrices, strict=True))
-        _require_symmetric("GMRF", whole, whole.T)
+        require_symmetric_sum("GMRF", self._weights, self._matrices)
         self._root = precision.root() if isinstance(precision, MaternPrecision) else None
 
     @functools.cached_property

@@ -1,14 +1,62 @@
-"""Matrices for the Gaussian distributions, from free parameters."""
+"""Matrices for the Gaussian distributions: from free parameters, and checked."""
 
 import math
+import weakref
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from relaplace.tape.sites import mistake
+from relaplace.errors import ModelError
+from relaplace.tape.sites import current_site, mistake
 from relaplace.tape.sparse_matrix import SparseSum
-from relaplace.tape.traced import lift
+from relaplace.tape.trace import Trace
+from relaplace.tape.traced import Traced, lift
+
+# The records that hold a matrix which is known to be symmetric only where they were made.
+_UNPROVEN: weakref.WeakSet[Trace] = weakref.WeakSet()
+
+
+class NotSymmetricError(ModelError):
+    """A mistake wherever it is met, and not a point that is out of range."""
+
+
+def assumes_symmetry(trace: Trace) -> bool:
+    return trace in _UNPROVEN
+
+
+def require_symmetric(name: str, matrices: Any) -> None:
+    """For dense matrices, along the last two axes."""
+    if isinstance(matrices, Traced):
+        differing = matrices.ids[matrices.ids != matrices.mT.ids]
+        if matrices.tape.kinds(differing).any():
+            _UNPROVEN.add(matrices.tape)
+        matrices = matrices.current()
+    roots = np.sqrt(abs(np.diagonal(matrices, 0, -2, -1)))
+    gaps = abs(matrices - np.swapaxes(matrices, -1, -2))
+    _require_small(name, gaps, roots[..., None] * roots[..., None, :])
+
+
+def require_symmetric_sum(name: str, weights: Any, matrices: list[Any]) -> None:
+    """For Σ weight · sparse matrix."""
+    if all(abs(each - each.T).max() <= 1e-14 * abs(each).max() for each in matrices):
+        return
+    if isinstance(weights, Traced):
+        _UNPROVEN.add(weights.tape)
+        weights = weights.current()
+    whole: Any = sum(weight * matrix for weight, matrix in zip(weights, matrices, strict=True))
+    gaps, roots = abs(whole - whole.T).tocoo(), np.sqrt(abs(whole.diagonal()))
+    _require_small(name, gaps.data, roots[gaps.row] * roots[gaps.col])
+
+
+def _require_small(name: str, gaps: Any, scales: Any) -> None:
+    """Each entry is judged on the scale of its own row and column."""
+    if gaps.size and (gaps > 1e-6 * scales + 1e-12 * scales.max()).any():
+        raise NotSymmetricError(
+            f"the matrix given to {name} is not symmetric.\n  {current_site()}\nGive both its "
+            "triangles, equal at all values of the parameters. Scale a correlation matrix R as "
+            "R * np.outer(sd, sd), and not as sd * R * sd."
+        )
 
 
 def correlation(theta: Any) -> Any:

@@ -30,8 +30,11 @@ class Separable(Distribution):
             mean = getattr(factor, "mean", 0.0)
             moving = isinstance(mean, Traced) and not mean.is_constant()
             if factor._batch_shape() or moving or np.any(mean):
-                what = "each factor of Separable must be one distribution, with mean zero."
-                raise mistake(what, "Subtract the mean from the values.")
+                raise mistake(
+                    f"the {type(factor).__name__} in a Separable must be one distribution, with "
+                    "mean zero.",
+                    "Give it one value of each parameter. Shift and scale the field in the model.",
+                )
 
     def _map(self, function: Callable[[Any], Any]) -> Self:
         mapped = super()._map(function)

@@ -10,7 +10,6 @@ from relaplace.errors import ModelError
 from relaplace.fit import Fit
 from relaplace.fitting import Solution
 from relaplace.parameters import Floats
-from relaplace.statements import Statements
 
 
 def live(fit: Any, function: str) -> tuple[Compiled, Solution]:
@@ -28,19 +27,6 @@ def standing(fit: Any, function: str) -> tuple[Compiled, Floats]:
         lines = [f"rl.{function} needs a fit that found a minimum, and this one did not."]
         raise ModelError("\n".join(lines + fit.problems))
     return model, solution.values[: model.parameters.size]
-
-
-def require_unweighted(model: Compiled, flat: Floats, name: str, refusal: str) -> None:
-    """The terms under an observed name, or of rl.latent for "", must be added as they are."""
-    (before, statements), nudged = model.definition.plain(flat, keeping=True), Statements()
-    terms, nudged.nudged = statements.observed[name] if name else statements.latent, name
-    with np.errstate(all="ignore"):
-        rise = float(model.definition.run(flat, nudged)) - before
-    if terms and abs(rise - len(terms)) > 1e-6 + 1e-12 * abs(before):
-        raise ModelError(
-            f"{refusal}: a term like this is given a weight, or is not simply added, so it is not "
-            f"a density.\n  {terms[0].site}\nScale its sd or its sample size instead."
-        )
 
 
 def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:

@@ -56,6 +56,7 @@ def check_derivatives(model: Model) -> DerivativeCheck:
     import pandas as pd
 
     compiled = model._compiled
+    compiled.require_unchanged(compiled.parameters.start)
     n, marginal = compiled.parameters.n_fixed, Marginal(compiled.joint)
     for flat in points_near(compiled.parameters):
         if math.isfinite(marginal.value(flat[:n]) + compiled.definition.plain(flat)[0]):

@@ -10,7 +10,7 @@ import numpy as np
 
 from relaplace.compiled import Compiled
 from relaplace.parameters import Floats
-from relaplace.problems import listed
+from relaplace.problems import Kind, Problem, listed
 
 _R_HAT, _ESS_PER_CHAIN = 1.01, 100
 _STATES = 20  # how many of the random effects are looked at closely
@@ -72,42 +72,49 @@ def _suspects(values: Floats, n_fixed: int) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def verdict(model: Compiled, values: Floats, statistics: np.ndarray) -> tuple[bool, list[str]]:
+def verdict(model: Compiled, values: Floats, statistics: np.ndarray) -> tuple[bool, list[Problem]]:
     """Whether the chains agree, and their problems. `values` is (chain, draw, parameter)."""
     slots = _suspects(values, model.parameters.n_fixed)
     draws, found = np.moveaxis(values[..., slots], -1, 0), []
 
-    def names(badness: Floats, chosen: Any, detail: Callable[[int], str]) -> str:
-        order = [k for k in np.argsort(-badness) if chosen[k]]
-        return listed(f"{model.slot_name(slots[k])} ({detail(k)})" for k in order)
+    def add(
+        kind: Kind, badness: Floats, chosen: Any, detail: Callable[[int], str], sentence: str
+    ) -> None:
+        """The chosen quantities, worst first, take the place of "{}"."""
+        rows = {model.slot_name(slots[k]): detail(k) for k in np.argsort(-badness) if chosen[k]}
+        names = listed(f"{row} ({note})" for row, note in rows.items())
+        found.append(Problem(sentence.replace("{}", names), kind, rows))
 
     ess = np.nan_to_num(np.fmin(ess_bulk(draws), ess_tail(draws)))
     if (diverged := statistics["diverging"]).any():
         ranks = draws.reshape(len(draws), -1).argsort().argsort()[:, diverged.ravel()]
         lean = (ranks.mean(axis=1) + 0.5) / diverged.size - 0.5
         chosen = np.abs(lean) >= max(0.8 * np.abs(lean).max(), np.sort(np.abs(lean))[-3:][0])
-        where = names(np.abs(lean), chosen, lambda k: "high" if lean[k] > 0 else "low")
-        found.append(
+        sentence = (
             f"{diverged.sum():,} of {diverged.size:,} transitions diverged, so a part of the "
-            f"posterior may be missed. They lean most to extremes of {where}. Raise target_accept, "
+            "posterior may be missed. They lean most to extremes of {}. Raise target_accept, "
             "add a prior or a bound there, or try the other method."
         )
+        add("divergent", np.abs(lean), chosen, lambda k: "high" if lean[k] > 0 else "low", sentence)
     if (saturated := statistics["reached_max_treedepth"]).any():
-        slowest = names(-ess, ess <= np.sort(ess)[:3][-1], lambda k: f"ESS {ess[k]:.0f}")
-        found.append(
+        sentence = (
             f"{saturated.sum():,} of {saturated.size:,} trajectories were cut short at the largest "
-            f"tree depth. The slowest to mix are {slowest}. Raise max_depth, or look for a ridge "
+            "tree depth. The slowest to mix are {}. Raise max_depth, or look for a ridge "
             "among them."
         )
+        add(
+            "tree_depth", -ess, ess <= np.sort(ess)[:3][-1], lambda k: f"ESS {ess[k]:.0f}", sentence
+        )
     if (high := (ratio := r_hat(draws)) > _R_HAT).any():
-        found.append(
-            f"R-hat is above {_R_HAT} for {names(ratio, high, lambda k: f'{ratio[k]:.3f}')}, so "
-            "the chains do not agree. Run them for longer, or look for several modes."
+        sentence = (
+            f"R-hat is above {_R_HAT} for {{}}, so the chains do not agree. Run them for longer, "
+            "or look for several modes."
         )
+        add("r_hat", ratio, high, lambda k: f"{ratio[k]:.3f}", sentence)
     if (low := ess < (least := _ESS_PER_CHAIN * len(values))).any():
-        found.append(
-            f"The effective sample size (ESS) is below {least} for "
-            f"{names(-ess, low, lambda k: f'{ess[k]:.0f}')}, so summaries are rough. Take more "
-            "draws."
+        sentence = (
+            f"The effective sample size (ESS) is below {least} for {{}}, so summaries are rough. "
+            "Take more draws."
         )
+        add("ess", -ess, low, lambda k: f"{ess[k]:.0f}", sentence)
     return bool((ratio <= _R_HAT).all()), found

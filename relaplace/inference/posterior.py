@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relaplace import display
+from relaplace import display, saving
 from relaplace.fit import Fit, Named, chosen_names, frame
 from relaplace.inference import mixing
 from relaplace.inference.arguments import share
 from relaplace.labels import Axes, row_names
 from relaplace.parameters import Floats
+from relaplace.problems import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,7 @@ class Posterior:
     converged: bool
     draws: Named
     stats: Named
-    _problems: tuple[str, ...]
+    _problems: tuple[Problem, ...]
     _fit: Fit
 
     @property
@@ -50,8 +51,8 @@ class Posterior:
         return int(self.stats["diverging"].sum())
 
     @property
-    def problems(self) -> list[str]:
-        """What is wrong with the chains, as plain sentences. Healthy ones have none."""
+    def problems(self) -> list[Problem]:
+        """Plain sentences on what is wrong, with a `kind` and `names`. Healthy chains have none."""
         return list(self._problems)
 
     @property
@@ -134,6 +135,10 @@ class Posterior:
     def _repr_html_(self) -> str:
         return display.as_html(self._headline(), self._problems, self._sections())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        problems = saving.with_kinds(state["_problems"], state["_fit"]._axes)
+        vars(self).update(state, _problems=tuple(problems))
+
 
 @np.errstate(all="ignore")
 def _summary(rows: list[str], draws: Floats, level: float) -> "pd.DataFrame":
@@ -149,7 +154,7 @@ def _summary(rows: list[str], draws: Floats, level: float) -> "pd.DataFrame":
 
 
 def assemble(
-    fit: Fit, method: str, chains: list[tuple[Floats, np.ndarray]], problems: list[str]
+    fit: Fit, method: str, chains: list[tuple[Floats, np.ndarray]], problems: list[Problem]
 ) -> Posterior:
     model = fit._live()[0]
     values, statistics = (np.stack(each) for each in zip(*chains, strict=True))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from relaplace import saving
 from relaplace.compiled import Compiled
 from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, frame, normal_quantile
@@ -15,6 +16,7 @@ from relaplace.inference.result import Tabled
 from relaplace.inference.walk import End, Path, Side, walk
 from relaplace.labels import find_row
 from relaplace.parameters import FROZEN, Floats
+from relaplace.problems import Problem
 from relaplace.tape.stage import VALUE
 from relaplace.workers import Workers
 
@@ -30,14 +32,15 @@ class Profile(Tabled):
 
     Attributes:
         table: `value`, `nll`, and `deviance`, which is twice the rise from the lowest.
-        problems: Plain sentences on an interval that is open, or on a better optimum.
+        problems: Plain sentences on an interval that is open, or on a better optimum, each with a
+            `kind` and `names`.
         better: The fixed effects at a better optimum, for `model.fit(start=...)`; or None.
     """
 
     name: str
     estimate: float
     table: "pd.DataFrame"
-    problems: list[str]
+    problems: list[Problem]
     better: dict[str, Any] | None
     _slopes: Floats
     _ends: list[tuple[End, float]]
@@ -74,6 +77,10 @@ class Profile(Tabled):
         head = f"Profile of {self.name}: {self.estimate:.6g}, 95% from {lower:.6g} to {upper:.6g}"
         return "\n".join([head, *self.problems])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        problems = saving.with_kinds(state["problems"], {state["name"]: ()})
+        vars(self).update(state, problems=problems)
+
 
 def profile(
     fit: Fit,
@@ -104,17 +111,19 @@ def profile(
     if best.nll < fit.nll - _BETTER:
         named = model.parameters.unflatten(np.append(best.theta, flat[len(best.theta) :]))
         better = {each: named[each] for each in model.parameters.fixed}
-        problems.append(
+        sentence = (
             f"The profile found a better optimum than the fit: {best.nll:.4f} against "
             f"{fit.nll:.4f}, with {name} at {best.value:.6g}. Call model.fit(start=profile.better)."
         )
+        problems.append(Problem(sentence, "better_optimum", [name]))
     for word, side in zip(("below", "above"), sides, strict=True):
         last = side.stops[-1]
         if 2 * (last.nll - best.nll) <= normal_quantile(0.95) ** 2:
-            problems.append(
+            sentence = (
                 f"The 95% interval of {name} is open {word}: the profile {side.end.value} "
                 f"{last.value:.6g}, having risen by only {last.nll - best.nll:.3g}."
             )
+            problems.append(Problem(sentence, "open_interval", [name]))
     if problems:
         warnings.warn("\n".join(problems), ConvergenceWarning, stacklevel=2)
     ends = [(side.end, side.limit) for side in sides]

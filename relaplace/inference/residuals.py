@@ -20,9 +20,10 @@ from relaplace.dist.sequential import one_at_a_time
 from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit
 from relaplace.inference import predictive
-from relaplace.inference.arguments import generator, require_unweighted, standing
-from relaplace.inference.feedback import require_no_feedback
+from relaplace.inference.arguments import generator, standing
+from relaplace.inference.feedback import circular_term, require_no_feedback
 from relaplace.inference.predictive import UNKNOWN, Shares, Support
+from relaplace.inference.weights import require_unweighted
 from relaplace.laplace import Joint, Marginal
 from relaplace.parameters import Floats, suggestion
 from relaplace.statements import Statements, Term, joined
@@ -118,7 +119,7 @@ def predictive_shares(
     """The chances of a value below, at and above each observation, along a last axis."""
     model, flat = standing(fit, "residuals")
     observed = model.statements_at(flat).observed
-    if name not in observed:
+    if not isinstance(name, str) or name not in observed:
         what = f"the model observes nothing named {name!r}. {suggestion(name, observed)}"
         raise ModelError(f"{what}\nResiduals need the data to go through rl.observe.")
     if order not in ("C", "F"):
@@ -126,12 +127,23 @@ def predictive_shares(
     elements = [_elements(name, term) for term in observed[name]]
     values = joined([each for each, _ in elements])
     present, shares = ~np.isnan(values), np.full((*values.shape, 3), np.nan)
-    if not model.joint.program.n_random:
-        sides = [np.stack(_direct(*each), axis=-1).reshape(-1, 3) for each in elements]
-        return np.concatenate(sides).reshape(shares.shape)
-
     refusal = f"there are no residuals for {name}"
     require_unweighted(model, flat, name, refusal)
+    if not model.joint.program.n_random:
+        # A regression on earlier observations is already a prediction from them.
+        if site := circular_term(model, flat, name):
+            warnings.warn(
+                f"The distribution of each value of {name} is built from that observed value, or "
+                "from others that are built from it, so it is no prediction, and the residuals "
+                f"need not be standard normal.\n  {site}",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        sides = [np.stack(_direct(*each), axis=-1).reshape(-1, 3) for each in elements]
+        shares = np.concatenate(sides).reshape(shares.shape)
+        _warn_of_failures(name, np.isnan(shares[present]).any(axis=-1).sum())
+        return shares
+
     require_no_feedback(model, flat, refusal, [name])
     ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")[
         present
@@ -142,14 +154,18 @@ def predictive_shares(
         found = [each for outcome in workers.map(_predict, tasks) for each in outcome.result()]
     ordered = np.reshape([each or UNKNOWN for each in found], (-1, 3))
     shares[present] = ordered[np.argsort(series.order)]
-    if failed := sum(each is not None and math.isnan(each.at) for each in found):
+    _warn_of_failures(name, sum(each is not None and math.isnan(each.at) for each in found))
+    return shares
+
+
+def _warn_of_failures(name: str, failed: int) -> None:
+    if failed:
         warnings.warn(
             f"The predictive distribution of {failed} of the values of {name} could not be worked "
             "out, so their residuals are NaN.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
-    return shares
 
 
 def _direct(y: Floats, distribution: Univariate) -> list[Floats]:

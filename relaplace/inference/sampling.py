@@ -14,6 +14,7 @@ from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit
 from relaplace.inference.arguments import count, live, seeds, share
 from relaplace.inference.posterior import Posterior, assemble
+from relaplace.problems import Problem, listed
 from relaplace.sampling.centre import Centre, find_centre
 from relaplace.sampling.chain import Chain, Leg, Plan, first_frame, new_chain, run_leg
 from relaplace.sampling.targets import Density
@@ -72,10 +73,12 @@ def sample(
 
     legs, problems = _run(plan, started, executor, progress)
     if flats := [flat.members for flat in centre.flats if not flat.rough]:
-        problems.append(
-            f"The posterior may be improper: it is flat along {named(model, np.any(flats, axis=0))}"
-            ", so the chains can wander off. Add a prior, or bounds."
+        names = [model.slot_name(slot) for slot in np.flatnonzero(np.any(flats, axis=0))]
+        sentence = (
+            f"The posterior may be improper: it is flat along {listed(names)}, so the chains can "
+            "wander off. Add a prior, or bounds."
         )
+        problems.append(Problem(sentence, "improper", names))
     posterior = assemble(fit, method, legs, problems)
     for problem in posterior.problems:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
@@ -118,7 +121,7 @@ def _start(fit: Fit, plan: Plan, centre: Centre, streams: list[Any]) -> list[Cha
 
 def _run(
     plan: Plan, chains: list[Chain], executor: Executor | None, progress: bool | None
-) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[str]]:
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[Problem]]:
     """Each chain's values and statistics, and the problem that an interruption makes."""
     length, kept = plan.warmup + plan.draws, [list[Leg]() for _ in chains]
     work, problems = ("Sampling", length * len(chains), "iterations"), []
@@ -137,7 +140,8 @@ def _run(
     except KeyboardInterrupt:
         if not any(kept):
             raise
-        problems.append("Sampling was interrupted, so there are fewer draws than were asked for.")
+        sentence = "Sampling was interrupted, so there are fewer draws than were asked for."
+        problems.append(Problem(sentence, "interrupted"))
     # Chains of unequal length are cut to the one length that keeps most draws.
     lengths = [sum(len(leg.values) for leg in legs) for legs in kept]
     cut = max(lengths, key=lambda each: each * sum(other >= each for other in lengths))

@@ -1,6 +1,5 @@
 """Simulate from a model's own `latent` and `observe` statements."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +9,13 @@ from relaplace.compiled import Compiled
 from relaplace.dist.compositions import Counts
 from relaplace.errors import ModelError
 from relaplace.fit import Fit
-from relaplace.inference.arguments import generator, require_unweighted, standing
+from relaplace.inference.arguments import generator, standing
 from relaplace.inference.feedback import require_no_feedback
 from relaplace.inference.states import CANNOT, StateSampler, draw
+from relaplace.inference.weights import require_unweighted
 from relaplace.parameters import Floats
+from relaplace.problems import listed
+from relaplace.recording import Recorded
 from relaplace.statements import Statements, Term, joined
 from relaplace.tape.traced import Traced
 
@@ -63,32 +65,35 @@ def simulator(fit: Fit, function: str, states: str) -> Simulator:
                     f"{CANNOT}: the values of {name} depend on parameters.\n  {term.site}\n"
                     "Observe the data themselves, and move the rest into the distribution."
                 )
+        # Data that are held out, and only scored in a report, are drawn like any other.
+        require_unweighted(model, flat, name, CANNOT, or_absent=True)
     require_no_feedback(model, flat, CANNOT, observed)
     if states == "hold" or not len(model.joint.start):
         return Simulator(model, flat, None)
     require_unweighted(model, flat, "", CANNOT)
     sampler = StateSampler(model, recorded)
-    _require_latent(model, flat, sampler.drawn)
+    _require_latent(model, recorded, sampler.drawn)
     return Simulator(model, flat, sampler)
 
 
-def _require_latent(model: Compiled, flat: Floats, drawn: np.ndarray) -> None:
-    """A random effect whose density is bare arithmetic must not pass for one that has none."""
-
-    def remainder(at: Floats) -> float:
-        value, statements = model.definition.plain(at, keeping=True)
-        return value - math.fsum(term.cost for term in statements.terms)
-
-    for name in model.parameters.random:
-        slots = np.unique(model.parameters.slots[name])
-        if len(slots := slots[slots >= 0]) and not drawn[slots - model.parameters.n_fixed].any():
-            moved = flat.copy()
-            moved[slots] += np.random.default_rng(0).uniform(0.05, 0.1, len(slots))
-            if abs(remainder(moved) - remainder(flat)) > 1e-7:
-                raise ModelError(
-                    f"{CANNOT}: the density of {name} is not given through rl.latent.\n"
-                    f'Write it as rl.latent(p.{name}, distribution), or pass states="hold".'
-                )
+def _require_latent(model: Compiled, recorded: Recorded, drawn: np.ndarray) -> None:
+    """Bare arithmetic on a random effect is a part of its density that no draw would follow."""
+    n = model.parameters.n_fixed
+    if not (bare := recorded.read_outside_statements()[n:]).any():
+        return
+    undrawn = bare & ~drawn
+    slots = n + np.flatnonzero(undrawn if undrawn.any() else bare)
+    names = listed(map(model.slot_name, slots[:12]), len(slots))
+    if undrawn.any():
+        raise ModelError(
+            f"{CANNOT}: the density of {names} is not given through rl.latent.\n"
+            'Write it as rl.latent(values, distribution), or pass states="hold".'
+        )
+    raise ModelError(
+        f"{CANNOT}: a term in bare arithmetic, such as a penalty or a likelihood, depends on "
+        f"{names}, and draws from the density in rl.latent would ignore it.\n"
+        'Write that term through rl.observe or rl.latent, or pass states="hold".'
+    )
 
 
 def simulate(fit: Fit, seed: Any = None, *, states: str = "redraw") -> dict[str, Any]:

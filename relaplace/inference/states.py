@@ -21,6 +21,7 @@ from relaplace.errors import ModelError
 from relaplace.parameters import Floats
 from relaplace.recording import Recorded
 from relaplace.statements import Term
+from relaplace.tape.jacobian import jacobian_of
 from relaplace.tape.levels import Indices, levels
 from relaplace.tape.operations import DOT
 from relaplace.tape.program import compile_program
@@ -122,11 +123,7 @@ class StateSampler:
         replay = Replay(program)
         replay.set_fixed(flat[:n])
         replay.set_random(flat[n:])
-        chunks = [
-            sparse.csr_array((entries, columns, start), (len(start) - 1, program.n_random))
-            for start, columns, entries in replay.jacobian(outputs)
-        ]
-        return sparse.vstack([sparse.csr_array((0, program.n_random)), *chunks], format="csr")
+        return jacobian_of(replay, outputs)
 
     def _find_inputs(self, terms: list[Term]) -> None:
         """For each output that is a value, the input that its draw sets, and its slopes."""

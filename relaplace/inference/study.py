@@ -152,6 +152,7 @@ def _own_replicate(shared: tuple[OwnSimulator, Any], seed: np.random.SeedSequenc
 
 def _refit(model: Compiled, start: Floats, truth: Mapping[str, Any]) -> _Replicate:
     solution = solve(model, start)
+    model.require_symmetry(solution.values[: model.parameters.size])
     estimate, se = model.by_name(solution.values), model.shaped(solution.errors, np.nan)
     truth = {name: np.broadcast_to(truth[name], np.shape(estimate[name])) for name in truth}
     numbers = [

@@ -1,11 +1,13 @@
 """A quantity along one of its axes, with a band and the observations."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
 
-from relaplace.errors import ModelError
+from relaplace.compiled import ChangedError
+from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, chosen_names, normal_quantile
 from relaplace.inference.posterior import Posterior
 from relaplace.labels import Axes
@@ -68,6 +70,8 @@ def trajectory(
 
     ax, numeric = style.axes(ax), not any(isinstance(label, str) for label in labels[-1])
     x = np.array(labels[-1]) if numeric else np.arange(len(labels[-1]))
+    order = np.argsort(x)
+    x, limits, points = x[order], limits[..., order], None if points is None else points[..., order]
     for k, (label, index) in enumerate(rows.items(), len(ax.collections)):
         look, (lower, centre, upper) = style.look(k), [x[index] for x in limits]
         ax.fill_between(x, lower, upper, color=look["color"], alpha=0.18, linewidth=0)
@@ -105,6 +109,9 @@ def _observations(result: Fit | Posterior, name: str) -> Floats | None:
     try:
         model, solution = fit._live()
         observed = model.statements_at(solution.values[: model.parameters.size]).observed
+    except ChangedError as error:
+        warnings.warn(f"No observations are drawn, because {error}", ConvergenceWarning, 3)
+        return None
     except ModelError:
         return None
     for terms in observed.values():

@@ -1,7 +1,7 @@
-"""Find the line of a model that is the cause of a NaN, or of a dense Hessian."""
+"""Follow a trace backwards: to the cause of a NaN or of a dense Hessian, or to what is read."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,8 @@ from relaplace.tape.operations import (
 from relaplace.tape.sites import Site
 from relaplace.tape.trace import Arrays, Trace
 
-_STEPS = np.array(
+# By opcode, whether an operation is a step function.
+STEPS = np.array(
     [False] * FIRST_FUNCTION + [set(each.partials) == {"0"} for each in OPERATIONS.values()]
 )
 
@@ -100,7 +101,7 @@ def widest_coupling(trace: Trace, root: int) -> Coupling | None:
     width[inputs] = 1
     low, high = np.zeros_like(width), np.zeros_like(width)
     low[inputs] = high[inputs] = np.arange(trace.n_random)
-    node, *factors = _widest(arrays, _STEPS, _ancestors(arrays, root), width, low, high)
+    node, *factors = _widest(arrays, STEPS, _ancestors(arrays, root), width, low, high)
     if node == 0 or min(width[factors]) < 2:
         return None
     exact = min(int(_ancestors(arrays, each)[inputs].sum()) for each in set(factors))
@@ -112,31 +113,39 @@ def widest_coupling(trace: Trace, root: int) -> Coupling | None:
     return Coupling(trace.origin(node)[0], exact, trace.origin(gathering)[0])
 
 
-def first_unused(trace: Trace, nodes: NDArray[np.int64], roots: NDArray[np.int32]) -> Site | None:
+def first_unused(trace: Trace, nodes: NDArray[np.int32], roots: NDArray[np.int32]) -> Site | None:
     """The line of the first of these nodes that no root reads."""
-    reached = np.zeros(len(trace), np.bool_)
-    reached[roots.clip(0)] = True
-    _mark(trace.arrays(), np.zeros_like(_STEPS), reached, len(trace) - 1, False)
-    unused = nodes[~reached[nodes]]
+    unused = nodes[~read_by(trace, roots, zeros_cut=False)[nodes]]
     return trace.origin(int(unused[0]))[0] if len(unused) else None
+
+
+def read_by(
+    trace: Trace, roots: Any, stops: Any = (), *, zeros_cut: bool = True
+) -> NDArray[np.bool_]:
+    """The nodes that the roots depend on, by a path that passes through none of `stops`."""
+    reached, closed = np.zeros((2, len(trace)), np.bool_)
+    reached[np.asarray(roots, np.int64).clip(0)] = True
+    closed[np.asarray(stops, np.int64).clip(0)] = True
+    _mark(trace.arrays(), closed, reached, len(trace) - 1, zeros_cut)
+    return reached
 
 
 def _ancestors(arrays: Arrays, root: int) -> NDArray[np.bool_]:
     """The nodes on which `root` depends smoothly."""
     reached = np.zeros(len(arrays.op), np.bool_)
     reached[root] = True
-    _mark(arrays, _STEPS, reached, root, True)
+    _mark(arrays, STEPS[arrays.op], reached, root, True)
     return reached
 
 
 @kernel
 def _mark(
-    arrays: Arrays, steps: NDArray[np.bool_], reached: NDArray[np.bool_], root: int, zeros_cut: bool
+    arrays: Arrays, stops: NDArray[np.bool_], reached: NDArray[np.bool_], root: int, zeros_cut: bool
 ) -> None:
     trace = unchecked(arrays)
     for node in range(root, 0, -1):
         op, begin = trace.op[node], trace.start[node]
-        if reached[node] and not steps[op]:
+        if reached[node] and not stops[node]:
             for at in range(begin, trace.start[node + 1]):
                 if zeros_cut and (op == DOT or op == GUARDED_DOT):
                     partner = trace.operands[begin + ((at - begin) ^ 1)]
