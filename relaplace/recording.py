@@ -230,9 +230,8 @@ def change_since(model: Definition, witness: Witness) -> str | None:
     now = plain_outputs(*witness.place(model))
     for name, then in witness.outputs.items():
         floor = 1e-15 + 1e-12 * np.abs(then).max(initial=0.0, where=np.isfinite(then))
-        if np.shape(now.get(name)) != then.shape or not np.allclose(
-            now[name], then, 1e-8, floor, equal_nan=True
-        ):
+        is_alike = name in now and now[name].shape == then.shape
+        if not (is_alike and np.allclose(now[name], then, 1e-8, floor, equal_nan=True)):
             return f"{name} is not what it was"
     return None
 

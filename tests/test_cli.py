@@ -1,4 +1,5 @@
 import io
+import linecache
 import sys
 import textwrap
 
@@ -28,6 +29,7 @@ def run(tmp_path, monkeypatch, capsys):
 
     def running(command, model=MODEL):
         (tmp_path / "model.py").write_text(textwrap.dedent(model))
+        linecache.clearcache()  # since every test's model has the same name
         try:
             status = main(command.split())
         except SystemExit as stop:
@@ -35,6 +37,20 @@ def run(tmp_path, monkeypatch, capsys):
         return status, *capsys.readouterr()
 
     return running
+
+
+@pytest.mark.parametrize(
+    ("options", "extra", "message"),
+    [
+        ("--set sd", "", "write OPTION=VALUE"),
+        ("--seed x", "", "a seed is a whole number"),
+        ("", "def build(table): return len(3)", "TypeError: object of type"),
+        ("", "def advice(*_): raise rl.ModelError('no quota')", "no quota"),
+    ],
+)
+def test_a_mistake_in_an_option_or_in_the_users_code_is_said(run, options, extra, message):
+    status, _, errors = run(f"fit model.py --data data.csv {options}", f"{MODEL}\n    {extra}")
+    assert status == 2 and message in errors
 
 
 def contents(path):

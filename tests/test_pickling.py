@@ -64,6 +64,8 @@ def test_a_fit_of_the_first_release_opens_whole():
 def test_a_posterior_of_the_first_release_opens_whole():
     posterior = first_release("posterior")
     assert posterior.draws["rate"].shape == (1, 20, 6) and "u[f]" in posterior.summary().index
+    (ess,) = (each for each in posterior.problems if each.kind == "ess")
+    assert {"b[0]", "log_sd", "u[a]"} & set(ess.names) and all(x in ess for x in ess.names)
 
 
 def test_a_fit_whose_function_has_changed_keeps_its_results_and_refuses_the_rest(monkeypatch):
@@ -73,6 +75,16 @@ def test_a_fit_whose_function_has_changed_keeps_its_results_and_refuses_the_rest
     assert fit.converged and np.isfinite(fit.se["u"]).all()
     with pytest.raises(rl.ModelError, match="function, or a density that it uses, has changed"):
         fit.covariance_of("u")
+
+
+def test_a_fit_whose_reports_have_changed_is_not_recorded_again_in_silence(monkeypatch):
+    original = released.nll
+    monkeypatch.setattr(released, "nll", lambda p, data: rl.report(b=1) or original(p, data))
+    with pytest.raises(rl.ModelError, match="cannot be opened"):
+        first_release("fit").covariance_of("u")
+    monkeypatch.setattr(released, "nll", lambda p, data: rl.report(c=1) or original(p, data))
+    with pytest.raises(rl.ModelError, match="no longer reports the same"):
+        first_release("fit").covariance_of("u")
 
 
 def test_a_worker_of_another_release_replays_nothing(monkeypatch):

@@ -89,3 +89,31 @@ def test_a_trajectory_may_run_along_the_first_axis():
     fit = rl.Model(lambda p, y: ((p.a - y) ** 2).sum(), {"a": np.zeros((3, 2))}, np.eye(3, 2)).fit()
     lines = rl.plot.trajectory(fit, "a", axis=0).lines
     np.testing.assert_allclose([line.get_ydata() for line in lines], np.eye(2, 3), atol=1e-9)
+
+
+def test_unsorted_years_are_drawn_from_left_to_right():
+    def nll(p, y):
+        return rl.latent(p.x, dist.Normal(0, 1)) + rl.observe("y", y, dist.Normal(p.x, 1))
+
+    model = rl.Model(
+        nll, {"x": np.zeros(3)}, [2, 4, 6], random="x", labels={"x": [2003, 2001, 2002]}
+    )
+    line, points = rl.plot.trajectory(model.fit(), "x").lines
+    np.testing.assert_allclose(line.get_xydata(), [[2001, 2], [2002, 3], [2003, 1]])
+    np.testing.assert_allclose(points.get_ydata(), [4, 6, 2])
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda fit: rl.plot.residuals([1.0, np.nan]), "too few finite"),
+        (lambda fit: rl.plot.residuals([1.0, 2.0], "qq"), "kind must be"),
+        (lambda fit: rl.plot.study(quietly(rl.simulation_study, fit, 2, 0), "ph"), "not follow"),
+        (lambda fit: rl.plot.trajectory(fit, "x", axis=1), "no axis 1"),
+        (lambda fit: rl.plot.trajectory(fit, "x", observed=[1, 2]), "observed has shape"),
+        (lambda fit: rl.plot.trajectory(fit, "x", at="adult"), "no row 'adult'"),
+    ],
+)
+def test_a_wrong_argument_is_named(fit, draw, message):
+    with pytest.raises(rl.ModelError, match=message):
+        draw(fit)

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +7,9 @@ import pandas as pd
 import pytest
 
 import relaplace as rl
+from relaplace import saving
 from tests.examples import counts_model, quietly
+from tests.fixtures import released
 
 FIXTURE = Path(__file__).parent / "fixtures" / "fit_version_1.json"
 
@@ -21,6 +24,18 @@ def awkward_model():
     start = {"a": 1, "b": [1, 7], "none": [], "u": np.zeros((2, 2))}
     options = {"bounds": {"a": (0, None)}, "frozen": {"b": [False, True]}}
     return rl.Model(nll, start, random="u", labels={"u": [["øst", "=x"], [1999, 0.5]]}, **options)
+
+
+def reml_model():
+    """That of fit_version_2.json."""
+    start = {"b": [0, 0], "offset": [0, 0, 0], "log_sd": -2, "u": np.zeros(6)}
+    options = {
+        "frozen": "offset",
+        "bounds": {"log_sd": (None, -1)},
+        "labels": {"u": list("abcdef")},
+    }
+    data = released.model()._compiled.definition.data
+    return rl.Model(released.nll, start, data, random=["b", "u"], **options)
 
 
 def test_a_fit_comes_back_whole_from_strict_json(tmp_path):
@@ -42,6 +57,30 @@ def test_a_file_of_version_1_opens():
     np.testing.assert_array_equal(fit.estimate["ends"], [np.inf, -np.inf, np.nan])
     np.testing.assert_allclose(fit.summary().loc["u[øst,0.5]"][:2], [2, 2**0.5])
     assert np.isnan(fit.se["a"]) and fit.estimate["b"][1] == 7
+
+
+def test_a_file_of_version_2_opens():
+    fit = rl.load(FIXTURE.with_name("fit_version_2.json"))
+    assert [(x.kind, x.names) for x in fit.problems] == [("bound", ["log_sd"])]
+    assert fit.estimate["log_sd"] == -1 and fit.labels["u"] == (list("abcdef"),)
+    assert rl.compare([fit, quietly(reml_model().fit)])["delta_aic"].max() < 1e-6
+    with pytest.warns(rl.ConvergenceWarning, match="integrates out b"):
+        rl.compare([fit, quietly(released.model().fit)])
+
+
+def test_a_file_that_cannot_be_written_or_read_is_named(tmp_path):
+    fit = rl.load(FIXTURE)
+    with pytest.raises(FileNotFoundError, match=r"absent.fit\.json"):
+        fit.save(tmp_path / "absent" / "fit.json")
+    with pytest.raises(rl.DataError, match="cannot be read"):
+        rl.load(tmp_path / "absent.json")
+    with pytest.raises(rl.DataError, match="files of under 2 GB"):
+        rl.load(os.devnull)
+    results = fit._results()
+    results.quantities["b"] = results.quantities["b"]._replace(axes=(["one label"],))
+    saving.write(tmp_path / "fit.json", results)
+    with pytest.raises(rl.DataError, match="labels of b do not fit"):
+        rl.load(tmp_path / "fit.json")
 
 
 def test_a_loaded_fit_starts_a_new_one_and_says_what_it_cannot_do(tmp_path):

@@ -128,8 +128,9 @@ def predictive_shares(
     values = joined([each for each, _ in elements])
     present, shares = ~np.isnan(values), np.full((*values.shape, 3), np.nan)
     refusal = f"there are no residuals for {name}"
-    require_unweighted(model, flat, name, refusal)
-    if not model.joint.program.n_random:
+    is_direct = not model.joint.program.n_random
+    require_unweighted(model, flat, name, refusal, or_absent=is_direct)
+    if is_direct:
         # A regression on earlier observations is already a prediction from them.
         if site := circular_term(model, flat, name):
             warnings.warn(

@@ -73,7 +73,7 @@ def sample(
 
     legs, problems = _run(plan, started, executor, progress)
     if flats := [flat.members for flat in centre.flats if not flat.rough]:
-        names = [model.slot_name(slot) for slot in np.flatnonzero(np.any(flats, axis=0))]
+        names = [model.slot_name(int(slot)) for slot in np.flatnonzero(np.any(flats, axis=0))]
         sentence = (
             f"The posterior may be improper: it is flat along {listed(names)}, so the chains can "
             "wander off. Add a prior, or bounds."

@@ -65,7 +65,6 @@ def simulator(fit: Fit, function: str, states: str) -> Simulator:
                     f"{CANNOT}: the values of {name} depend on parameters.\n  {term.site}\n"
                     "Observe the data themselves, and move the rest into the distribution."
                 )
-        # Data that are held out, and only scored in a report, are drawn like any other.
         require_unweighted(model, flat, name, CANNOT, or_absent=True)
     require_no_feedback(model, flat, CANNOT, observed)
     if states == "hold" or not len(model.joint.start):

@@ -34,6 +34,7 @@ def require_unweighted(
     """The terms under an observed name, or of rl.latent for "", must be added as they are.
 
     A large rise finds a cap on a term, and a second point a weight that is 1 only at the first.
+    `or_absent` also allows terms that are no part of the objective, as data held out are.
     """
     added = absent = True
     first, second = (model.definition, flat), model.witness.place(model.definition)

@@ -1,6 +1,7 @@
 """Notice times that are unsorted or skip, on states that the model takes to be evenly spaced."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -44,7 +45,8 @@ def irregular_times(
             else:
                 fault = "skip, or are unevenly spaced"
                 remedy = "Add rows of NaN for the missing times, or use the gaps in the transition."
-            places = listed(f"from {labels[k]} to {labels[k + 1]}" for k in np.flatnonzero(odd))
+            jumps = itertools.compress(itertools.pairwise(labels), odd)
+            places = listed(f"from {before} to {after}" for before, after in jumps)
             sentence = (
                 f"The labels of {name} {fault}: they go {places}. The model links each state to "
                 f"the next as if that were one ordinary step. {remedy}"
@@ -103,7 +105,7 @@ def _by_step(
     point: Floats,
     entries: np.ndarray,
     step: np.ndarray,
-) -> Iterator[Floats]:
+) -> Iterator[np.ndarray]:
     """Measures of each step with all states alike, so that only the model makes steps differ."""
     parameters, flat, replay = definition.parameters, point.copy(), Replay(program)
     for slots in filter(len, map(parameters.free_slots, parameters.random)):

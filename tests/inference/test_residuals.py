@@ -132,3 +132,50 @@ def test_a_weighted_likelihood_has_no_residuals():
 
     with pytest.raises(rl.ModelError, match="given a weight"):
         rl.residuals(rl.Model(nll, {"x": np.zeros(3)}, np.ones(3), random="x").fit(), "y")
+
+
+@pytest.mark.parametrize("random", [(), "a"])
+@pytest.mark.parametrize(
+    "combine",
+    [
+        lambda one, other: 0.5 * one + 1.5 * other,
+        lambda one, other: -2 * np.logaddexp(-one, -other),
+        lambda one, other: np.minimum(one, 500) + other,
+        lambda one, other: np.maximum(one, other + 9) + one,
+    ],
+)
+def test_terms_that_are_not_simply_added_have_no_residuals(combine, random):
+    def nll(p, _):
+        return p.a**2 + combine(*(rl.observe("y", y, dist.Normal(p.a, 1)) for y in (0.1, 0.4)))
+
+    with pytest.raises(rl.ModelError, match="term of y is given a weight, or is not simply added"):
+        rl.residuals(rl.Model(nll, {"a": 0}, random=random).fit(), "y")
+
+
+def test_a_regression_on_earlier_observations_has_its_innovations():
+    y = series(gaps=())
+    fit = rl.Model(
+        lambda p, y: rl.observe("y", y[1:], dist.Normal(p.a * y[:-1], 1)), {"a": 0}, y
+    ).fit()
+    np.testing.assert_allclose(rl.residuals(fit, "y"), y[1:] - fit.estimate["a"] * y[:-1])
+
+
+def test_trials_may_be_successes_plus_failures():
+    def nll(p, data):
+        return rl.observe("y", data[0], dist.Binomial(data[0] + data[1], logit=p.a))
+
+    fit = rl.Model(nll, {"a": 0}, (np.array([1, 4, 2, 3]), np.array([9, 7, 8, 8]))).fit()
+    assert np.isfinite(rl.residuals(fit, "y", 0)).all()
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda a, y: dist.Normal(a, 0.1 + abs(y)),
+        lambda a, y: dist.Normal(a * (np.roll(y, 1) + np.roll(y, -1)), 1),
+    ],
+)
+def test_a_distribution_built_from_its_own_observation_is_no_prediction(family):
+    model = rl.Model(lambda p, y: rl.observe("y", y, family(p.a, y)), {"a": 0}, series(gaps=()))
+    with pytest.warns(rl.ConvergenceWarning, match="built from that observed value"):
+        rl.residuals(model.fit(), "y")

@@ -212,3 +212,39 @@ def test_a_covariate_with_the_same_values_as_the_counts_is_no_feedback():
 
     data = np.array([[0, 1], [1, 0], [3, 1], [1, 1], [0, 0]])
     assert rl.simulate(rl.Model(nll, {"b": 0}, data).fit())["y"].shape == (5,)
+
+
+@pytest.mark.parametrize("function", [rl.simulate, rl.simulation_study, rl.check_laplace])
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (lambda x: x[0] ** 2, r"density of x\[0\] is not given through rl.latent"),
+        (lambda x: 1e-9 * x[0] ** 2, r"density of x\[0\] is not given through rl.latent"),
+        (lambda x: np.maximum(x[2] - 50, 0), r"bare arithmetic.*depends on x\[2\]"),
+        (lambda x: -N(x[1:3], 1).logpdf(0.5).sum(), r"bare arithmetic.*x\[1\] and x\[2\]"),
+        (lambda x: 0.5 * rl.observe("z", 1.0, N(x[1], 1)), "term of z is given a weight"),
+    ],
+)
+def test_a_term_that_no_draw_would_follow_is_refused(function, extra, message):
+    with pytest.raises(rl.ModelError, match=message):
+        function(fit_of(lambda x: rl.latent(x[1:], N(x[:-1], 1)) + extra(x)))
+
+
+def test_a_penalty_of_weight_zero_and_data_that_are_held_out_do_no_harm():
+    def process(x):
+        rl.report(score=rl.observe("held_out", 0.5, N(x[0], 1)))
+        return rl.latent(x, N(0, 1)) + 0 * (x**2).sum()
+
+    assert set(rl.simulate(fit_of(process), 0)) == {"x", "y", "held_out"}
+
+
+def test_bare_arithmetic_on_the_observations_is_refused_unless_it_is_a_constant():
+    def fit_with(term):
+        def nll(p, y):
+            return rl.observe("y", np.log(y), N(p.a, 1)) + term(p.a, y)
+
+        return rl.Model(nll, {"a": 0}, np.exp(series(8, gaps=()))).fit()
+
+    assert rl.simulate(fit_with(lambda a, y: np.log(y).sum() + a**2))["y"].shape == (8,)
+    with pytest.raises(rl.ModelError, match="part of the likelihood of y is bare arithmetic"):
+        rl.simulate(fit_with(lambda a, y: (y.mean() - a) ** 2))

@@ -128,3 +128,23 @@ def test_a_catch_that_the_stock_could_not_support_is_a_stated_problem():
     assert np.isfinite(fit.nll) and any(
         "1990" in x and "could have supported" in x for x in fit.problems
     )
+
+
+def test_residuals_far_wider_than_a_fixed_sd_are_a_problem(fit):
+    noisy = TABLE.assign(survey=TABLE["survey"] * np.random.default_rng(0).lognormal(0, 0.4, 50))
+    with pytest.warns(rl.ConvergenceWarning, match="residuals of survey are over twice as wide"):
+        biomass_dynamic.build(noisy).fit()
+    assert not fit.problems and not biomass_dynamic.build(noisy, observation_sd=None).fit().problems
+    with pytest.warns(rl.ConvergenceWarning, match="as wide as process_sd allows"):
+        biomass_dynamic.build(noisy, observation_sd=0.01).fit()
+
+
+def test_residuals_name_the_option_that_gives_them(fit):
+    with pytest.raises(rl.ModelError, match='catchability="free"'):
+        rl.residuals(fit, "index")
+
+
+def test_the_floor_leaves_a_bias_correction_as_it_was(fit, monkeypatch):
+    found = rl.bias_correct(fit, "next_biomass")
+    monkeypatch.setattr("relaplace.inference.bias.switches", lambda _: [])
+    assert found == rl.bias_correct(fit, "next_biomass")

@@ -182,3 +182,17 @@ def test_labels_and_years_are_kept_where_they_stand(tmp_path):
     assert list(read(tmp_path, '"","y"\n"1990",3\n"1995",4\n').index) == [1990, 1995]
     assert read(tmp_path, "y,name\n1,Tank 1 # east\n")["name"][0] == "Tank 1 # east"
     assert list(read(tmp_path, "site,2001,2002\nA,1,2\nB,4,7\n")["2002"]) == [2, 7]
+
+
+def test_an_option_that_does_not_fit_the_file_is_named(tmp_path, monkeypatch):
+    (text := tmp_path / "a.csv").write_text(CLEAN)
+    TABLE.to_excel(book := tmp_path / "a.xlsx", index=False)
+    monkeypatch.setattr(files, "_CELLS", 10)
+    for path, options, message in [
+        (text, {"encoding": "klingon"}, "cannot be read as klingon"),
+        (text, {"decimal": ";"}, "decimal must be"),
+        (book, {"sheet": "survey"}, "no sheet 'survey'"),
+        (book, {}, "over 10 cells"),
+    ]:
+        with pytest.raises(rl.DataError, match=message):
+            rl.read_table(path, **options)
