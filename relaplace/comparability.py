@@ -19,7 +19,7 @@ from relaplace.tape.replay import Replay
 from relaplace.tape.traced import Traced
 
 
-class Basis(NamedTuple):
+class Subject(NamedTuple):
     """What an objective is the likelihood of. A saved fit holds these fields under these names."""
 
     observations: int  # that are present
@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     """One fit of a comparison."""
 
     title: str
-    basis: Basis | None
+    subject: Subject | None
     free: set[str]  # the names of its fixed effects
     random: set[str]
 
@@ -42,7 +42,7 @@ def obstacle(a: Entry, b: Entry) -> str | None:
     """Why the AICs of two fits cannot be compared, as far as what they hold can show."""
     pair, so = f"The fits {a.title} and {b.title}", "so their AICs cannot be compared."
     reml = f"as in REML, {so} Fit both by ML, with the coefficients left out of `random`."
-    if (x := a.basis) and (y := b.basis):
+    if (x := a.subject) and (y := b.subject):
         if x.observations and y.observations and x.observations != y.observations:
             counts = " and ".join(map(str, sorted([x.observations, y.observations])))
             return f"{pair} have {counts} observations, {so}"
@@ -53,15 +53,17 @@ def obstacle(a: Entry, b: Entry) -> str | None:
             )
     for one, other in ((a, b), (b, a)):
         names = one.random & other.free
-        if one.basis and other.basis:
+        if one.subject and other.subject:
             # A factor may be fixed in one fit, and have a density in the other.
-            names -= set(one.basis.latent) - set(other.basis.latent) - set(one.basis.integrated)
-            if other.basis.observations and not other.basis.integrated:
-                names |= set(one.basis.integrated)
+            names -= (
+                set(one.subject.latent) - set(other.subject.latent) - set(one.subject.integrated)
+            )
+            if other.subject.observations and not other.subject.integrated:
+                names |= set(one.subject.integrated)
         if names:
             what = f"{listed(sorted(names))}, and the fit {other.title} does not"
             return f"The fit {one.title} integrates out {what}, {reml}"
-    if (x := a.basis) and (y := b.basis) and x.integrated and y.integrated:
+    if (x := a.subject) and (y := b.subject) and x.integrated and y.integrated:
         same = sum(x.integrated.values()) == sum(y.integrated.values())
         if not same or any(_differ(x.design[key], y.design.get(key)) for key in x.design):
             return f"{pair} integrate out different coefficients, {reml}"
@@ -86,7 +88,7 @@ def _data(term: Term) -> Floats | None:
     return np.asarray(term.values)
 
 
-def basis_of(recorded: Recorded, parameters: Parameters) -> Basis:
+def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
     statements = recorded.statements
     terms = [term for each in statements.observed.values() for term in each]
     parts = list(map(_data, terms))
@@ -101,7 +103,7 @@ def basis_of(recorded: Recorded, parameters: Parameters) -> Basis:
     counts = {name: int(flat[parameters.free_slots(name)].sum()) for name in parameters.random}
     integrated = {name: count for name, count in counts.items() if count}
     design = _design(recorded, parameters, flat, terms) if integrated and data else {}
-    return Basis(len(values) + moving, data, latent, integrated, design)
+    return Subject(len(values) + moving, data, latent, integrated, design)
 
 
 def _inputs_in(recorded: Recorded, ids: Any) -> np.ndarray:

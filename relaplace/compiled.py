@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.comparability import Basis, basis_of
+from relaplace.comparability import Subject, subject_of
 from relaplace.dist import AR1
 from relaplace.dist.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.errors import ModelError
@@ -57,7 +57,7 @@ class Compiled:
     autocorrelations: NDArray[np.bool_]  # the fixed effects that set the phi of an AR1
     flags: Flags | None
     slips: tuple[Problem, ...]  # which every fit of it states
-    basis: Basis
+    subject: Subject
     witness: Witness
     assumes_symmetry: bool  # of a matrix whose record does not prove it
 
@@ -170,7 +170,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
         {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
     )
     roles, flags = _roles(recorded, parameters), record_flags(recorded)
-    slips, basis = not_random(recorded, parameters), basis_of(recorded, parameters)
+    slips, subject = not_random(recorded, parameters), subject_of(recorded, parameters)
     unproven = assumes_symmetry(recorded.trace)
     program, reports = programs_of(recorded)
     advice = _dense_advice(recorded.trace, recorded.objective, program)
@@ -178,7 +178,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     witness = require_agreement(definition, program, reports)
     slips += irregular_times(definition, program, axes, witness.point)
-    checks = flags, tuple(slips), basis, witness, unproven
+    checks = flags, tuple(slips), subject, witness, unproven
     return Compiled(definition, joint, reports, shapes, axes, advice, *roles, *checks)
 
 
@@ -196,7 +196,9 @@ def _end_to_end(ids: Iterable[Any]) -> Ids:
 def _roles(recorded: Recorded, parameters: Parameters) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
     """A model's `unmodelled` names and its `autocorrelations`."""
     latent = recorded.statements.latent
-    parts = [x for term in latent for x in getattr(term.distribution, "factors", [term.distribution])]
+    parts = [
+        x for term in latent for x in getattr(term.distribution, "factors", [term.distribution])
+    ]
     modelled = ids_in(term.values for term in latent)
     phis = ids_in(each.phi for each in parts if isinstance(each, AR1))
     given = np.zeros(parameters.size + 1, np.bool_)  # and last, for frozen elements

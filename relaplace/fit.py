@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from relaplace import display, pickling, saving
-from relaplace.comparability import Basis
+from relaplace.comparability import Subject
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fitting import Solution
@@ -88,7 +88,7 @@ class Fit:
     _covariance: Floats
     _solution: Solution | None
     _model: Compiled | pickling.Packed | None  # a pickled one is opened when it is first needed
-    _basis: Basis | None  # which the first release did not keep
+    _subject: Subject | None  # which the first release did not keep
 
     @property
     def problems(self) -> list[Problem]:
@@ -150,13 +150,13 @@ class Fit:
         }
         verdict = self.nll, self.converged, self.problems, self.evaluations
         return saving.Results(
-            *verdict, quantities, self._names, self._covariance, self._known_basis()
+            *verdict, quantities, self._names, self._covariance, self._known_subject()
         )
 
-    def _known_basis(self) -> Basis | None:
+    def _known_subject(self) -> Subject | None:
         """A pickle of the first release has it in its model, if that can still be opened."""
         with contextlib.suppress(ModelError):
-            return self._basis or self._live()[0].basis
+            return self._subject or self._live()[0].subject
         return None
 
     def _table(self, names: list[str], level: float = 0.95) -> tuple[list[str], Floats]:
@@ -239,7 +239,7 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         problems = saving.with_kinds(state["_problems"], state["_axes"])
-        vars(self).update({"_basis": None} | state, _problems=tuple(problems))
+        vars(self).update({"_subject": None} | state, _problems=tuple(problems))
 
 
 def _at_estimates(model: Compiled, solution: Solution) -> tuple[Marginal, float]:
@@ -305,7 +305,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     )
     numbers = saved.nll, saved.converged, Named(estimate), Named(se), saved.evaluations
     fixed = saved.free, saved.covariance
-    return Fit(*numbers, tuple(saved.problems), kinds, axes, *fixed, None, None, saved.basis)
+    return Fit(*numbers, tuple(saved.problems), kinds, axes, *fixed, None, None, saved.subject)
 
 
 def assemble(model: Compiled, solution: Solution) -> Fit:
@@ -327,5 +327,5 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
         covariance,
         solution,
         model,
-        model.basis,
+        model.subject,
     )

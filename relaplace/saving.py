@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.comparability import Basis
+from relaplace.comparability import Subject
 from relaplace.errors import DataError
 from relaplace.labels import Axes, row_names
 from relaplace.parameters import Floats
@@ -68,7 +68,7 @@ class Results(NamedTuple):
     quantities: dict[str, Quantity]
     free: list[str]  # the names of the free fixed effects
     covariance: Floats
-    basis: Basis | None
+    subject: Subject | None
 
 
 def _number(x: float) -> float | str:
@@ -100,7 +100,7 @@ def _document(results: Results) -> dict[str, Any]:
     document["problems"] = [
         {"sentence": str(each), "kind": each.kind, "names": each.names} for each in results.problems
     ]
-    document["basis"] = results.basis and results.basis._asdict()
+    document["subject"] = results.subject and results.subject._asdict()
     document["covariance"] = _numbers(results.covariance)
     return document | {"sha256": _digest(document)}
 
@@ -164,10 +164,10 @@ def _results(document: dict[str, Any]) -> Results:
         quantities[each["name"]] = Quantity(each["kind"], axes, estimate, se)
     if document["version"] == 1:
         labels = {name: each.axes for name, each in quantities.items()}
-        problems, basis = with_kinds(map(str, document["problems"]), labels), None
+        problems, subject = with_kinds(map(str, document["problems"]), labels), None
     else:
         problems = [Problem(x["sentence"], x["kind"], x["names"]) for x in document["problems"]]
-        basis = document["basis"] and Basis(**document["basis"])
+        subject = document["subject"] and Subject(**document["subject"])
     return Results(
         float(document["nll"]),
         bool(document["converged"]),
@@ -176,7 +176,7 @@ def _results(document: dict[str, Any]) -> Results:
         quantities,
         free,
         np.array(document["covariance"], float).reshape(len(free), len(free)),
-        basis,
+        subject,
     )
 
 

@@ -75,7 +75,7 @@ def _entry(name: Any, fit: Fit) -> Entry:
     free = {row.partition("[")[0] for row in fit._names}
     # A frozen value's standard error is zero.
     random = {x for x in chosen_names("random", fit._kinds) if np.any(fit.se[x] != 0)}
-    return Entry(repr(name), fit._known_basis(), free, random)
+    return Entry(repr(name), fit._known_subject(), free, random)
 
 
 def _has(fit: Fit, row: str) -> bool:

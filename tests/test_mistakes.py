@@ -66,7 +66,7 @@ def test_a_name_that_is_not_there_is_a_key_error(fit, posterior, key):
             "values of y depend on parameters",
         ),
         (lambda _: rl.sample(with_state()), "no free fixed effects"),
-        (lambda _: rl.sample(fitted(lambda a: np.sqrt(-(a**2)))), "no chain can begin"),
+        (lambda _: rl.sample(fitted(lambda a: np.sqrt(a) + np.sqrt(-a))), "no chain can begin"),
         (lambda _: fitted(lambda a: -(a**2), random="a").covariance_of("a"), "this fit failed"),
         (lambda _: fitted(lambda a: np.nan), "No parameter enters it"),
         (lambda _: fitted(np.square, labels=["a"]), "`labels` must be a dict"),

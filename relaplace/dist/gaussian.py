@@ -147,7 +147,9 @@ class AR1(Gaussian):
             self._batch_shape()
         except ValueError:
             what = f"AR1 has a phi of shape {self.phi.shape} and an sd of shape {self.sd.shape}."
-            raise mistake(what, "Give one of each for each series, with no axis for time.") from None
+            raise mistake(
+                what, "Give one of each for each series, with no axis for time."
+            ) from None
 
     def _length(self) -> None:
         return None
@@ -258,7 +260,10 @@ class GMRF(Gaussian):
         return self._map(lambda weights: function(weights, 1))
 
     def _precision(self, x: Any) -> tuple[Any, Any]:
-        columns, terms = x.reshape(-1, x.shape[-1]).T, zip(self._weights, self._matrices, strict=True)
+        columns, terms = (
+            x.reshape(-1, x.shape[-1]).T,
+            zip(self._weights, self._matrices, strict=True),
+        )
         weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
         return weighted.T.reshape(x.shape), self._log_determinant()
 
