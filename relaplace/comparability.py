@@ -117,14 +117,15 @@ def _inputs_in(recorded: Recorded, ids: Any) -> np.ndarray:
 def _without_density(
     recorded: Recorded, parameters: Parameters, drawn: np.ndarray, latent: list[str]
 ) -> np.ndarray:
-    """The random effects that are coefficients. Bare arithmetic may hold a density, so has none."""
+    """The random effects that are coefficients. One in bare arithmetic may have a density there."""
     flat = ~drawn & (np.arange(len(drawn)) >= parameters.n_fixed)
-    if flat.any():
-        flat &= recorded.inputs_read(recorded.objective) & ~recorded.read_outside_statements()
-        # Nor is the first state of a walk one.
+    if any(flat[parameters.free_slots(name)].any() for name in latent):
+        # The first state of a walk is no coefficient.
         steps = recorded.inputs_read(ids_in(term.cost for term in recorded.statements.latent))
         for slots in map(parameters.free_slots, latent):
             flat[slots] &= ~steps[slots]
+    if flat.any():
+        flat &= recorded.inputs_read(recorded.objective) & ~recorded.read_outside_statements()
     return flat
 
 

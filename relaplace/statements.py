@@ -178,7 +178,9 @@ def _term(values: Any, distribution: Distribution, cost: Any) -> Term:
     def kept(value: Any) -> Any:
         return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
 
-    return Term(kept(values), distribution._map(kept), current_site(), cost)
+    if values.shape:
+        values, distribution = kept(values), distribution._map(kept)
+    return Term(values, distribution, current_site(), cost)
 
 
 def joined(parts: list[Any]) -> Any:
@@ -193,7 +195,9 @@ def joined(parts: list[Any]) -> Any:
 def ids_in(arrays: Iterable[Any]) -> Ids:
     """The ids of those that are traced, end to end."""
     ids = [each.ids for each in arrays if isinstance(each, Traced)]
-    return np.concatenate([np.empty(0, np.int32), *ids], axis=None, dtype=np.int32)
+    if all(type(each) is int for each in ids):  # as in a long loop
+        return np.array(ids, np.int32)
+    return np.concatenate(ids, axis=None, dtype=np.int32)
 
 
 def _check_shapes(name: str, values: Any, distribution: Any) -> None:

@@ -12,13 +12,17 @@ from relaplace.labels import Axes
 from relaplace.parameters import Floats
 from relaplace.problems import Problem, listed
 from relaplace.recording import Definition
+from relaplace.statements import joined
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
+from relaplace.tape.sites import Site
 
 _YEARS = 1800, 2200
 _DATE = re.compile(r"((?:18|19|20|21)\d\d)-?(0[1-9]|1[0-2])(?:-?(\d\d)([ T][\d:]+)?.*)?")
 _SLACK = 0.25  # of a step, since months and rounded decimal years are not quite even
-_REGULAR = 0.6  # the share of even steps from which plain numbers count as times, and not as ids
+# Plain numbers count as times, and not as ids, if this share of their steps are even, and they
+# span less than this multiple of an unbroken run.
+_REGULAR, _SPAN = 0.6, 5
 
 
 def irregular_times(
@@ -27,7 +31,7 @@ def irregular_times(
     """`point` is one at which no parameter has a special value, as a correlation of zero is."""
     problems = []
     for name in definition.parameters.random:
-        for axis, labels in enumerate(axes[name]):
+        for axis, (source, labels) in enumerate(_labels(name, axes, definition)):
             odd, backward = _odd_steps(labels)
             if not odd.any():
                 continue
@@ -48,11 +52,22 @@ def irregular_times(
             jumps = itertools.compress(itertools.pairwise(labels), odd)
             places = listed(f"from {before} to {after}" for before, after in jumps)
             sentence = (
-                f"The labels of {name} {fault}: they go {places}. The model links each state to "
-                f"the next as if that were one ordinary step. {remedy}"
+                f"The labels of {source} {fault}: they go {places}. The model links each element "
+                f"of {name} to the next as if that were one ordinary step. {remedy}"
             )
             problems.append(Problem(sentence, "labels", [name]))
     return problems
+
+
+def _labels(
+    name: str, axes: dict[str, Axes], definition: Definition
+) -> Iterator[tuple[str, Sequence[Any]]]:
+    """Those of each axis, and whose they are. A report of the same shape may lend its own."""
+    shapes = {key: tuple(map(len, axes[key])) for key in axes}
+    alike = [x for x in axes if x not in definition.parameters.starts and shapes[x] == shapes[name]]
+    for axis in range(len(axes[name])):
+        source = next((x for x in (name, *alike) if not isinstance(axes[x][axis], range)), name)
+        yield source, axes[source][axis]
 
 
 def _times(labels: Sequence[Any]) -> tuple[Floats, bool]:
@@ -62,6 +77,8 @@ def _times(labels: Sequence[Any]) -> tuple[Floats, bool]:
         if all(dates):
             iso = [f"{x[1]}-{x[2]}-{x[3] or '01'}{x[4] or ''}" for x in dates if x]
             return np.array(iso, "datetime64[s]").astype(float), True
+    if isinstance(labels[0], str):
+        labels = [re.sub(r"^(\d{4})/\d+$", r"\1", str(label)) for label in labels]  # as in 2003/04
     times = np.array(labels, float)
     return times, bool(_YEARS[0] <= times.min() and times.max() <= _YEARS[1])
 
@@ -71,10 +88,12 @@ def _odd_steps(labels: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     if len(labels) > 2 and not isinstance(labels, range):
         with contextlib.suppress(ValueError):
             times, is_calendar = _times(labels)
-            steps = np.diff(times) * (1 if np.median(np.diff(times)) >= 0 else -1)
-            usual = np.quantile(np.abs(steps), 0.5, method="lower")
+            steps = np.diff(times)
+            steps *= 1 if 2 * (steps > 0).sum() >= len(steps) else -1
+            usual = np.sort(np.abs(steps))[(len(steps) - 1) // 2]
             odd = np.abs(steps - usual) > _SLACK * usual
-            if is_calendar or odd.mean() <= 1 - _REGULAR:
+            is_run = odd.mean() <= 1 - _REGULAR and np.ptp(times) < _SPAN * usual * len(times)
+            if is_calendar or is_run:
                 return odd, steps < 0
     return np.zeros(0, np.bool_), np.zeros(0, np.bool_)
 
@@ -117,8 +136,10 @@ def _by_step(
     yield np.bincount(step, replay.hessian()[entries], shape[axis] - 1)
     # A drift that is multiplied by the gap shows in the density, and not in the Hessian.
     with contextlib.suppress(ArithmeticError, ValueError, RuntimeError):
+        by_site: dict[Site, list[Any]] = {}
         for term in definition.plain(flat, keeping=True)[1].latent:
-            logs = term.distribution.logpdf(term.values)
+            by_site.setdefault(term.site, []).append(term.distribution.logpdf(term.values))
+        for logs in map(joined, by_site.values()):
             if np.ndim(logs) > axis and logs.shape[axis] in (shape[axis] - 1, shape[axis]):
                 totals = np.moveaxis(logs, axis, 0).reshape(logs.shape[axis], -1).sum(axis=1)
                 yield totals[1 - shape[axis] :]

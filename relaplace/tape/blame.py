@@ -124,9 +124,9 @@ def read_by(
 ) -> NDArray[np.bool_]:
     """The nodes that the roots depend on, by a path that passes through none of `stops`."""
     reached, closed = np.zeros((2, len(trace)), np.bool_)
-    reached[np.asarray(roots, np.int64).clip(0)] = True
+    reached[roots := np.asarray(roots, np.int64).clip(0)] = True
     closed[np.asarray(stops, np.int64).clip(0)] = True
-    _mark(trace.arrays(), closed, reached, len(trace) - 1, zeros_cut)
+    _mark(trace.arrays(), closed, reached, int(roots.max(initial=0)), zeros_cut)
     return reached
 
 

@@ -21,6 +21,9 @@ AWARE = {
     "sd by gap": lambda x, s: rl.latent(x[1:], N(x[:-1], np.exp(s) * np.sqrt(DT))),
     "phi by gap": lambda x, s: rl.latent(x[1:], N(x[:-1] * (0.5 + s) ** DT, 1)),
     "drift by gap": lambda x, s: rl.latent(x[1:], N(x[:-1] + s * DT, 1)),
+    "drift in a loop": lambda x, s: sum(
+        rl.latent(x[t + 1], N(x[t] + s * DT[t], 1)) for t in range(11)
+    ),
     "two series": lambda x, s: rl.latent(x.reshape(2, 6), dist.AR1(0.5)),
     "by distance": lambda x, s: rl.latent(
         x, dist.MultivariateNormal(0, np.exp(s - abs(GAPPED - GAPPED[:, None])))
@@ -63,6 +66,8 @@ def test_a_model_that_allows_for_the_gap_is_quiet(name):
         (MONTHS[1:].strftime("%Y%m").astype(int), False),
         ([3, 17, 42, 8, 101, 55, 56, 90, 12, 7, 300, 71], False),
         (list("qwertyuiopas"), False),
+        (np.r_[101:107, 201:207], False),
+        ([f"{year}/{year % 100 + 1:02}" for year in GAPPED], True),
         (GAPPED[::-1], True),
         (GAPPED - 1999, True),
         (GAPPED.astype(str), True),
@@ -72,6 +77,15 @@ def test_a_model_that_allows_for_the_gap_is_quiet(name):
 )
 def test_only_labels_that_are_irregular_times_are_a_slip(labels, is_slip):
     assert bool(said(LINKED["walk"], labels)) == is_slip
+
+
+def test_the_years_may_be_those_of_a_report():
+    def nll(p, _):
+        rl.report(biomass=np.exp(p.x))
+        return rl.latent(p.x, dist.AR1(0.5))
+
+    with pytest.warns(rl.ConvergenceWarning, match="labels of biomass skip.*each element of x"):
+        rl.Model(nll, {"x": np.zeros(12)}, random="x", labels={"biomass": GAPPED}).fit()
 
 
 def test_rows_that_the_model_sorts_are_no_slip():
