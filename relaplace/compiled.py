@@ -169,7 +169,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     axes = axes_of(
         {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
     )
-    roles, flags = _roles(recorded, parameters), record_flags(recorded)
+    (unmodelled, phis), flags = _roles(recorded, parameters), record_flags(recorded)
     slips, subject = not_random(recorded, parameters), subject_of(recorded, parameters)
     unproven = assumes_symmetry(recorded.trace)
     program, reports = programs_of(recorded)
@@ -179,7 +179,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     witness = require_agreement(definition, program, reports)
     slips += irregular_times(definition, program, axes, witness.point)
     checks = flags, tuple(slips), subject, witness, unproven
-    return Compiled(definition, joint, reports, shapes, axes, advice, *roles, *checks)
+    return Compiled(definition, joint, reports, shapes, axes, advice, unmodelled, phis, *checks)
 
 
 def programs_of(recorded: Recorded) -> tuple[Program, Program]:
