@@ -61,14 +61,12 @@ class Compiled:
     witness: Witness
     assumes_symmetry: bool  # of a matrix whose record does not prove it
 
-    @property
-    def has_flags(self) -> bool:
-        return self.flags is not None
-
     def flagged(self, flat: Floats) -> list[Problem]:
         """The messages of `rl.flag` at a point, on the data that the model was built with."""
-        as_built = self.witness.parameters.basis.coordinates(self.parameters.basis.natural(flat))
-        return self.flags.raised(as_built) if self.flags else []
+        if self.flags is None:
+            return []
+        natural = self.parameters.basis.natural(flat)
+        return self.flags.raised(self.witness.parameters.basis.coordinates(natural))
 
     @property
     def parameters(self) -> Parameters:

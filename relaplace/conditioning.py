@@ -56,7 +56,7 @@ def _rebased(model: Compiled, basis: Basis) -> Compiled | None:
     if not len(basis.slots):
         return None
     try:
-        model.statements_at(model.parameters.start)
+        model.require_unchanged(model.parameters.start)
     except ModelError:  # The data have changed since, and only the first record is of the model.
         return None
     definition = dataclasses.replace(model.definition, parameters=model.parameters.rebased(basis))

@@ -114,6 +114,7 @@ class Search:
         return bool(not best.settled or flat or weak.any())
 
     def _better(self, best: Optimum, *, thorough: bool) -> Optimum | None:
+        if __import__("os").environ.get("DBG"): print("best", best.point.value, best.point.x.round(3), best.settled, best.point.noise, [(np.flatnonzero(f.members), f.shoulders) for f in best.curvature.flats])  # DEBUG
         point, places = best.point, [x for x in self._restarts(best, thorough) if x]
         height = math.inf if best.runaway else point.value + 10 * point.noise
         height += -1e-5 if best.settled else 1e-3
@@ -224,6 +225,7 @@ class Search:
                 return None
             if gain < 1e-3 or not (descent.stalled or descent.iterations == limit):
                 break
+        if __import__("os").environ.get("DBG"): print("   ", x.round(3), tilt, strength, np.any(held), "->", point.value, point.x.round(3))  # DEBUG
         known = None if np.any(held) else hessian
         return _Place(point.x, self.marginal.anchor, point.value + 10 * point.noise, known)
 

@@ -8,7 +8,7 @@ from relaplace.diagnosis.stalls import explain_stall
 from relaplace.diagnosis.verdict import Ending, Verdict, rows, stated
 from relaplace.labels import row_name
 from relaplace.parameters import Floats
-from relaplace.problems import Problem, listed
+from relaplace.problems import Problem
 
 _NEARLY_SINGULAR = 1e-11
 _NOISY = 1e-3  # rounding error in the objective
@@ -36,8 +36,7 @@ def diagnose(ending: Ending) -> Verdict:
             "combination of them has no density, so the objective means little."
         )
         verdict.add(stated("singular", rows(model, weak, len(unused)), sentence), fatal=True)
-    if model.has_flags:
-        verdict.problems += _flagged(model, ending.estimates)
+    verdict.problems += model.flagged(ending.estimates)
     if model.advice:
         verdict.add(Problem(model.advice, "dense", model.parameters.random))
     return verdict
@@ -70,15 +69,6 @@ def _unused(model: Compiled, unused: np.ndarray, verdict: Verdict) -> None:
             "{it|them}."
         )
         verdict.add(stated("unused", names, sentence), fatal=True)
-
-
-def _flagged(model: Compiled, flat: Floats) -> list[Problem]:
-    problems = []
-    for condition, message, labels in model.definition.plain(flat)[1].flags:
-        if len(places := np.flatnonzero(condition)):
-            shown = places if labels is None else np.asarray(labels)[places]
-            problems.append(Problem(message.replace("{}", listed(map(str, shown))), "flag"))
-    return list(dict.fromkeys(problems))
 
 
 def of_reports(model: Compiled, values: Floats) -> list[Problem]:

@@ -44,6 +44,7 @@ class Inner:
         self._steady = joint.program.steady_hessian
         self._factored = False  # whether the factor is that of some Hessian, undamped
         self._damping = 0.0
+        self._cuts = 0  # how many steps in a row have been cut very short
         # A flop of the factor takes about a tenth of the time of a term of the tape.
         self._reuse = joint.analysis.flops > 20 * len(joint.program.code.coef)
 
@@ -58,7 +59,7 @@ class Inner:
         if not len(start):
             self.decrement = self.log_determinant = 0.0
             return
-        self._damping = 0.0
+        self._damping, self._cuts = 0.0, 0
         if warm and self._factored and not self._steady:
             self._follow_old_factor(tolerance)
         self._newton(tolerance, warm, until)
@@ -118,9 +119,30 @@ class Inner:
             previous, log_determinant = decrement, self.log_determinant
             if not self._search():
                 raise self._blame("the objective is not smooth, or no step lowers it")
-            if self._reuse and not self._steady:
+            if self._cuts >= 4 and not self._steady:
+                self._take_damped_steps()
+            elif self._reuse and not self._steady:
                 self._follow_old_factor(tolerance, decrement)
         raise self._blame("the search did not settle, so the objective may have no minimum")
+
+    def _take_damped_steps(self) -> None:
+        """Levenberg–Marquardt steps, until they are nearly Newton's.
+
+        Where a density's tail is straight it has no curvature, so Newton's step is far too long in
+        a few random effects, and cutting it short holds back all the rest.
+        """
+        joint, scale, damping = self.joint, np.ones(len(self.u)), 1.0
+        scale[joint.used], self._factored = self.diagonal, False
+        for _ in range(100):
+            entries = self.replay.hessian()
+            scale[joint.used] = np.maximum(scale[joint.used], entries[joint.diagonal])
+            if not self.factor.factorise(entries, damping * scale):
+                damping *= 16
+            elif damping < 1e-6 or not _NEAR < self._solve() < math.inf or not self._search():
+                break
+            else:
+                damping *= 4 if self._cuts else 0.25
+        self._cuts = 0
 
     def _below_rounding(self) -> bool:
         return self.decrement < 1e-2 and bool((abs(self.step) <= 1e-15 * abs(self.u)).all())
@@ -170,6 +192,7 @@ class Inner:
         else:
             self._move(u)
             return False
+        self._cuts = self._cuts + 1 if length < 0.2 else 0
         # A quadratic would fall by half the slope. More is the mark of an exponential far out.
         if length == 1.0 and fall > 0.6 * slope and slope > 1.0:
             self._extend(u, step)
