@@ -17,11 +17,13 @@ from relaplace.tape.graph import (
     ONE,
     RANDOM,
     SMOOTH,
+    TOTAL,
     Graph,
     GraphFullError,
     add_partials,
     add_term,
     as_node,
+    can_join,
     close_sum,
     product,
     run_rule,
@@ -184,7 +186,7 @@ def _collect(graph: Graph, edges: _Edges, work: _Work, other: int) -> Monomial:
         while entry:
             add_term(graph, edges.coef[entry], int64(edges.left[entry]), int64(edges.right[entry]))
             last, entry = entry, int64(edges.following[entry])
-        scale, built = close_sum(graph)
+        scale, built = close_sum(graph, TOTAL)
         weight = scale, built, ONE
     edges.following[last], edges.state[_FREE] = edges.state[_FREE], first
     return weight
@@ -194,6 +196,10 @@ def _collect(graph: Graph, edges: _Edges, work: _Work, other: int) -> Monomial:
 def _multiply(graph: Graph, weight: Monomial, scale: float, factor: int) -> Monomial:
     """weight · scale · v[factor]. Factors free of random inputs are joined first, and kept last."""
     coef, left, right = times(weight[0], scale), weight[1], weight[2]
+    if not can_join(weight[0], scale, (left != ONE) + (right != ONE) + (factor != ONE)):
+        coef, left = product(graph, weight[0], left, right)
+        coef, left, right = 1.0, as_node(graph, coef, left), ONE
+        factor = as_node(graph, scale, factor)
     if factor == ONE or left == ONE:
         return coef, left + factor, right
     steady = not graph.kind[factor] & RANDOM
@@ -219,7 +225,10 @@ def _first_partials(graph: Graph, rules: Rules, work: _Work, node: int) -> int:
                 continue
             scale, right = run_rule(graph, rules, first_partial(op, at - begin), node)
             graph.right[at] = as_node(graph, scale, right)
-            coef = times(coef, scale)
+            if can_join(coef, scale, right != ONE):
+                coef = times(coef, scale)
+            else:
+                right = int64(graph.right[at])
         elif left == right:
             coef *= 2.0
         elif graph.kind[right] & SMOOTH:
@@ -258,6 +267,8 @@ def _add_curvature(graph: Graph, rules: Rules, edges: _Edges, node: int, adjoint
             if graph.kind[b] & SMOOTH:
                 rule = second_partial(op, at - begin, before - begin)
                 scale, built = run_rule(graph, rules, rule, node)
-                scale *= coef * graph.coef[before] * (2.0 if before < at and a == b else 1.0)
                 if scale != 0.0:
-                    _add_edge(edges, a, b, _multiply(graph, adjoint, scale, built))
+                    twice = 2.0 if before < at and a == b else 1.0
+                    weight = _multiply(graph, adjoint, twice * scale, built)
+                    weight = _multiply(graph, weight, coef, ONE)
+                    _add_edge(edges, a, b, _multiply(graph, weight, graph.coef[before], ONE))

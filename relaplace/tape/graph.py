@@ -4,7 +4,9 @@ A node is a sum of terms coef · v[left] · v[right], with node ONE standing in 
 or a function of its terms' coef · v[left]. A function's `right` is the node that holds its partial
 in that argument, so the sweeps need no formula but this one.
 
-A value is a pair (scale, node). Constants and constant multiples therefore cost no node.
+A value is a pair (scale, node). Constants and constant multiples therefore cost no node. Two nodes
+are multiplied only under a moderate scale, or a long product would overflow in its node and
+underflow in its scale.
 """
 
 import math
@@ -38,6 +40,12 @@ FIXED, RANDOM, SMOOTH = 1, 2, 4
 NODES, TERMS, _CAPACITY = 0, 1, 2
 BYTES_PER_TERM = 26  # with a node for each, at worst
 _RECENT = 4096
+_NOWHERE = 2**32 - 1  # past every term
+
+# How closely a node follows NumPy's rounding; absorb.py says what each allows.
+TOTAL, ORDERED, EXACT = int64(0), int64(1), int64(2)
+BLOCK = 32  # a sum of up to this many terms is added one term after another
+_MODERATE, _TINY = 2.0**32, float(np.finfo(float).tiny)
 
 
 class GraphFullError(Exception):
@@ -115,16 +123,24 @@ def add_term(graph: Graph, coef: float, a: int, b: int) -> None:
 
 
 @helper
-def close_sum(graph: Graph) -> Value:
+def add_in_order(graph: Graph, coef: float, a: int, b: int, care: int) -> None:
+    """Add coef · a · b after the terms of the open sum, and merge it only with a lone first one."""
+    alone = graph.size[TERMS] == graph.start[graph.size[NODES]] + 1
+    if care != TOTAL and not (alone and (care == ORDERED or a == b == ONE)):
+        graph.last_term[max(a, b)] = _NOWHERE
+    add_term(graph, coef, a, b)
+
+
+@helper
+def close_sum(graph: Graph, care: int) -> Value:
     """The value of the open sum, as a new node only if it needs one."""
     begin = end = int64(graph.start[graph.size[NODES]])
     fixed = kinds = 0
     for at in range(begin, graph.size[TERMS]):
         if graph.coef[at] != 0.0:
             _swap(graph, at, end)
-            kind = _term_kind(graph, end)
-            fixed += kind == FIXED
-            kinds |= kind
+            fixed += _can_hoist(graph, end, care)
+            kinds |= _term_kind(graph, end)
             end += 1
     graph.size[TERMS] = end
     if end == begin:
@@ -133,7 +149,7 @@ def close_sum(graph: Graph) -> Value:
     # An infinite scale stays inside its node, where a zero factor can still win.
     if end > begin + 1 or (kinds and not math.isfinite(scale)):
         if fixed >= 3 and kinds & RANDOM:
-            _hoist_fixed_terms(graph, begin, end)
+            _hoist_fixed_terms(graph, begin, end, care)
         return 1.0, _finish_sum(graph, graph.size[TERMS])
     if graph.right[begin] == ONE:
         graph.size[TERMS] = begin
@@ -154,12 +170,20 @@ def _swap(graph: Graph, i: int, j: int) -> None:
     graph.right[i], graph.right[j] = graph.right[j], graph.right[i]
 
 
+@inlined
+def _can_hoist(graph: Graph, at: int, care: int) -> bool:
+    """A product may leave its place in an ordered sum, since it has a rounding error already."""
+    if care == EXACT or _term_kind(graph, at) != FIXED:
+        return False
+    return bool(care == TOTAL or graph.right[at] != ONE or abs(graph.coef[at]) != 1.0)
+
+
 @helper
-def _hoist_fixed_terms(graph: Graph, begin: int, end: int) -> None:
+def _hoist_fixed_terms(graph: Graph, begin: int, end: int, care: int) -> None:
     """Give the terms free of random inputs a node of their own, outside the inner loop."""
     split = end
     for at in range(end - 1, begin - 1, -1):
-        if _term_kind(graph, at) != FIXED:
+        if not _can_hoist(graph, at, care):
             split -= 1
             _swap(graph, at, split)
     append_term(graph, 1.0, _finish_sum(graph, split), ONE)
@@ -203,7 +227,35 @@ def _share(graph: Graph, op: int, kind: int, end: int) -> int:
 @helper
 def product(graph: Graph, coef: float, a: int, b: int) -> Value:
     add_term(graph, coef, a, b)
-    return close_sum(graph)
+    return close_sum(graph, TOTAL)
+
+
+@inlined
+def is_moderate(scale: float) -> bool:
+    return 1 / _MODERATE <= abs(scale) <= _MODERATE
+
+
+@inlined
+def is_normal(scale: float) -> bool:
+    """Whether it has neither overflowed nor underflowed."""
+    return _TINY <= abs(scale) <= 1 / _TINY
+
+
+@inlined
+def can_join(first: float, second: float, nodes: int) -> bool:
+    """Whether two scales may become one, before a product of this many nodes."""
+    if nodes == 0 or first == 0.0 or second == 0.0:
+        return True
+    if nodes == 1:
+        return is_normal(first * second) or abs(first) == 1.0 or abs(second) == 1.0
+    return is_moderate(first * second)
+
+
+@helper
+def multiply(graph: Graph, a: Value, b: Value) -> Value:
+    if can_join(a[0], b[0], (a[1] != ONE) + (b[1] != ONE)):
+        return product(graph, times(a[0], b[0]), a[1], b[1])
+    return product(graph, 1.0, as_node(graph, a[0], a[1]), as_node(graph, b[0], b[1]))
 
 
 @helper
@@ -216,7 +268,7 @@ def as_node(graph: Graph, scale: float, node: int) -> int:
 
 
 @helper
-def call_function(graph: Graph, rules: Rules, op: int, at: int) -> Value:
+def call_function(graph: Graph, rules: Rules, op: int, at: int, care: int) -> Value:
     """Apply a function to the values on the stack from `at`."""
     scale, node = graph.stack_scale, graph.stack_node
     if op == _POWER and node[at + 1] == ONE and node[at] != ONE:
@@ -225,17 +277,18 @@ def call_function(graph: Graph, rules: Rules, op: int, at: int) -> Value:
             return 1.0, ONE
         if exponent == 1.0:
             return scale[at], node[at]
-        if exponent == 2.0 or exponent == 3.0:
-            coef, square = product(graph, scale[at] * scale[at], node[at], node[at])
-            if exponent == 2.0:
-                return coef, square
-            return product(graph, coef * scale[at], square, node[at])
+        if exponent == 2.0 or (exponent == 3.0 and care != EXACT):
+            base = scale[at], node[at]
+            if care == EXACT:
+                base = 1.0, as_node(graph, scale[at], node[at])
+            square = multiply(graph, base, base)
+            return square if exponent == 2.0 else multiply(graph, square, base)
         op = _SQRT if exponent == 0.5 else _RECIPROCAL if exponent == -1.0 else op
-    if op == _LOG and graph.op[node[at]] == _EXP and scale[at] > 0.0:
+    if op == _LOG and graph.op[node[at]] == _EXP and 0.0 < scale[at] < math.inf and care != EXACT:
         inner = graph.start[node[at]]
         add_term(graph, graph.coef[inner], int64(graph.left[inner]), ONE)
         add_term(graph, math.log(scale[at]), ONE, ONE)
-        return close_sum(graph)
+        return close_sum(graph, TOTAL)
     kind = 0
     for i in range(rules.arity[op]):
         rule = first_partial(op, i)
@@ -267,14 +320,14 @@ def run_rule(graph: Graph, rules: Rules, rule: int, function: int) -> Value:
             top -= 2
             add_term(graph, scale[top], node[top], ONE)
             add_term(graph, scale[top + 1], node[top + 1], ONE)
-            scale[top], node[top] = close_sum(graph)
+            scale[top], node[top] = close_sum(graph, TOTAL)
         elif step == MULTIPLY:
             top -= 2
-            coef = times(scale[top], scale[top + 1])
-            scale[top], node[top] = product(graph, coef, node[top], node[top + 1])
+            a, b = (scale[top], node[top]), (scale[top + 1], node[top + 1])
+            scale[top], node[top] = multiply(graph, a, b)
         else:
             top -= rules.arity[step]
-            scale[top], node[top] = call_function(graph, rules, step, top)
+            scale[top], node[top] = call_function(graph, rules, step, top, ORDERED)
         top += 1
     return scale[0], node[0]
 

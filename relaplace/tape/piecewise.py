@@ -19,6 +19,11 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return a.copy()
 
 
+def _round(a: Any, decimals: int = 0) -> Any:
+    power = 10.0 ** abs(decimals)
+    return np.rint(a * power) / power if decimals >= 0 else np.rint(a / power) * power
+
+
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp = lift(x), lift(xp), lift(fp)
     if xp.ndim != 1 or xp.shape != fp.shape or not xp.size:
@@ -49,15 +54,18 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
-    share = np.linspace(0.0, 1.0, num, endpoint)
     start, stop = np.broadcast_arrays(lift(start), lift(stop))
-    return np.multiply.outer(1 - share, start) + np.multiply.outer(share, stop)
+    steps = num - 1 if endpoint else num
+    points = np.multiply.outer(np.arange(num), (stop - start) / max(steps, 1)) + start
+    if endpoint and num > 1:
+        points[-1] = stop
+    return points
 
 
 FUNCTIONS.update(
     {
         np.clip: _clip,
-        np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
+        np.round: _round,
         np.interp: _interp,
         np.select: _select,
         np.polyval: _polyval,

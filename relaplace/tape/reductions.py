@@ -113,6 +113,14 @@ def _running(op: int, a: Traced, axis: int | None = None) -> Traced:
     return Traced(tape, np.moveaxis(totals, 0, axis or 0))
 
 
+def _prod(a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
+    """In NumPy's order, since another could overflow where that does not."""
+    rows = _rows(a, axis, keepdims)
+    if rows.shape[-1] == 0:
+        return lift(np.ones(rows.shape[:-1]), a.tape)[()]
+    return _running(DOT, rows, -1)[..., -1][()].copy()
+
+
 def _accumulate(ufunc: np.ufunc, array: Any, axis: int = 0) -> Any:
     rows = list(np.moveaxis(array, axis, 0))
     for k in range(1, len(rows)):
@@ -177,7 +185,8 @@ def _along_first(reduce: Any, array: Any, axis: Any = 0, **options: Any) -> Any:
 
 _REDUCTIONS: dict[np.ufunc, Any] = {
     np.add: _sum,
-    **{f: functools.partial(_fold, f) for f in (np.multiply, np.maximum, np.minimum, np.logaddexp)},
+    np.multiply: _prod,
+    **{f: functools.partial(_fold, f) for f in (np.maximum, np.minimum, np.logaddexp)},
     **{f: functools.partial(_logical, f) for f in (np.logical_and, np.logical_or)},
 }
 for _ufunc, _reduce in _REDUCTIONS.items():
@@ -191,7 +200,7 @@ UFUNC_METHODS[np.subtract, "at"] = lambda a, indices, b: _add_at(a, indices, -li
 FUNCTIONS.update(
     {
         np.sum: _sum,
-        np.prod: _REDUCTIONS[np.multiply],
+        np.prod: _prod,
         np.max: _REDUCTIONS[np.maximum],
         np.amax: _REDUCTIONS[np.maximum],
         np.min: _REDUCTIONS[np.minimum],

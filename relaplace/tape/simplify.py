@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.jit import helper, inlined, int64, kernel, unchecked
+from relaplace.tape.absorb import ABSORBED, KEPT, UNUSED, Plan, leads, needs_division, plan_for
 from relaplace.tape.graph import (
+    EXACT,
     FIRST_INPUT,
     FIXED,
     NODES,
@@ -15,21 +17,20 @@ from relaplace.tape.graph import (
     ZERO,
     Graph,
     Value,
-    add_term,
+    add_in_order,
     append_node,
     append_term,
+    as_node,
     call_function,
+    can_join,
     close_sum,
     times,
 )
-from relaplace.tape.operations import DOT, FIRST_FUNCTION, GUARDED_DOT, INPUT, SUBTRACT
+from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, GUARDED_DOT, INPUT, SUBTRACT
 from relaplace.tape.rules import Rules, rules
 from relaplace.tape.trace import Arrays, Ids, Trace
 
-# What becomes of a trace's node. A sum that is used once, by another sum, is absorbed into it.
-_UNUSED, _ABSORBED, _KEPT = 0, 1, 2
-# A larger multiplier is not spread over a sum: c (a − b) is exactly zero where c a − c b + d ≠ d.
-_LARGEST_SPREAD = 1e3
+_DIVIDE = int64(CODES["divide"])
 
 
 class Outputs(NamedTuple):
@@ -40,10 +41,12 @@ class Outputs(NamedTuple):
 
 
 class _Work(NamedTuple):
-    fate: NDArray[np.uint8]
     scale: NDArray[np.float64]  # of each trace node's value in the graph
     node: NDArray[np.uint32]
-    pending: NDArray[np.int32]  # a stack of absorbed nodes, whose weights wait in `scale`
+    # A stack of the terms weight · operand · v[factor] that the open sum still lacks.
+    weight: NDArray[np.float64]
+    operand: Ids
+    factor: NDArray[np.uint32]
 
 
 class Simplified(NamedTuple):
@@ -54,89 +57,102 @@ class Simplified(NamedTuple):
 
 def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
     """Build `roots` in the graph."""
-    size, arrays = len(trace), trace.arrays()
-    fate = np.zeros(size, np.uint8)
-    fate[roots[roots > 0]] = _KEPT
-    work = _Work(fate, np.zeros(size), np.zeros(size, np.uint32), np.empty(size, np.int32))
-    _decide(arrays, fate)
-    _translate(arrays, work, graph, rules())
+    plan, arrays = plan_for(trace, roots), trace.arrays()
+    stack = (np.empty(len(arrays.operands) + 1, kind) for kind in (float, np.int32, np.uint32))
+    # A node's weight is not needed once it is built, and that of a constant is its value.
+    work = _Work(plan.weight, np.zeros(len(trace), np.uint32), *stack)
+    _translate(arrays, plan, work, graph, rules())
     nodes = np.maximum(roots, 0)
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
-    calls = {int(work.node[call]): call for call in trace.calls if fate[call]}
+    calls = {int(work.node[call]): call for call in trace.calls if plan.fate[call]}
     strict = np.ones(graph.size[NODES], np.bool_)
     strict[work.node[arrays.op == GUARDED_DOT]] = False
     return Simplified(Outputs(scale, work.node[nodes]), calls, strict)
 
 
 @kernel
-def _decide(arrays: Arrays, fate: NDArray[np.uint8]) -> None:
-    trace = unchecked(arrays)
-    for node in range(len(fate) - 1, 0, -1):
-        op, begin = trace.op[node], trace.start[node]
-        for at in range(begin, trace.start[node + 1] if fate[node] else begin):
-            operand = trace.operands[at]
-            if operand <= 0:
-                continue
-            linear = op <= DOT and trace.op[operand] <= DOT
-            if linear and op == DOT:
-                partner = trace.operands[begin + ((at - begin) ^ 1)]
-                linear = partner <= 0 and abs(trace.constants[-partner]) <= _LARGEST_SPREAD
-            fate[operand] = _ABSORBED if linear and fate[operand] == _UNUSED else _KEPT
-
-
-@kernel
-def _translate(arrays: Arrays, scratch: _Work, target: Graph, table: Rules) -> None:
-    trace, work, graph = unchecked(arrays), unchecked(scratch), unchecked(target)
+def _translate(arrays: Arrays, decided: Plan, scratch: _Work, target: Graph, table: Rules) -> None:
+    trace, plan = unchecked(arrays), unchecked(decided)
+    work, graph = unchecked(scratch), unchecked(target)
     for node in range(1, len(arrays.op)):
-        if work.fate[node] != _KEPT:
+        if plan.fate[node] == UNUSED:
             continue
-        op, begin, end = int64(trace.op[node]), trace.start[node], trace.start[node + 1]
+        op, care = int64(trace.op[node]), int64(plan.care[node])
+        begin, end = int64(trace.start[node]), int64(trace.start[node + 1])
+        if needs_division(trace, plan, node):
+            op = _DIVIDE
+        elif op == DOT or op == GUARDED_DOT:
+            _prepare_products(trace, plan, work, graph, node)
+        if plan.fate[node] != KEPT:
+            continue
         if op == INPUT:
             scale, built = 1.0, FIRST_INPUT + node - 1
         elif op <= GUARDED_DOT:
-            scale, built = _flatten(trace, work, graph, node)
+            scale, built = _flatten(trace, plan, work, graph, node)
         elif op >= FIRST_FUNCTION:
             for i in range(end - begin):
-                graph.stack_scale[i], graph.stack_node[i] = _value(trace, work, begin + i)
-            scale, built = call_function(graph, unchecked(table), op, int64(0))
+                operand = trace.operands[begin + i]
+                if i == 1 and op != trace.op[node]:
+                    operand = trace.operands[trace.start[operand]]  # the divisor itself
+                graph.stack_scale[i], graph.stack_node[i] = _value(trace, work, operand)
+            scale, built = call_function(graph, unchecked(table), op, int64(0), care)
         else:
             for at in range(begin, end):
-                scale, built = _value(trace, work, int64(at))
+                scale, built = _value(trace, work, trace.operands[at])
                 append_term(graph, scale, built, ZERO)
             scale, built = 1.0, append_node(graph, op, int64(FIXED), graph.size[TERMS])
         work.scale[node], work.node[node] = scale, built
 
 
 @inlined
-def _value(trace: Arrays, work: _Work, at: int) -> Value:
-    operand = trace.operands[at]
+def _value(trace: Arrays, work: _Work, operand: int) -> Value:
     if operand <= 0:
         return trace.constants[-operand], ONE
     return work.scale[operand], int64(work.node[operand])
 
 
+@inlined
+def _prepare_products(trace: Arrays, plan: Plan, work: _Work, graph: Graph, node: int) -> None:
+    """Give two factors nodes of their own where their scales may not be joined into one."""
+    for at in range(trace.start[node], trace.start[node + 1], 2):
+        pair = trace.operands[at], trace.operands[at + 1]
+        if plan.fate[max(pair[0], 0)] == ABSORBED or plan.fate[max(pair[1], 0)] == ABSORBED:
+            continue
+        (first, a), (second, b) = _value(trace, work, pair[0]), _value(trace, work, pair[1])
+        joins = can_join(plan.weight[node] * first, second, (a != ONE) + (b != ONE))
+        if joins and plan.care[node] != EXACT:
+            continue
+        for operand in pair:
+            scale, built = _value(trace, work, operand)
+            if built != ONE and abs(scale) != 1.0:
+                work.scale[operand], work.node[operand] = 1.0, as_node(graph, scale, built)
+
+
 @helper
-def _flatten(trace: Arrays, work: _Work, graph: Graph, root: int) -> Value:
-    """One sum for `root` and all that it absorbs."""
-    work.pending[0], work.scale[root] = root, 1.0
-    head, tail = 0, 1
-    while head < tail:
-        node = work.pending[head]
-        head += 1
-        op, begin = trace.op[node], int64(trace.start[node])
-        for at in range(begin, trace.start[node + 1], 2 if op >= DOT else 1):
-            weight, main, factor = work.scale[node], at, ONE
+def _flatten(trace: Arrays, plan: Plan, work: _Work, graph: Graph, root: int) -> Value:
+    """One sum for `root` and all that it absorbs, in the order in which they were added."""
+    care, top = int64(plan.care[root]), 1
+    work.weight[0], work.operand[0] = 1.0, root
+    while top:
+        top -= 1
+        outer, node = work.weight[top], work.operand[top]
+        if node != root and plan.fate[max(node, 0)] != ABSORBED:
+            scale, built = _value(trace, work, node)
+            add_in_order(graph, times(outer, scale), built, int64(work.factor[top]), care)
+            continue
+        op, begin, end = trace.op[node], int64(trace.start[node]), int64(trace.start[node + 1])
+        step = 2 if op >= DOT else 1
+        swapped = op < DOT and end == begin + 2 and leads(trace, plan, begin + 1)
+        for place in range(end - step, begin - 1, -step):
+            at = 2 * begin + 1 - place if swapped else place
+            weight, main, factor = outer, at, ONE
             if op >= DOT:
-                main = at if trace.operands[at] > 0 else at + 1
-                scale, factor = _value(trace, work, 2 * at + 1 - main)
+                main = at if plan.kind[max(trace.operands[at], 0)] else at + 1
+                scale, factor = _value(trace, work, trace.operands[2 * at + 1 - main])
                 weight = times(weight, scale)
             elif op == SUBTRACT and at > begin:
                 weight = -weight
-            operand = trace.operands[main]
-            if operand > 0 and work.fate[operand] == _ABSORBED:
-                work.pending[tail], work.scale[operand] = operand, weight
-                tail += 1
-            else:
-                scale, built = _value(trace, work, main)
-                add_term(graph, times(weight, scale), built, factor)
-    return close_sum(graph)
+            work.weight[top], work.operand[top] = weight, trace.operands[main]
+            work.factor[top] = factor
+            top += 1
+    return close_sum(graph, care)

@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 
 from relaplace.heap import pop, push
 from relaplace.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
-from relaplace.tape.graph import FIRST_INPUT, ONE, times
+from relaplace.tape.graph import BLOCK, FIRST_INPUT, ONE, times
 from relaplace.tape.operations import DOT, SUM, evaluate
 from relaplace.tape.stage import Code
 
 Floats = NDArray[np.float64]
 Nodes = NDArray[np.uint32]
 
-_BLOCK = 32
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
 # too long for the cache, asking for operands this many terms early halves the time.
 _AHEAD, _LONG = 96, 1 << 20
@@ -43,7 +42,7 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
                 w = code.coef[end - 1] * v[code.left[end - 1]]
             v[node] = evaluate(op, x, y, w)
             continue
-        if end > begin + _BLOCK:
+        if end > begin + BLOCK:
             total = _long_sum(code, v, begin, end)
         elif op == SUM:
             total = x
@@ -66,9 +65,9 @@ def forward_chosen(arrays: Code, values: Floats, nodes: NDArray[np.int64]) -> No
 def _long_sum(code: Code, v: Any, begin: int, end: int) -> float:
     """Blocks are added with Knuth's two-sum, so that a line search sees little rounding noise."""
     total = lost = 0.0
-    for first in range(begin, end, _BLOCK):
+    for first in range(begin, end, BLOCK):
         part = 0.0
-        for at in range(first, min(first + _BLOCK, end)):
+        for at in range(first, min(first + BLOCK, end)):
             part += code.coef[at] * v[code.left[at]] * v[code.right[at]]
         new = total + part
         taken = new - total

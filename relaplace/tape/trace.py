@@ -2,6 +2,9 @@
 
 A value is known by an id. A positive id is a node; any other is the constant at −id. Id 0 is the
 constant zero, so whatever NumPy pads with zeros is right for an array of ids too.
+
+A quotient is recorded as a product with a reciprocal, which many quotients can share. It keeps the
+value of a true division, and simplification chooses between the two forms.
 """
 
 import bisect
@@ -19,6 +22,7 @@ from relaplace.tape.calls import Call
 from relaplace.tape.graph import FIXED, RANDOM
 from relaplace.tape.operations import (
     CALL,
+    CODES,
     DOT,
     FIRST_FUNCTION,
     GUARDED_DOT,
@@ -36,6 +40,7 @@ Floats = NDArray[np.float64]
 _BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
+_RECIPROCAL = CODES["reciprocal"]
 
 
 class Arrays(NamedTuple):
@@ -163,6 +168,11 @@ class Trace:
         self._catch_up()
         return np.asarray(_view(self._kinds)[np.maximum(ids, 0)])
 
+    def evaluated(self) -> tuple[Floats, NDArray[np.uint8]]:
+        """Views of every node's value and kind, to be dropped before the record grows again."""
+        self._catch_up()
+        return _view(self._values), _view(self._kinds)
+
     def origin(self, node: int) -> tuple[Site, tuple[int, ...]]:
         """The source of a node, and its index in the array that it was a part of."""
         block = bisect.bisect_right(self._block_starts, node) - 1
@@ -192,6 +202,14 @@ def _operand(trace: Arrays, values: Floats, at: int) -> float:
     return float(values[operand] if operand > 0 else trace.constants[-operand])
 
 
+@inlined
+def is_quotient(trace: Arrays, node: int) -> bool:
+    begin = trace.start[node]
+    if trace.op[node] != DOT or trace.start[node + 1] != begin + 2:
+        return False
+    return bool(trace.op[max(trace.operands[begin + 1], 0)] == _RECIPROCAL)
+
+
 @kernel
 def _evaluate(arrays: Arrays, values: Floats, kinds: NDArray[np.uint8], first: int) -> None:
     """Evaluate the nodes from `first` as NumPy would: nothing is simplified, and NaN spreads."""
@@ -202,6 +220,9 @@ def _evaluate(arrays: Arrays, values: Floats, kinds: NDArray[np.uint8], first: i
         if op == SUM:
             for at in range(begin, end):
                 total += _operand(trace, values, at)
+        elif is_quotient(trace, node):
+            divisor = _operand(trace, values, trace.start[trace.operands[begin + 1]])
+            total = _operand(trace, values, begin) / divisor
         elif op == DOT or op == GUARDED_DOT:
             for at in range(begin, end, 2):
                 weight = _operand(trace, values, at)

@@ -98,9 +98,13 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def _divide(a: Any, b: Any) -> Any:
+    if is_sparse(a):
+        return SparseSum.of(a) / b
     if type(a) is Traced and type(b) is Traced:
         return a * elementwise(CODES["reciprocal"], b)
-    return _multiply(a, np.reciprocal(lift(_unmasked(b))))
+    tape = tape_of(a, b)
+    assert tape is not None
+    return elementwise(DOT, a, elementwise(CODES["reciprocal"], Traced(tape, ids_of(tape, b))))
 
 
 def _unmasked(value: Any) -> Any:
@@ -143,8 +147,11 @@ def _ignoring_nan(choose: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(a), b, np.where(np.isnan(b), a, choose(a, b)))
 
 
-def _floor_divide(a: Any, b: Any) -> Any:
-    return np.floor(_divide(a, b))
+def _logarithm(base: float, x: Any) -> Any:
+    """The nearest whole power is taken out first, so that the result is exact at each."""
+    largest = math.floor(math.log(1e307, base))
+    whole = np.clip(np.rint(np.log(x) / math.log(base)), -largest, largest)
+    return whole + np.log(x / base**whole) / math.log(base)
 
 
 def _betaln(a: Any, b: Any) -> Any:
@@ -166,8 +173,9 @@ def _exprel(x: Any) -> Any:
 
 
 _SAME_NAME = {
-    np: "exp log reciprocal sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
-    "cosh tanh arcsinh arccosh arctanh hypot absolute maximum sign floor rint logaddexp",
+    np: "exp log sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
+    "cosh tanh arcsinh arccosh arctanh hypot absolute maximum sign floor rint logaddexp "
+    "floor_divide remainder",
     special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri log_ndtr expm1 log1p cbrt",
 }
 for _module, _names in _SAME_NAME.items():
@@ -180,15 +188,16 @@ UFUNCS.update(
         np.subtract: lambda a, b: elementwise(SUBTRACT, _dense(a), _dense(b)),
         np.multiply: _multiply,
         np.divide: _divide,
+        np.reciprocal: functools.partial(_divide, 1.0),
         np.negative: lambda x: -x,
         np.positive: lambda x: x.copy(),
         np.conjugate: lambda x: x.copy(),
         np.power: _power,
         np.float_power: _power,
         np.square: lambda x: _power(x, 2),
-        np.exp2: lambda x: np.exp(math.log(2) * x),
-        np.log2: lambda x: np.log(x) / math.log(2),
-        np.log10: lambda x: np.log(x) / math.log(10),
+        np.exp2: lambda x: 2.0**x,
+        np.log2: functools.partial(_logarithm, 2.0),
+        np.log10: functools.partial(_logarithm, 10.0),
         np.deg2rad: lambda x: x * (math.pi / 180),
         np.radians: lambda x: x * (math.pi / 180),
         np.rad2deg: lambda x: x * (180 / math.pi),
@@ -199,9 +208,7 @@ UFUNCS.update(
         np.fmin: lambda a, b: _ignoring_nan(np.minimum, a, b),
         np.ceil: lambda x: -np.floor(-x),
         np.trunc: lambda x: np.sign(x) * np.floor(abs(x)),
-        np.floor_divide: _floor_divide,
-        np.remainder: lambda a, b: a - b * _floor_divide(a, b),
-        np.heaviside: lambda x, middle: np.where(lift(x) == 0, middle, 1.0 * (lift(x) > 0)),
+        np.heaviside: lambda x, middle: np.where(lift(x) == 0, middle, np.maximum(np.sign(x), 0)),
         np.less: lambda a, b: _compare("less", a, b),
         np.less_equal: lambda a, b: _compare("less_equal", a, b),
         np.greater: lambda a, b: _compare("less", b, a),
