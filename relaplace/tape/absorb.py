@@ -93,10 +93,16 @@ def _multiplier(trace: Arrays, plan: Plan, node: int, at: int) -> float:
     """The constant by which a sum multiplies an operand, or NaN if it multiplies by a variable."""
     if trace.op[node] != DOT:
         return 1.0
-    partner = trace.operands[trace.start[node] + ((at - trace.start[node]) ^ 1)]
-    if partner <= 0:
-        return float(trace.constants[-partner])
-    return math.nan if plan.kind[partner] else float(plan.weight[partner])
+    begin = trace.start[node]
+    return _constant(trace, plan, trace.operands[begin + ((at - begin) ^ 1)])
+
+
+@inlined
+def _constant(trace: Arrays, plan: Plan, operand: int) -> float:
+    """The value of a constant, or NaN for a variable."""
+    if operand <= 0:
+        return float(trace.constants[-operand])
+    return math.nan if plan.kind[operand] else float(plan.weight[operand])
 
 
 @inlined
@@ -126,10 +132,13 @@ def needs_division(trace: Arrays, plan: Plan, node: int) -> bool:
     """Whether the node is a quotient for which a product with the reciprocal will not do."""
     if not is_quotient(trace, node):
         return False
-    inverse = trace.operands[trace.start[node] + 1]
-    if plan.care[node] == EXACT:
+    begin = trace.start[node]
+    above, inverse = trace.operands[begin], trace.operands[begin + 1]
+    # A reciprocal's derivatives hold its square and cube, which overflow long before a quotient's.
+    if plan.care[node] == EXACT or plan.kind[inverse] & RANDOM:
         return True
-    return not (plan.kind[inverse] or is_normal(plan.weight[inverse]))
+    constant = _constant(trace, plan, above if plan.kind[inverse] else inverse)
+    return constant == constant and constant != 0.0 and not is_normal(constant * constant)
 
 
 @inlined

@@ -25,6 +25,7 @@ from relaplace.tape.graph import (
     as_node,
     can_join,
     close_sum,
+    node_of,
     product,
     run_rule,
     times,
@@ -197,9 +198,7 @@ def _multiply(graph: Graph, weight: Monomial, scale: float, factor: int) -> Mono
     """weight · scale · v[factor]. Factors free of random inputs are joined first, and kept last."""
     coef, left, right = times(weight[0], scale), weight[1], weight[2]
     if not can_join(weight[0], scale, (left != ONE) + (right != ONE) + (factor != ONE)):
-        coef, left = product(graph, weight[0], left, right)
-        coef, left, right = 1.0, as_node(graph, coef, left), ONE
-        factor = as_node(graph, scale, factor)
+        return 1.0, node_of(graph, weight[0], left, right), node_of(graph, scale, factor, ONE)
     if factor == ONE or left == ONE:
         return coef, left + factor, right
     steady = not graph.kind[factor] & RANDOM
@@ -225,7 +224,7 @@ def _first_partials(graph: Graph, rules: Rules, work: _Work, node: int) -> int:
                 continue
             scale, right = run_rule(graph, rules, first_partial(op, at - begin), node)
             graph.right[at] = as_node(graph, scale, right)
-            if can_join(coef, scale, right != ONE):
+            if can_join(coef, scale, int64(right != ONE)):
                 coef = times(coef, scale)
             else:
                 right = int64(graph.right[at])
@@ -267,8 +266,6 @@ def _add_curvature(graph: Graph, rules: Rules, edges: _Edges, node: int, adjoint
             if graph.kind[b] & SMOOTH:
                 rule = second_partial(op, at - begin, before - begin)
                 scale, built = run_rule(graph, rules, rule, node)
+                scale *= coef * graph.coef[before] * (2.0 if before < at and a == b else 1.0)
                 if scale != 0.0:
-                    twice = 2.0 if before < at and a == b else 1.0
-                    weight = _multiply(graph, adjoint, twice * scale, built)
-                    weight = _multiply(graph, weight, coef, ONE)
-                    _add_edge(edges, a, b, _multiply(graph, weight, graph.coef[before], ONE))
+                    _add_edge(edges, a, b, _multiply(graph, adjoint, scale, built))

@@ -253,17 +253,24 @@ def can_join(first: float, second: float, nodes: int) -> bool:
 
 @helper
 def multiply(graph: Graph, a: Value, b: Value) -> Value:
-    if can_join(a[0], b[0], (a[1] != ONE) + (b[1] != ONE)):
-        return product(graph, times(a[0], b[0]), a[1], b[1])
-    return product(graph, 1.0, as_node(graph, a[0], a[1]), as_node(graph, b[0], b[1]))
+    coef, left, right = times(a[0], b[0]), a[1], b[1]
+    if not can_join(a[0], b[0], (left != ONE) + (right != ONE)):
+        coef, left, right = 1.0, as_node(graph, a[0], left), as_node(graph, b[0], right)
+    return product(graph, coef, left, right)
 
 
-@helper
+@inlined
 def as_node(graph: Graph, scale: float, node: int) -> int:
     """A node that holds scale · node."""
     if scale == 1.0 or scale == 0.0:
         return node if scale == 1.0 else ZERO
-    append_term(graph, scale, node, ONE)
+    return node_of(graph, scale, node, ONE)
+
+
+@helper
+def node_of(graph: Graph, coef: float, a: int, b: int) -> int:
+    """A node that holds coef · a · b, with no scale left outside."""
+    append_term(graph, coef, a, b)
     return _finish_sum(graph, graph.size[TERMS])
 
 
@@ -277,12 +284,11 @@ def call_function(graph: Graph, rules: Rules, op: int, at: int, care: int) -> Va
             return 1.0, ONE
         if exponent == 1.0:
             return scale[at], node[at]
-        if exponent == 2.0 or (exponent == 3.0 and care != EXACT):
-            base = scale[at], node[at]
-            if care == EXACT:
-                base = 1.0, as_node(graph, scale[at], node[at])
-            square = multiply(graph, base, base)
-            return square if exponent == 2.0 else multiply(graph, square, base)
+        if (exponent == 2.0 or exponent == 3.0) and care != EXACT:
+            power = base = scale[at], node[at]
+            for _ in range(1, int(exponent)):
+                power = multiply(graph, power, base)
+            return power
         op = _SQRT if exponent == 0.5 else _RECIPROCAL if exponent == -1.0 else op
     if op == _LOG and graph.op[node[at]] == _EXP and 0.0 < scale[at] < math.inf and care != EXACT:
         inner = graph.start[node[at]]

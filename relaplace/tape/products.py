@@ -11,7 +11,7 @@ from relaplace.tape.calls import DenseProduct, MatrixProduct
 from relaplace.tape.graph import RANDOM
 from relaplace.tape.operations import DOT
 from relaplace.tape.sparse_matrix import SparseSum, is_sparse
-from relaplace.tape.traced import FUNCTIONS, UFUNCS, Traced, ids_of, lift, tape_of
+from relaplace.tape.traced import FUNCTIONS, UFUNCS, Traced, ids_of, is_boolean, lift, tape_of
 
 _LARGE = 4000  # multiplications, from which BLAS repays the cost of a call
 
@@ -52,6 +52,8 @@ def _nonzero_ids(tape: Any, values: Any) -> Any:
 def matmul(a: Any, b: Any) -> Any:
     if isinstance(a, SparseSum) or isinstance(b, SparseSum):
         return a @ b if isinstance(a, SparseSum) else b.__rmatmul__(a)
+    if is_boolean(a) and is_boolean(b):
+        return matmul(1.0 * lift(a), b) != 0
     a, b = (x if is_sparse(x) else lift(x) for x in (a, b))
     if not (a.ndim and b.ndim and a.shape[-1] == b.shape[-min(2, b.ndim)]):
         raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
@@ -100,6 +102,8 @@ def call(function: Any, arguments: list[Any]) -> Traced:
 
 
 def _dot(a: Any, b: Any) -> Any:
+    if is_boolean(a) and is_boolean(b):
+        return _dot(1.0 * lift(a), b) != 0
     a, b = lift(a), lift(b)
     if not (a.ndim and b.ndim):
         return a * b

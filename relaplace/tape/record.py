@@ -14,10 +14,10 @@ from relaplace.tape.traced import Traced
 
 @contextlib.contextmanager
 def recording(
-    function: Callable[..., Any], fixed: Floats, random: Floats
+    function: Callable[..., Any], fixed: Floats, random: Floats, *, warns: bool = True
 ) -> Iterator[tuple[Trace, Traced]]:
     """An open trace for `function` to be called in, and its fixed and random inputs end to end."""
-    trace = Trace(fixed, random)
+    trace = Trace(fixed, random, warns=warns)
     try:
         with intercepting(function), np.errstate(all="ignore"):
             yield trace, Traced(trace, np.arange(1, len(trace), dtype=np.int32))

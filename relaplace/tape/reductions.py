@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from relaplace.tape import refusals
+from relaplace.tape.indices import check_groups
 from relaplace.tape.operations import DOT, SUM
 from relaplace.tape.traced import (
     FUNCTIONS,
@@ -32,7 +33,7 @@ def _rows(a: Traced, axis: Any, keepdims: bool) -> Traced:
 def _sum(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Traced:
     a = a if where is True else np.where(where, a, 0.0)
     if not a.shape and axis is None:
-        return Traced(a.tape, a.ids)
+        return Traced(a.tape, a[()].ids)
     rows = _rows(a, axis, keepdims)
     return Traced(a.tape, a.tape.block(SUM, ids_of(a.tape, rows))[()])
 
@@ -157,7 +158,9 @@ def _totals(values: Traced, groups: Any, size: int) -> Traced:
 
 
 def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
-    groups, weights = np.asarray(plain_index(x)), lift(weights)
+    x, weights = plain_index(x), lift(weights)
+    check_groups(weights.tape, x, minlength)
+    groups = np.asarray(x)
     if groups.shape != weights.shape:
         raise ValueError(f"bincount has {groups.shape} groups and {weights.shape} weights")
     return _totals(weights, groups, minlength)
@@ -166,7 +169,8 @@ def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
 def _add_at(a: Any, indices: Any, b: Any) -> None:
     if not isinstance(a, Traced):
         raise refusals.plain_target()
-    places = np.arange(a.size).reshape(a.shape)[plain_index(indices)]
+    # The places are indexed as a traced array, for the sake of its checks.
+    places = Traced(a.tape, np.arange(a.size).reshape(a.shape))[indices].ids
     touched, groups = np.unique(np.ravel(places), return_inverse=True)
     index = np.unravel_index(touched, a.shape)
     added: Any = np.broadcast_to(lift(b, a.tape), np.shape(places))

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
 
 from relaplace.tape import refusals
+from relaplace.tape.indices import explain, notice_missing
 from relaplace.tape.trace import Trace
 from relaplace.tape.traced import (
     CREATORS,
@@ -14,6 +16,7 @@ from relaplace.tape.traced import (
     Mask,
     Traced,
     ids_of,
+    is_boolean,
     lift,
     plain_index,
     tape_of,
@@ -22,7 +25,7 @@ from relaplace.tape.traced import (
 _ONE_ARRAY = (
     "array_split broadcast_to copy delete diag diagflat diagonal expand_dims flip fliplr flipud "
     "hsplit matrix_transpose moveaxis ravel repeat reshape resize roll rot90 split squeeze "
-    "swapaxes take take_along_axis tile transpose tril triu unstack vsplit"
+    "swapaxes tile transpose tril triu unstack vsplit"
 )
 _MANY_ARRAYS = "atleast_1d atleast_2d atleast_3d broadcast_arrays meshgrid"
 OF_SEQUENCES = ("column_stack", "concatenate", "dstack", "hstack", "stack", "vstack")
@@ -35,8 +38,7 @@ def _array_ids(tape: Trace, value: Any) -> Any:
 def _wrap(tape: Trace, ids: Any, sources: Any) -> Any:
     if isinstance(ids, list | tuple):
         return type(ids)(_wrap(tape, each, sources) for each in ids)
-    boolean = all(getattr(each, "dtype", None) == np.dtype(bool) for each in sources)
-    return (Mask if boolean else Traced)(tape, ids)
+    return (Mask if all(map(is_boolean, sources)) else Traced)(tape, ids)
 
 
 def _rearrange(
@@ -68,12 +70,34 @@ def _of_sequence(function: Any, arrays: Any, *rest: Any, **options: Any) -> Any:
     return _rearrange(function, list(arrays), function, *rest, **options)
 
 
+def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise") -> Any:
+    return _taken(np.take, a, indices, axis, mode=mode)
+
+
+def _take_along_axis(arr: Any, indices: Any, axis: int | None = -1) -> Any:
+    return _taken(np.take_along_axis, arr, indices, axis)
+
+
+def _taken(function: Any, array: Any, codes: Any, axis: int | None, **options: Any) -> Any:
+    array, codes = lift(array), plain_index(codes)
+    shape = (array.size if axis is None else array.shape[normalize_axis_index(axis, array.ndim)],)
+    try:
+        result = _of_one(function, array, codes, axis, **options)
+    except (IndexError, TypeError, ValueError) as error:
+        raise explain(error, shape, (codes,)) from None
+    if isinstance(array, Traced) and options.get("mode", "raise") == "raise":
+        notice_missing(array.tape, shape, (codes,))
+    return result
+
+
 def _append(arr: Any, values: Any, axis: int | None = None) -> Any:
     return _rearrange(np.append, [arr, values], lambda ids: np.append(ids[0], ids[1], axis))
 
 
 def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
-    return _rearrange(np.insert, [arr, values], lambda ids: np.insert(ids[0], obj, ids[1], axis))
+    return _rearrange(
+        np.insert, [arr, values], lambda ids: np.insert(ids[0], plain_index(obj), ids[1], axis)
+    )
 
 
 def _block(arrays: Any) -> Any:
@@ -83,14 +107,15 @@ def _block(arrays: Any) -> Any:
     def nested(part: Any) -> Any:
         return [nested(each) for each in part] if isinstance(part, list) else _array_ids(tape, part)
 
-    return Traced(tape, np.block(nested(arrays)))
+    return _wrap(tape, np.block(nested(arrays)), [arrays])
 
 
 def _pad(array: Traced, pad_width: Any, mode: Any = "constant", constant_values: Any = 0.0) -> Any:
     if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
         raise refusals.unsupported(f"pad with mode={mode!r}")
     options = {"constant_values": ids_of(array.tape, constant_values)} if mode == "constant" else {}
-    return Traced(array.tape, np.pad(array.ids, pad_width, mode, **options))
+    padded = Traced(array.tape, np.pad(array.ids, pad_width, mode, **options))
+    return padded != 0 if isinstance(array, Mask) else padded
 
 
 def _fill_diagonal(a: Any, val: Any, wrap: bool = False) -> None:
@@ -109,7 +134,7 @@ def _full(tape: Trace, shape: Any, fill_value: Any, dtype: Any = None) -> Any:
 
 def _full_like(a: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     filled = _full(a.tape, a.shape if shape is None else shape, fill_value, dtype)
-    return Mask(a.tape, filled.ids) if dtype is None and isinstance(a, Mask) else filled
+    return filled != 0 if dtype is None and isinstance(a, Mask) else filled
 
 
 def _filled_like(value: float) -> Callable[..., Any]:
@@ -145,6 +170,8 @@ for _names, _adapter in (
 
 FUNCTIONS.update(
     {
+        np.take: _take,
+        np.take_along_axis: _take_along_axis,
         np.append: _append,
         np.insert: _insert,
         np.block: _block,

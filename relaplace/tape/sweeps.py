@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from relaplace.heap import pop, push
 from relaplace.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
 from relaplace.tape.graph import BLOCK, FIRST_INPUT, ONE, times
-from relaplace.tape.operations import DOT, SUM, evaluate
+from relaplace.tape.operations import CODES, DOT, SUM, evaluate
 from relaplace.tape.stage import Code
 
 Floats = NDArray[np.float64]
 Nodes = NDArray[np.uint32]
 
+_RECIPROCAL = CODES["reciprocal"]
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
 # too long for the cache, asking for operands this many terms early halves the time.
 _AHEAD, _LONG = 96, 1 << 20
@@ -52,7 +53,7 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
             total = x * v[code.right[begin]]
             for at in range(begin + 1, end):
                 total += code.coef[at] * v[code.left[at]] * v[code.right[at]]
-        v[node] = total if total == total else _careful_sum(code, v, int64(node))
+        v[node] = total if total - total == 0.0 else _careful_sum(code, v, int64(node))
 
 
 @kernel
@@ -80,7 +81,14 @@ def _long_sum(code: Code, v: Any, begin: int, end: int) -> float:
 def _careful_sum(code: Code, v: Any, node: int) -> float:
     total = 0.0
     for at in range(code.start[node], code.start[node + 1]):
-        coef, a, b = code.coef[at], v[code.left[at]], v[code.right[at]]
+        coef, left, right = code.coef[at], code.left[at], code.right[at]
+        if code.op[right] == _RECIPROCAL:
+            left, right = right, left
+        a, b = v[left], v[right]
+        if code.op[left] == _RECIPROCAL and b != 0.0:
+            # The reciprocal of a tiny divisor overflows where the quotient need not.
+            divisor = code.start[left]
+            a, b = b / (code.coef[divisor] * v[code.left[divisor]]), 1.0
         total += coef * a * b if code.strict[node] else times(coef, times(a, b))
     return total
 
@@ -114,6 +122,10 @@ def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: in
         if op == SUM:
             for at in range(begin, end):
                 adjoint[code.left[at]] += weight * code.coef[at]
+            continue
+        if op == _RECIPROCAL:
+            # Its partial is its square, which may be out of range where this product is not.
+            adjoint[code.left[begin]] -= times(times(weight, v[node]) * code.coef[begin], v[node])
             continue
         for at in range(begin, end):
             left, right, share = code.left[at], code.right[at], weight * code.coef[at]
@@ -163,6 +175,8 @@ def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: in
             if product:
                 change += v[code.left[at]] * t[code.right[at]]
             total += code.coef[at] * change
+        if code.op[node] == _RECIPROCAL:
+            total = -code.coef[begin] * t[code.left[begin]] * v[node] * v[node]
         if total != total:
             total = 0.0
             for at in range(begin, end):

@@ -56,10 +56,12 @@ class Trace:
     # The inputs whose shares are to be gathered before a replay, and which of them should cancel.
     gathering: tuple[Ids, NDArray[np.bool_]] | None = None
 
-    def __init__(self, fixed: Floats, random: Floats) -> None:
+    def __init__(self, fixed: Floats, random: Floats, *, warns: bool = True) -> None:
         self.n_fixed, self.n_random = len(fixed), len(random)
         self.calls: dict[int, Call] = {}
         self.open = True
+        self.warns = warns  # of doubtful indices, which a repeated record need not
+        self.warned: set[tuple[str, int]] = set()  # each file and line
         first = 1 + len(fixed) + len(random)
         self._op = array("B", bytes([INPUT]) * first)
         self._start = array("i", [0]) * (first + 1)

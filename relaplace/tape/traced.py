@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from relaplace.errors import ModelError
-from relaplace.tape import refusals
-from relaplace.tape.data import as_floats
+from relaplace.tape import indices, refusals
+from relaplace.tape.data import as_floats, has_masked
 from relaplace.tape.operations import DOT, SUBTRACT, SUM
 from relaplace.tape.sites import package_of
 from relaplace.tape.trace import Floats, Trace
@@ -27,6 +27,7 @@ UFUNC_METHODS: dict[tuple[np.ufunc, str], Implementation] = {}
 FUNCTIONS: dict[Any, Implementation] = {}
 
 _FLOATS = frozenset([float, int, np.float64, np.int64])
+_BASIC = frozenset([int, np.int64, slice, type(None), type(...)])  # as parts of an index
 _OBJECT = np.dtype(object)
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 # Methods of an array that are the NumPy function of the same name.
@@ -107,13 +108,19 @@ class Traced:
     def __iter__(self) -> Iterator["Traced"]:
         if not self.shape:
             raise TypeError("iteration over a scalar")
-        rows = self.ids.tolist() if self.ndim == 1 else self.ids
-        return (type(self)(self.tape, row) for row in rows)
+        return (type(self)(self.tape, row) for row in self.ids)
 
     def __getitem__(self, index: Any) -> "Traced":
-        if type(self.ids) is np.ndarray and type(index) is int:
-            return type(self)(self.tape, self.ids[index])
-        return type(self)(self.tape, np.asarray(self.ids, np.int32)[plain_index(index)])
+        try:
+            if type(self.ids) is np.ndarray and type(index) is int:
+                return type(self)(self.tape, self.ids[index])
+            index = plain_index(index)
+            chosen = np.asarray(self.ids, np.int32)[index]
+        except IndexError as error:
+            raise indices.explain(error, self.shape, index) from None
+        if _may_hold_codes(index):
+            indices.notice_missing(self.tape, self.shape, index)
+        return type(self)(self.tape, chosen)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if type(self.ids) is int:
@@ -121,7 +128,13 @@ class Traced:
         if isinstance(index, Mask) and not index.is_constant() and np.ndim(value) == 0:
             chosen = index.reshape(index.shape + (1,) * (self.ndim - index.ndim))
             index, value = ..., FUNCTIONS[np.where](chosen, value, self)
-        self.ids[plain_index(index)] = ids_of(self.tape, value)
+        index, ids = plain_index(index), ids_of(self.tape, value)
+        try:
+            self.ids[index] = ids
+        except IndexError as error:
+            raise indices.explain(error, self.shape, index) from None
+        if _may_hold_codes(index):
+            indices.notice_missing(self.tape, self.shape, index)
 
     __add__, __radd__, __iadd__ = _binary(np.add, SUM)
     __sub__, __rsub__, __isub__ = _binary(np.subtract, SUBTRACT)
@@ -244,7 +257,7 @@ class Traced:
             return self != 0
         if kind not in (float, object) and not isinstance(self, Mask):
             return self.plain(refusals.conversion).astype(kind)
-        return Traced(self.tape, (self.copy() if copy else self).ids)
+        return Traced(self.tape, (self.copy() if copy or kind != self.dtype else self).ids)
 
     def view(self, kind: Any = np.ndarray) -> "Traced":
         if kind is not np.ndarray:
@@ -269,6 +282,16 @@ class Mask(Traced):
     __slots__ = ()
     dtype = np.dtype(bool)
 
+    def __setitem__(self, index: Any, value: Any) -> None:
+        super().__setitem__(index, value if is_boolean(value) else lift(value, self.tape) != 0)
+
+
+def is_boolean(value: Any) -> bool:
+    """Whether NumPy would make an array of booleans of it."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(is_boolean, value))
+    return isinstance(value, bool) or getattr(value, "dtype", None) == Mask.dtype
+
 
 # Functions that make an array `like=` a traced one. They take its trace first.
 CREATORS: dict[Any, Implementation] = {}
@@ -279,8 +302,9 @@ def dispatch(name: str, implementation: Any, inputs: Any, options: dict[str, Any
     if implementation is None:
         raise refusals.unsupported(name)
     is_default = options.get("dtype", 0) in (None, float, np.float64, "float", "float64")
-    if is_default and "dtype" not in inspect.signature(implementation).parameters:
-        del options["dtype"]
+    is_moot = is_default and "dtype" not in inspect.signature(implementation).parameters
+    if is_moot and options.pop("dtype") is not None:
+        inputs = [each.astype(float) if type(each) is Mask else each for each in inputs]
     out = options.pop("out", None)
     try:
         result = implementation(*inputs, **options)
@@ -299,11 +323,21 @@ def dispatch(name: str, implementation: Any, inputs: Any, options: dict[str, Any
     return target
 
 
+def _may_hold_codes(index: Any) -> bool:
+    if type(index) is tuple:
+        return not _BASIC.issuperset(map(type, index))
+    return type(index) not in _BASIC
+
+
 def plain_index(index: Any) -> Any:
+    if type(index) in _BASIC:
+        return index
     if isinstance(index, tuple):
         return tuple(map(plain_index, index))
     if isinstance(index, Traced):
         return index.plain(refusals.selection if isinstance(index, Mask) else refusals.index)
+    if has_masked(index):
+        raise refusals.masked_index()
     return index
 
 
@@ -332,12 +366,13 @@ def ids_of(tape: Trace, value: Any) -> Any:
         return value.ids
     if isinstance(value, _NUMBERS):
         return tape.constant(float(value))
-    if tape_of(value):
-        if isinstance(value, list | tuple):
-            return np.array([ids_of(tape, each) for each in value], np.int32)
-        return np.asarray(ids_of(tape, np.asarray(value).tolist()), np.int32)
-    if np.ma.is_masked(value):
+    is_traced = tape_of(value)
+    if is_traced and isinstance(value, list | tuple):
+        return np.array([ids_of(tape, each) for each in value], np.int32)
+    if has_masked(value):
         raise refusals.masked()
+    if is_traced:
+        return np.asarray(ids_of(tape, np.asarray(value).tolist()), np.int32)
     return tape.constants(as_floats(value))
 
 
@@ -348,7 +383,10 @@ def lift(value: Any, tape: Trace | None = None) -> Any:
     if type(value) in _FLOATS and tape is None:
         return np.float64(value)
     tape = tape or tape_of(value)
-    return Traced(tape, ids_of(tape, value)) if tape else as_floats(value)
+    if not tape:
+        return as_floats(value)
+    is_mask = isinstance(value, list | tuple) and is_boolean(value)
+    return (Mask if is_mask else Traced)(tape, ids_of(tape, value))
 
 
 def elementwise(op: int, *operands: Any) -> Any:

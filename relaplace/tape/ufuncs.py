@@ -9,7 +9,7 @@ from scipy import special
 
 from relaplace.jit import kernel
 from relaplace.tape import refusals
-from relaplace.tape.data import as_floats
+from relaplace.tape.data import as_floats, has_masked
 from relaplace.tape.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM, evaluate
 from relaplace.tape.sparse_matrix import SparseSum, is_sparse
 from relaplace.tape.trace import Floats
@@ -20,7 +20,9 @@ from relaplace.tape.traced import (
     Traced,
     elementwise,
     ids_of,
+    is_boolean,
     lift,
+    plain_index,
     tape_of,
 )
 
@@ -45,16 +47,12 @@ def _as_mask(value: Traced) -> Mask:
     return Mask(value.tape, value.ids)
 
 
-def _is_boolean(value: Any) -> bool:
-    return isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool)
-
-
 def _compare(name: str, a: Any, b: Any) -> Mask:
     return _as_mask(elementwise(CODES[name], a, b))
 
 
 def _truth(value: Any) -> Any:
-    return value if isinstance(value, Mask) else lift(value) != 0
+    return value if isinstance(value, Mask) else lift(_unmasked(value)) != 0
 
 
 def _not(value: Any) -> Mask:
@@ -74,13 +72,13 @@ def _xor(a: Any, b: Any) -> Mask:
 
 
 def _bitwise(logical: Any, *operands: Any) -> Any:
-    if not all(map(_is_boolean, operands)):
+    if not all(map(is_boolean, operands)):
         raise refusals.unsupported("&, |, ^ or ~ on numbers (put comparisons in brackets)")
     return logical(*operands)
 
 
 def _add(a: Any, b: Any) -> Any:
-    if (type(a) is Mask and _is_boolean(b)) or (type(b) is Mask and _is_boolean(a)):
+    if (type(a) is Mask and is_boolean(b)) or (type(b) is Mask and is_boolean(a)):
         return _or(a, b)
     return elementwise(SUM, _dense(a), _dense(b))
 
@@ -92,7 +90,7 @@ def _dense(value: Any) -> Any:
 def _multiply(a: Any, b: Any) -> Any:
     if is_sparse(a) or is_sparse(b):
         return SparseSum.of(a) * b if is_sparse(a) else SparseSum.of(b).__rmul__(a)
-    if (type(a) is Mask and _is_boolean(b)) or (type(b) is Mask and _is_boolean(a)):
+    if (type(a) is Mask and is_boolean(b)) or (type(b) is Mask and is_boolean(a)):
         return _and(a, b)
     return elementwise(DOT, a, b)
 
@@ -108,7 +106,7 @@ def _divide(a: Any, b: Any) -> Any:
 
 
 def _unmasked(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and np.ma.is_masked(value):
+    if has_masked(value):
         raise refusals.masked()
     return value
 
@@ -127,8 +125,9 @@ def where(condition: Any, a: Any, b: Any) -> Any:
         chosen = _truth(condition)
         result = elementwise(GUARDED_DOT, chosen, a, _not(chosen), b)
     else:
+        condition = plain_index(condition)
         result = Traced(tape, np.where(condition, ids_of(tape, a), ids_of(tape, b))[()])
-    return _as_mask(result) if _is_boolean(a) and _is_boolean(b) else result
+    return _as_mask(result) if is_boolean(a) and is_boolean(b) else result
 
 
 def _guarded_product(weight: Any, value: Any) -> Any:
@@ -139,7 +138,13 @@ def _guarded_product(weight: Any, value: Any) -> Any:
     return weight * value if weight.all() else np.where(weight == 0, 0.0, weight * value)
 
 
+def _maximum(a: Any, b: Any) -> Any:
+    return _or(a, b) if is_boolean(a) and is_boolean(b) else elementwise(CODES["maximum"], a, b)
+
+
 def _minimum(a: Any, b: Any) -> Any:
+    if is_boolean(a) and is_boolean(b):
+        return _and(a, b)
     return -elementwise(CODES["maximum"], -lift(_unmasked(a)), -lift(_unmasked(b)))
 
 
@@ -174,7 +179,7 @@ def _exprel(x: Any) -> Any:
 
 _SAME_NAME = {
     np: "exp log sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
-    "cosh tanh arcsinh arccosh arctanh hypot absolute maximum sign floor rint logaddexp "
+    "cosh tanh arcsinh arccosh arctanh hypot sign floor rint logaddexp "
     "floor_divide remainder",
     special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri log_ndtr expm1 log1p cbrt",
 }
@@ -202,7 +207,9 @@ UFUNCS.update(
         np.radians: lambda x: x * (math.pi / 180),
         np.rad2deg: lambda x: x * (180 / math.pi),
         np.degrees: lambda x: x * (180 / math.pi),
-        np.fabs: lambda x: abs(x),
+        np.absolute: lambda x: x.copy() if type(x) is Mask else elementwise(CODES["absolute"], x),
+        np.fabs: functools.partial(elementwise, CODES["absolute"]),
+        np.maximum: _maximum,
         np.minimum: _minimum,
         np.fmax: lambda a, b: _ignoring_nan(np.maximum, a, b),
         np.fmin: lambda a, b: _ignoring_nan(np.minimum, a, b),

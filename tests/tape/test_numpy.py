@@ -122,6 +122,11 @@ y = np.zeros_like(s, shape=(2, 3)); y[:, 0] = v[:2]; y.T[1] = [s, 1]; row = y[1]
 y = np.ones((2, 2), like=x); y[0] = s; np.fill_diagonal(y, v[:2]); np.exp(y, out=y)
 y = np.empty_like(v); y.fill(s); np.add.at(y, [0, 0, 2], w); np.subtract.at(y, 1, s)
 y = m * 1; np.add.at(y, ([0, 0, 1], [1, 1, 2]), v); y[y > 0.7] = s
+np.maximum(v > 0.1, w > 0.1) + np.minimum(v > 0.1, w > 0.1) + abs(v > 0.1) + (m > 0.1).max(0) + np.pad(v[:2] > 0.1, (0, 1))
+2 * (np.array([v > 0.1, w > 0.1]) + (m > 0.1)) + (v > 0.1) @ (w > 0.1) + np.dot([True] * 3, w > 0.1) + np.add(v > 0.1, w > 0.1, dtype=float)
+y = v > 0.5; y[0] = 2.5; y[1] = 3 * s; z = y.astype(float, copy=False); z *= 2; y = y + z + np.full_like(y, 3)
+y = v.copy(); y = [(y.__setitem__(2, s * s), each)[1] for each in y]
+v * np.float32(0.1) + w / np.array([0.1, 3, 7], np.float32) - np.array([1, 2, 200], np.uint8) + np.minimum(v, np.uint8(1))
 t = s; t += 1; first, *rest = v; y = [t, s, first, rest[1], len(v), v.size, *m.tolist()[0]]
 y = np.empty(2, dtype=object); y[0], y[1] = s, v[1]; y = (y * 2) * w[:2] + y.sum()""".splitlines(),
 ]
