@@ -61,7 +61,7 @@ INTERCEPTED: dict[str, dict[str, Callable[..., Any]]] = {
         "asarray": _as_array,
         "asanyarray": _as_array,
         "full": structure.full,
-        "full_like": lambda a, fill_value: structure.full(np.shape(a), fill_value),
+        "full_like": structure.full_like,
     },
     "scipy.special": _SPECIAL,
     "scipy.linalg": _LINALG,

@@ -81,8 +81,11 @@ def _take_along_axis(arr: Any, indices: Any, axis: int | None = -1) -> Any:
 def _taken(function: Any, array: Any, codes: Any, axis: int | None, **options: Any) -> Any:
     array, codes = lift(array), plain_index(codes)
     shape = (array.size if axis is None else array.shape[normalize_axis_index(axis, array.ndim)],)
+    given = np.asarray(codes)
+    # NumPy would cut the fractions off a list or a column, though it refuses them in an array.
+    has_fractions = given.dtype.kind == "f" and (given % 1).any()
     try:
-        result = _of_one(function, array, codes, axis, **options)
+        result = _of_one(function, array, given if has_fractions else codes, axis, **options)
     except (IndexError, TypeError, ValueError) as error:
         raise explain(error, shape, (codes,)) from None
     if isinstance(array, Traced) and options.get("mode", "raise") == "raise":
@@ -132,13 +135,15 @@ def _full(tape: Trace, shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     return Traced(tape, np.full(shape, ids_of(tape, fill_value), np.int32))
 
 
-def _full_like(a: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
-    filled = _full(a.tape, a.shape if shape is None else shape, fill_value, dtype)
+def full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+    tape = tape_of(a, fill_value)
+    assert tape is not None
+    filled = _full(tape, lift(a).shape if shape is None else shape, fill_value, dtype)
     return filled != 0 if dtype is None and isinstance(a, Mask) else filled
 
 
 def _filled_like(value: float) -> Callable[..., Any]:
-    return lambda a, dtype=None, *, shape=None: _full_like(a, value, dtype, shape=shape)
+    return lambda a, dtype=None, *, shape=None: full_like(a, value, dtype, shape=shape)
 
 
 def _created(function: Any, tape: Trace, *inputs: Any, **options: Any) -> Any:
@@ -177,7 +182,7 @@ FUNCTIONS.update(
         np.block: _block,
         np.pad: _pad,
         np.fill_diagonal: _fill_diagonal,
-        np.full_like: _full_like,
+        np.full_like: full_like,
         np.zeros_like: _filled_like(0.0),
         np.ones_like: _filled_like(1.0),
         np.empty_like: _filled_like(np.nan),

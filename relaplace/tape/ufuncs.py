@@ -112,7 +112,7 @@ def _unmasked(value: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if type(exponent) in (int, float) and exponent == 2:
+    if isinstance(exponent, int | float | np.number) and exponent == 2:
         return base * base if type(base) is Traced else elementwise(DOT, base, base)
     return elementwise(CODES["power"], base, exponent)
 
@@ -152,6 +152,15 @@ def _ignoring_nan(choose: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(a), b, np.where(np.isnan(b), a, choose(a, b)))
 
 
+def _floor_divide(a: Any, b: Any) -> Any:
+    """From the remainder, which is exact. 1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
+    a, b = lift(_unmasked(a)), lift(_unmasked(b))
+    rest = np.sign(a) * (abs(a) % abs(b))
+    quotient = (a - rest) / b - (np.sign(rest) * np.sign(b) < 0)
+    whole = np.floor(quotient)
+    return np.where(b == 0, np.floor(a / b), whole + (quotient - whole > 0.5))
+
+
 def _logarithm(base: float, x: Any) -> Any:
     """The nearest whole power is taken out first, so that the result is exact at each."""
     largest = math.floor(math.log(1e307, base))
@@ -179,8 +188,7 @@ def _exprel(x: Any) -> Any:
 
 _SAME_NAME = {
     np: "exp log sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
-    "cosh tanh arcsinh arccosh arctanh hypot sign floor rint logaddexp "
-    "floor_divide remainder",
+    "cosh tanh arcsinh arccosh arctanh hypot sign floor rint logaddexp remainder",
     special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri log_ndtr expm1 log1p cbrt",
 }
 for _module, _names in _SAME_NAME.items():
@@ -215,6 +223,7 @@ UFUNCS.update(
         np.fmin: lambda a, b: _ignoring_nan(np.minimum, a, b),
         np.ceil: lambda x: -np.floor(-x),
         np.trunc: lambda x: np.sign(x) * np.floor(abs(x)),
+        np.floor_divide: _floor_divide,
         np.heaviside: lambda x, middle: np.where(lift(x) == 0, middle, np.maximum(np.sign(x), 0)),
         np.less: lambda a, b: _compare("less", a, b),
         np.less_equal: lambda a, b: _compare("less_equal", a, b),
