@@ -15,13 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.jit import helper, inlined, int64, kernel, unchecked
-from relaplace.tape.graph import BLOCK, EXACT, FIXED, ORDERED, RANDOM, TOTAL, is_moderate, is_normal
+from relaplace.tape.graph import BLOCK, EXACT, FIXED, ORDERED, RANDOM, TOTAL, is_moderate
 from relaplace.tape.operations import CODES, DOT, GUARDED_DOT
-from relaplace.tape.trace import Arrays, Floats, Ids, Trace, is_quotient
+from relaplace.tape.trace import Arrays, Floats, Ids, Trace, is_quotient, node_at
 
 UNUSED, ABSORBED, KEPT = 0, 1, 2
 # A larger multiplier is not spread over a sum: c (a − b) is exactly zero where c a − c b + d ≠ d.
 _LARGEST_SPREAD = 1e3
+_EXTREME = 1e150  # a constant beyond this may belong with a reciprocal that is out of range
 _STEPS = "sign floor floor_divide remainder rint less less_equal equal"
 _IS_STEP = np.isin(np.arange(256), [CODES[name] for name in _STEPS.split()])
 
@@ -32,7 +33,8 @@ class Plan(NamedTuple):
     fate: NDArray[np.uint8]
     care: NDArray[np.uint8]  # TOTAL, ORDERED or EXACT
     kind: NDArray[np.uint8]  # zero for a constant, which is folded and so stays UNUSED
-    weight: Floats  # a constant's value, or the node's multiplier in the sum that absorbs it
+    value: Floats  # at the point of recording
+    weight: Floats  # its multiplier in the sum that absorbs it
     terms: NDArray[np.uint8]  # that it would have if it absorbed all it could, up to BLOCK + 1
     rounded: NDArray[np.uint8]  # whether one of those terms has a rounding error of its own
     curved: NDArray[np.uint8]  # whether anything but a sum lies between it and a root
@@ -44,7 +46,7 @@ def plan_for(trace: Trace, roots: Ids) -> Plan:
     fate, care, terms, rounded, curved, room = np.zeros((6, size), np.uint8)
     nodes = np.maximum(roots, 0)
     fate[nodes[kinds[nodes] != 0]] = KEPT
-    plan = Plan(fate, care, kinds.copy(), values.copy(), terms, rounded, curved, room)
+    plan = Plan(fate, care, kinds, values, np.ones(size), terms, rounded, curved, room)
     _decide(trace.arrays(), plan, _IS_STEP)
     return plan
 
@@ -66,7 +68,7 @@ def _decide(arrays: Arrays, result: Plan, is_step: NDArray[np.bool_]) -> None:
         is_sum = op <= DOT and not needs_division(trace, plan, node)
         first = begin + (_width(trace, node) == 2 and op != DOT and leads(trace, plan, begin + 1))
         for at in range(begin, end):
-            operand = int64(max(trace.operands[at], 0))
+            operand = node_at(trace, at)
             if not plan.kind[operand]:
                 continue
             factor = _multiplier(trace, plan, node, at) if is_sum else math.nan
@@ -102,7 +104,7 @@ def _constant(trace: Arrays, plan: Plan, operand: int) -> float:
     """The value of a constant, or NaN for a variable."""
     if operand <= 0:
         return float(trace.constants[-operand])
-    return math.nan if plan.kind[operand] else float(plan.weight[operand])
+    return math.nan if plan.kind[operand] else float(plan.value[operand])
 
 
 @inlined
@@ -112,7 +114,7 @@ def _count_terms(trace: Arrays, plan: Plan, node: int) -> None:
     if op <= DOT and plan.kind[node]:
         count, rounded = _width(trace, node), False
         for at in range(begin, end):
-            operand = max(trace.operands[at], 0)
+            operand = node_at(trace, at)
             if plan.kind[operand]:
                 factor = _multiplier(trace, plan, node, at)
                 count += plan.terms[operand] - 1 if factor == factor else 0
@@ -123,7 +125,7 @@ def _count_terms(trace: Arrays, plan: Plan, node: int) -> None:
 @inlined
 def leads(trace: Arrays, plan: Plan, at: int) -> bool:
     """Whether the second of two terms is to be added first, as it has more terms to absorb."""
-    first, second = max(trace.operands[at - 1], 0), max(trace.operands[at], 0)
+    first, second = node_at(trace, at - 1), node_at(trace, at)
     return bool(plan.terms[second] > max(plan.terms[first], 1))
 
 
@@ -134,11 +136,13 @@ def needs_division(trace: Arrays, plan: Plan, node: int) -> bool:
         return False
     begin = trace.start[node]
     above, inverse = trace.operands[begin], trace.operands[begin + 1]
+    if plan.care[node] == EXACT:
+        return True
     # A reciprocal's derivatives hold its square and cube, which overflow long before a quotient's.
-    if plan.care[node] == EXACT or plan.kind[inverse] & RANDOM:
+    if plan.kind[inverse] & RANDOM and not is_moderate(plan.value[inverse]):
         return True
     constant = _constant(trace, plan, above if plan.kind[inverse] else inverse)
-    return constant == constant and constant != 0.0 and not is_normal(constant * constant)
+    return 0.0 < abs(constant) < 1 / _EXTREME or abs(constant) > _EXTREME
 
 
 @inlined

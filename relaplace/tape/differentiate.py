@@ -25,7 +25,6 @@ from relaplace.tape.graph import (
     as_node,
     can_join,
     close_sum,
-    node_of,
     product,
     run_rule,
     times,
@@ -198,7 +197,8 @@ def _multiply(graph: Graph, weight: Monomial, scale: float, factor: int) -> Mono
     """weight · scale · v[factor]. Factors free of random inputs are joined first, and kept last."""
     coef, left, right = times(weight[0], scale), weight[1], weight[2]
     if not can_join(weight[0], scale, (left != ONE) + (right != ONE) + (factor != ONE)):
-        return 1.0, node_of(graph, weight[0], left, right), node_of(graph, scale, factor, ONE)
+        coef, left = product(graph, weight[0], left, right)
+        return 1.0, as_node(graph, coef, left), as_node(graph, scale, factor)
     if factor == ONE or left == ONE:
         return coef, left + factor, right
     steady = not graph.kind[factor] & RANDOM

@@ -139,8 +139,9 @@ def close_sum(graph: Graph, care: int) -> Value:
     for at in range(begin, graph.size[TERMS]):
         if graph.coef[at] != 0.0:
             _swap(graph, at, end)
-            fixed += _can_hoist(graph, end, care)
-            kinds |= _term_kind(graph, end)
+            kind = _term_kind(graph, end)
+            fixed += _can_hoist(kind, graph.coef[end], graph.right[end], care)
+            kinds |= kind
             end += 1
     graph.size[TERMS] = end
     if end == begin:
@@ -170,12 +171,11 @@ def _swap(graph: Graph, i: int, j: int) -> None:
     graph.right[i], graph.right[j] = graph.right[j], graph.right[i]
 
 
-@inlined
-def _can_hoist(graph: Graph, at: int, care: int) -> bool:
+@helper
+def _can_hoist(kind: int, coef: float, right: int, care: int) -> bool:
     """A product may leave its place in an ordered sum, since it has a rounding error already."""
-    if care == EXACT or _term_kind(graph, at) != FIXED:
-        return False
-    return bool(care == TOTAL or graph.right[at] != ONE or abs(graph.coef[at]) != 1.0)
+    is_product = (right != ONE) | (abs(coef) != 1.0)
+    return (kind == FIXED) & ((care == TOTAL) | ((care == ORDERED) & is_product))
 
 
 @helper
@@ -183,7 +183,7 @@ def _hoist_fixed_terms(graph: Graph, begin: int, end: int, care: int) -> None:
     """Give the terms free of random inputs a node of their own, outside the inner loop."""
     split = end
     for at in range(end - 1, begin - 1, -1):
-        if not _can_hoist(graph, at, care):
+        if not _can_hoist(_term_kind(graph, at), graph.coef[at], graph.right[at], care):
             split -= 1
             _swap(graph, at, split)
     append_term(graph, 1.0, _finish_sum(graph, split), ONE)
@@ -191,7 +191,7 @@ def _hoist_fixed_terms(graph: Graph, begin: int, end: int, care: int) -> None:
 
 @helper
 def _finish_sum(graph: Graph, end: int) -> int:
-    kind, op = 0, _SUM
+    kind, op = int64(0), _SUM
     for at in range(graph.start[graph.size[NODES]], end):
         kind |= _term_kind(graph, at)
         if graph.right[at] != ONE:
@@ -230,25 +230,19 @@ def product(graph: Graph, coef: float, a: int, b: int) -> Value:
     return close_sum(graph, TOTAL)
 
 
-@inlined
+@helper
 def is_moderate(scale: float) -> bool:
-    return 1 / _MODERATE <= abs(scale) <= _MODERATE
+    return (abs(scale) >= 1 / _MODERATE) & (abs(scale) <= _MODERATE)
 
 
-@inlined
-def is_normal(scale: float) -> bool:
-    """Whether it has neither overflowed nor underflowed."""
-    return _TINY <= abs(scale) <= 1 / _TINY
-
-
-@inlined
+@helper
 def can_join(first: float, second: float, nodes: int) -> bool:
     """Whether two scales may become one, before a product of this many nodes."""
-    if nodes == 0 or first == 0.0 or second == 0.0:
-        return True
-    if nodes == 1:
-        return is_normal(first * second) or abs(first) == 1.0 or abs(second) == 1.0
-    return is_moderate(first * second)
+    size = abs(first * second)
+    is_safe = (nodes == 0) | (first == 0.0) | (second == 0.0) | is_moderate(size)
+    # One node is left as it is, so only the scale itself can go out of range.
+    fits = ((size >= _TINY) & (size <= 1 / _TINY)) | (abs(first) == 1.0) | (abs(second) == 1.0)
+    return is_safe | ((nodes == 1) & fits)
 
 
 @helper
@@ -259,18 +253,12 @@ def multiply(graph: Graph, a: Value, b: Value) -> Value:
     return product(graph, coef, left, right)
 
 
-@inlined
+@helper
 def as_node(graph: Graph, scale: float, node: int) -> int:
     """A node that holds scale · node."""
     if scale == 1.0 or scale == 0.0:
         return node if scale == 1.0 else ZERO
-    return node_of(graph, scale, node, ONE)
-
-
-@helper
-def node_of(graph: Graph, coef: float, a: int, b: int) -> int:
-    """A node that holds coef · a · b, with no scale left outside."""
-    append_term(graph, coef, a, b)
+    append_term(graph, scale, node, ONE)
     return _finish_sum(graph, graph.size[TERMS])
 
 
@@ -295,7 +283,7 @@ def call_function(graph: Graph, rules: Rules, op: int, at: int, care: int) -> Va
         add_term(graph, graph.coef[inner], int64(graph.left[inner]), ONE)
         add_term(graph, math.log(scale[at]), ONE, ONE)
         return close_sum(graph, TOTAL)
-    kind = 0
+    kind = int64(0)
     for i in range(rules.arity[op]):
         rule = first_partial(op, i)
         smooth = rules.start[rule + 1] > rules.start[rule]

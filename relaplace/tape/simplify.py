@@ -28,7 +28,7 @@ from relaplace.tape.graph import (
 )
 from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, GUARDED_DOT, INPUT, SUBTRACT
 from relaplace.tape.rules import Rules, rules
-from relaplace.tape.trace import Arrays, Ids, Trace
+from relaplace.tape.trace import Arrays, Ids, Trace, node_at
 
 _DIVIDE = int64(CODES["divide"])
 
@@ -41,7 +41,7 @@ class Outputs(NamedTuple):
 
 
 class _Work(NamedTuple):
-    scale: NDArray[np.float64]  # of each trace node's value in the graph
+    scale: NDArray[np.float64]  # of each trace node's value in the graph; a constant is its own
     node: NDArray[np.uint32]
     # A stack of the terms weight · operand · v[factor] that the open sum still lacks.
     weight: NDArray[np.float64]
@@ -59,8 +59,7 @@ def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
     """Build `roots` in the graph."""
     plan, arrays = plan_for(trace, roots), trace.arrays()
     stack = (np.empty(len(arrays.operands) + 1, kind) for kind in (float, np.int32, np.uint32))
-    # A node's weight is not needed once it is built, and that of a constant is its value.
-    work = _Work(plan.weight, np.zeros(len(trace), np.uint32), *stack)
+    work = _Work(plan.value.copy(), np.zeros(len(trace), np.uint32), *stack)
     _translate(arrays, plan, work, graph, rules())
     nodes = np.maximum(roots, 0)
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
@@ -114,9 +113,12 @@ def _value(trace: Arrays, work: _Work, operand: int) -> Value:
 @inlined
 def _prepare_products(trace: Arrays, plan: Plan, work: _Work, graph: Graph, node: int) -> None:
     """Give two factors nodes of their own where their scales may not be joined into one."""
-    for at in range(trace.start[node], trace.start[node + 1], 2):
+    for at in range(int64(trace.start[node]), int64(trace.start[node + 1]), 2):
         pair = trace.operands[at], trace.operands[at + 1]
-        if plan.fate[max(pair[0], 0)] == ABSORBED or plan.fate[max(pair[1], 0)] == ABSORBED:
+        if (
+            plan.fate[node_at(trace, at)] == ABSORBED
+            or plan.fate[node_at(trace, at + 1)] == ABSORBED
+        ):
             continue
         (first, a), (second, b) = _value(trace, work, pair[0]), _value(trace, work, pair[1])
         joins = can_join(plan.weight[node] * first, second, (a != ONE) + (b != ONE))
@@ -136,7 +138,7 @@ def _flatten(trace: Arrays, plan: Plan, work: _Work, graph: Graph, root: int) ->
     while top:
         top -= 1
         outer, node = work.weight[top], work.operand[top]
-        if node != root and plan.fate[max(node, 0)] != ABSORBED:
+        if node <= 0 or (node != root and plan.fate[node] != ABSORBED):
             scale, built = _value(trace, work, node)
             add_in_order(graph, times(outer, scale), built, int64(work.factor[top]), care)
             continue
@@ -147,7 +149,7 @@ def _flatten(trace: Arrays, plan: Plan, work: _Work, graph: Graph, root: int) ->
             at = 2 * begin + 1 - place if swapped else place
             weight, main, factor = outer, at, ONE
             if op >= DOT:
-                main = at if plan.kind[max(trace.operands[at], 0)] else at + 1
+                main = at if plan.kind[node_at(trace, at)] else at + 1
                 scale, factor = _value(trace, work, trace.operands[2 * at + 1 - main])
                 weight = times(weight, scale)
             elif op == SUBTRACT and at > begin:

@@ -205,11 +205,18 @@ def _operand(trace: Arrays, values: Floats, at: int) -> float:
 
 
 @inlined
+def node_at(trace: Arrays, at: int) -> int:
+    """The node that stands at this place among the operands, or 0 for a constant."""
+    operand = int64(trace.operands[at])
+    return operand if operand > 0 else 0
+
+
+@inlined
 def is_quotient(trace: Arrays, node: int) -> bool:
     begin = trace.start[node]
     if trace.op[node] != DOT or trace.start[node + 1] != begin + 2:
         return False
-    return bool(trace.op[max(trace.operands[begin + 1], 0)] == _RECIPROCAL)
+    return bool(trace.op[node_at(trace, int64(begin + 1))] == _RECIPROCAL)
 
 
 @kernel
@@ -239,4 +246,4 @@ def _evaluate(arrays: Arrays, values: Floats, kinds: NDArray[np.uint8], first: i
                 total = evaluate(op, x, y, _operand(trace, values, end - 1))
         values[node] = total
         for at in range(begin, end):
-            kinds[node] |= kinds[max(trace.operands[at], 0)]
+            kinds[node] |= kinds[node_at(trace, int64(at))]
