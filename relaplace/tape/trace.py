@@ -88,9 +88,9 @@ class Trace:
         inputs = self.values(np.arange(1, 1 + self.n_fixed + self.n_random))
         other = Trace(*np.split(inputs, [self.n_fixed]))
         buffers: list[Any] = [other._op, other._start, other._operands, other._constants]
-        for buffer, values in zip(buffers, list[Any](arrays), strict=True):
+        for buffer, values in zip(buffers, arrays, strict=True):
             del buffer[:]
-            _extend(buffer, values)
+            _extend(buffer, np.asarray(values))
         other.calls = calls
         return other
 
@@ -245,5 +245,7 @@ def _evaluate(arrays: Arrays, values: Floats, kinds: NDArray[np.uint8], first: i
             elif op >= FIRST_FUNCTION:
                 total = evaluate(op, x, y, _operand(trace, values, end - 1))
         values[node] = total
+        if op == CALL:
+            kinds[node] = FIXED  # its results are not worked out here, so they are no constants
         for at in range(begin, end):
             kinds[node] |= kinds[node_at(trace, int64(at))]
