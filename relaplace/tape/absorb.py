@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from relaplace.jit import helper, inlined, int64, kernel, unchecked
 from relaplace.tape.graph import BLOCK, EXACT, FIXED, ORDERED, RANDOM, TOTAL, is_moderate
 from relaplace.tape.operations import CODES, DOT, GUARDED_DOT
+from relaplace.tape.splice import spliced
 from relaplace.tape.trace import Arrays, Floats, Ids, Trace, is_quotient, node_at
 
 UNUSED, ABSORBED, KEPT = 0, 1, 2
@@ -107,7 +108,7 @@ def _constant(trace: Arrays, plan: Plan, operand: int) -> float:
     return math.nan if plan.kind[operand] else float(plan.value[operand])
 
 
-@inlined
+@spliced
 def _count_terms(trace: Arrays, plan: Plan, node: int) -> None:
     op, begin, end = trace.op[node], int64(trace.start[node]), int64(trace.start[node + 1])
     count, rounded = 1, end > begin
@@ -145,7 +146,7 @@ def needs_division(trace: Arrays, plan: Plan, node: int) -> bool:
     return 0.0 < abs(constant) < 1 / _EXTREME or abs(constant) > _EXTREME
 
 
-@inlined
+@spliced
 def _can_absorb(trace: Arrays, plan: Plan, node: int, operand: int) -> bool:
     size, care, terms = abs(plan.weight[operand]), plan.care[node], plan.terms[operand]
     if trace.op[operand] > DOT or not is_moderate(size) or needs_division(trace, plan, operand):

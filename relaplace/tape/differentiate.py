@@ -32,6 +32,7 @@ from relaplace.tape.graph import (
 from relaplace.tape.operations import FIRST_FUNCTION, INPUT
 from relaplace.tape.rules import Rules, first_partial, rules, second_partial
 from relaplace.tape.simplify import Outputs
+from relaplace.tape.splice import spliced
 
 # coef · v[left] · v[right]. A product gets a node only when a third factor forces it.
 Monomial = tuple[float, int, int]
@@ -175,7 +176,7 @@ def _group(edges: _Edges, work: _Work, node: int) -> int:
     return count
 
 
-@inlined
+@spliced
 def _collect(graph: Graph, edges: _Edges, work: _Work, other: int) -> Monomial:
     """The sum of one group, whose entries are freed."""
     first = last = int64(work.group[other])
@@ -213,7 +214,7 @@ def _multiply(graph: Graph, weight: Monomial, scale: float, factor: int) -> Mono
     return coef, product(graph, 1.0, left, right)[1], factor
 
 
-@helper
+@spliced
 def _first_partials(graph: Graph, rules: Rules, work: _Work, node: int) -> int:
     """List the node's partials in the arguments that depend smoothly on random inputs."""
     op, begin, count = int64(graph.op[node]), int64(graph.start[node]), 0
@@ -239,7 +240,7 @@ def _first_partials(graph: Graph, rules: Rules, work: _Work, node: int) -> int:
     return count
 
 
-@helper
+@spliced
 def _push_square(graph: Graph, edges: _Edges, work: _Work, count: int, weight: Monomial) -> None:
     """W dn² = Σᵢⱼ W φᵢ φⱼ daᵢ daⱼ."""
     for i in range(count):
@@ -250,7 +251,7 @@ def _push_square(graph: Graph, edges: _Edges, work: _Work, count: int, weight: M
             _add_edge(edges, work.argument[i], work.argument[j], pushed)
 
 
-@helper
+@spliced
 def _add_curvature(graph: Graph, rules: Rules, edges: _Edges, node: int, adjoint: Monomial) -> None:
     op, begin = int64(graph.op[node]), int64(graph.start[node])
     for at in range(begin, graph.start[node + 1]):

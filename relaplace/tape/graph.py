@@ -26,6 +26,7 @@ from relaplace.tape.rules import (
     Rules,
     first_partial,
 )
+from relaplace.tape.splice import spliced
 
 Value = tuple[float, int]
 
@@ -178,7 +179,7 @@ def _can_hoist(kind: int, coef: float, right: int, care: int) -> bool:
     return (kind == FIXED) & ((care == TOTAL) | ((care == ORDERED) & is_product))
 
 
-@helper
+@spliced
 def _hoist_fixed_terms(graph: Graph, begin: int, end: int, care: int) -> None:
     """Give the terms free of random inputs a node of their own, outside the inner loop."""
     split = end

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import helper, inlined, int64, kernel, unchecked
+from relaplace.jit import inlined, int64, kernel, unchecked
 from relaplace.tape.absorb import ABSORBED, KEPT, UNUSED, Plan, leads, needs_division, plan_for
 from relaplace.tape.graph import (
     EXACT,
@@ -28,6 +28,7 @@ from relaplace.tape.graph import (
 )
 from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, GUARDED_DOT, INPUT, SUBTRACT
 from relaplace.tape.rules import Rules, rules
+from relaplace.tape.splice import spliced
 from relaplace.tape.trace import Arrays, Ids, Trace, node_at
 
 _DIVIDE = int64(CODES["divide"])
@@ -110,7 +111,7 @@ def _value(trace: Arrays, work: _Work, operand: int) -> Value:
     return work.scale[operand], int64(work.node[operand])
 
 
-@inlined
+@spliced
 def _prepare_products(trace: Arrays, plan: Plan, work: _Work, graph: Graph, node: int) -> None:
     """Give two factors nodes of their own where their scales may not be joined into one."""
     for at in range(int64(trace.start[node]), int64(trace.start[node + 1]), 2):
@@ -130,7 +131,7 @@ def _prepare_products(trace: Arrays, plan: Plan, work: _Work, graph: Graph, node
                 work.scale[operand], work.node[operand] = 1.0, as_node(graph, scale, built)
 
 
-@helper
+@spliced
 def _flatten(trace: Arrays, plan: Plan, work: _Work, graph: Graph, root: int) -> Value:
     """One sum for `root` and all that it absorbs, in the order in which they were added."""
     care, top = int64(plan.care[root]), 1
