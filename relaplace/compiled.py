@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from relaplace import roles
 from relaplace.comparability import Subject, subject_of
-from relaplace.dist import AR1
 from relaplace.dist.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.errors import ModelError
 from relaplace.flags import Flags, record_flags
@@ -31,7 +31,7 @@ from relaplace.recording import (
     require_terms_used,
 )
 from relaplace.slips import irregular_times, not_random
-from relaplace.statements import Statements, ids_in
+from relaplace.statements import Statements
 from relaplace.tape.blame import widest_coupling
 from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.sites import mistake
@@ -54,12 +54,21 @@ class Compiled:
     axes: dict[str, Axes]
     advice: str | None  # on how to make it faster
     unmodelled: tuple[str, ...]  # the random names of which no element is itself given to rl.latent
-    autocorrelations: NDArray[np.bool_]  # the fixed effects that set the phi of an AR1
+    autocorrelations: NDArray[np.bool_]  # the fixed effects that set one
     flags: Flags | None
     slips: tuple[Problem, ...]  # which every fit of it states
     subject: Subject
     witness: Witness
     assumes_symmetry: bool  # of a matrix whose record does not prove it
+
+    @property
+    def is_improper(self) -> bool:
+        """Whether random effects are aliased, so that their integral is infinite.
+
+        A fit leaves that combination out, and says so.
+        """
+        aliased = self.parameters.basis.aliased - self.parameters.n_fixed
+        return bool(self.joint.unused[aliased[aliased >= 0]].any())
 
     def flagged(self, flat: Floats) -> list[Problem]:
         """The messages of `rl.flag` at a point, on the data that the model was built with."""
@@ -167,7 +176,8 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     axes = axes_of(
         {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
     )
-    (unmodelled, phis), flags = _roles(recorded, parameters), record_flags(recorded)
+    unmodelled, phis = roles.unmodelled(recorded, parameters), roles.autocorrelations(recorded)
+    flags = record_flags(recorded)
     slips, subject = not_random(recorded, parameters), subject_of(recorded, parameters)
     unproven = assumes_symmetry(recorded.trace)
     program, reports = programs_of(recorded)
@@ -189,22 +199,6 @@ def programs_of(recorded: Recorded) -> tuple[Program, Program]:
 
 def _end_to_end(ids: Iterable[Any]) -> Ids:
     return np.concatenate([np.empty(0, np.int32), *map(np.ravel, ids)], dtype=np.int32)
-
-
-def _roles(recorded: Recorded, parameters: Parameters) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
-    """A model's `unmodelled` names and its `autocorrelations`."""
-    latent = recorded.statements.latent
-    parts = [
-        x for term in latent for x in getattr(term.distribution, "factors", [term.distribution])
-    ]
-    modelled = ids_in(term.values for term in latent)
-    phis = ids_in(each.phi for each in parts if isinstance(each, AR1))
-    given = np.zeros(parameters.size + 1, np.bool_)  # and last, for frozen elements
-    given[modelled[(modelled > 0) & (modelled <= parameters.size)] - 1] = True
-    unmodelled = tuple(x for x in parameters.random if not given[parameters.slots[x]].any())
-    if not len(phis):
-        return unmodelled, np.zeros(parameters.n_fixed, np.bool_)
-    return unmodelled, compile_program(recorded.trace, phis).uses_fixed()
 
 
 def joint_of(recorded: Recorded, start: Floats) -> Joint:

@@ -66,8 +66,7 @@ def _solve(model: Compiled, start: Floats, tick: Tick, *, may_decorrelate: bool)
         may_decorrelate = False
     optimum = minimise(problem, first, hessian)
     # A start may be too far off for its Hessian to show that columns are collinear.
-    in_doubt = not optimum.settled or optimum.curvature.flats
-    if may_decorrelate and in_doubt and (twin := with_fixed_decorrelated(model)):
+    if may_decorrelate and optimum.in_doubt and (twin := with_fixed_decorrelated(model)):
         return _solve_twin(model, twin, start, tick, marginal.evaluations)
     optimum, other_mode = _minimise_over_modes(problem, marginal, search.improve(optimum))
     return _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))

@@ -93,6 +93,8 @@ class Model:
         if theta.shape != (count,) and (theta.shape, count) != ((), 1):
             what = f"theta has shape {theta.shape}, but the model has {count} free fixed effects."
             raise mistake(what, "Give a flat vector like model.start; model.names has its order.")
+        if self._compiled.is_improper:
+            return b"", Marginal(self._compiled.joint), math.inf
         if self._last is None or self._last[0] != theta.tobytes():
             # A workspace that was interrupted is dropped along with `_last`.
             marginal = self._last[1] if self._last else Marginal(self._compiled.joint)

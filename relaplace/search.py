@@ -25,7 +25,9 @@ _ROUNDS = 4
 _ROUGH = 1e-2  # standard errors from a minimum, at which two can be told apart
 _WEAK = 0.15  # the standard error from which an autocorrelation may have a rival
 _SIDES = 0.7, -0.7, 2.0, -2.0, 4.0, -4.0  # on a scale like that of arctanh
+_PROMISING = 2.0  # how far above the best a start may be, with all but one parameter fitted
 _FAR = 100.0  # an objective, for each term of the tape, that no start on the right scale has
+_FEW = 12  # parameters, up to which a Hessian is cheap enough to measure at every stage
 _TILTED = 20.0  # how far a tilt pushes
 
 
@@ -95,7 +97,7 @@ class Search:
     def improve(self, best: Optimum) -> Optimum:
         """`marginal` stands at the optimum that is given, and is left at the one returned."""
         for attempt in range(_ROUNDS):
-            if not self._in_doubt(best):
+            if not (best.in_doubt or (not attempt and self._is_weak(best))):
                 break
             mode, found = self.marginal.anchor, self._better(best, thorough=not attempt)
             if found is None:
@@ -107,14 +109,12 @@ class Search:
                 break
         return best
 
-    def _in_doubt(self, best: Optimum) -> bool:
-        """A weak series is as well explained by noise, and has rival minima among the rest."""
-        weak = np.linalg.norm(best.curvature.spread[self.autocorrelations], axis=1) > _WEAK
-        flat = any(not each.rough for each in best.curvature.flats)
-        return bool(not best.settled or flat or weak.any())
+    def _is_weak(self, best: Optimum) -> bool:
+        """A weak series is nearly as well explained by noise, and so may have rival minima."""
+        se = np.linalg.norm(best.curvature.spread[self.autocorrelations], axis=1)
+        return bool((se > _WEAK).any())
 
     def _better(self, best: Optimum, *, thorough: bool) -> Optimum | None:
-        if __import__("os").environ.get("DBG"): print("best", best.point.value, best.point.x.round(3), best.settled, best.point.noise, [(np.flatnonzero(f.members), f.shoulders) for f in best.curvature.flats])  # DEBUG
         point, places = best.point, [x for x in self._restarts(best, thorough) if x]
         height = math.inf if best.runaway else point.value + 10 * point.noise
         height += -1e-5 if best.settled else 1e-3
@@ -142,7 +142,7 @@ class Search:
         for flat in flats:
             inert |= flat.members & all(flat.open_ends)
             x = x + flat.way_back
-            tilt += np.sign(flat.way_back) * (flat.members.sum() == 1)
+            tilt = np.where(flat.way_back, np.sign(flat.way_back), tilt)
         # A correlation is not pushed, since log det H sees to it.
         tilt *= self._scales & ~inert
         passed = (x - self.home) * (best.point.x - self.home) < 0
@@ -163,7 +163,9 @@ class Search:
             for side in _SIDES:
                 held = np.arange(len(x)) == k
                 moved = np.where(held, self._aside(k, side), centre.x)
-                yield self._descend(self._descend(_Place(moved, centre.mode), held=held))
+                place = self._descend(centre._replace(x=moved), held=held)
+                if place and place.height < best.point.value + _PROMISING:
+                    yield self._descend(place)
 
     def _aside(self, k: int, side: float) -> float:
         home, bound = self.home[k], (self.problem.lower, self.problem.upper)[side > 0][k]
@@ -217,16 +219,16 @@ class Search:
         self.marginal.anchor, hessian, limit = place.mode, place.hessian, 30 + 2 * len(x)
         if not (point := (start := problem.settle(x))).finite:
             return None
-        for _ in range(10):
-            hessian = rough_hessian(problem, point, hessian)
+        for attempt in range(10):
+            if attempt or hessian is None or len(x) <= _FEW:
+                hessian = rough_hessian(problem, point, hessian)
             descent = descend(problem, point, hessian, limit, _ROUGH)
             gain, point, hessian = point.value - descent.point.value, descent.point, descent.hessian
             if runs_away(start, point, hessian):
                 return None
             if gain < 1e-3 or not (descent.stalled or descent.iterations == limit):
                 break
-        if __import__("os").environ.get("DBG"): print("   ", x.round(3), tilt, strength, np.any(held), "->", point.value, point.x.round(3))  # DEBUG
-        known = None if np.any(held) else hessian
+        known = place.hessian if np.any(held) else hessian
         return _Place(point.x, self.marginal.anchor, point.value + 10 * point.noise, known)
 
     def _finish(self, place: _Place) -> Optimum | None:

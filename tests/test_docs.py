@@ -1,12 +1,14 @@
 """Every example in the docs runs. A text block straight after one is what it prints."""
 
 import re
+import typing
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 import relaplace as rl
+from relaplace.problems import Kind
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -44,3 +46,8 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_public_name(module):
     words = re.findall(r"\w+", text_of(ROOT / "docs" / "reference.md"))
     assert set(module.__all__) <= set(words)
+
+
+def test_troubleshooting_has_an_entry_for_each_kind_of_problem():
+    entries = re.findall(r"^\| `(\w+)` \|", text_of(ROOT / "docs" / "troubleshooting.md"), re.M)
+    assert set(entries) - {"kind"} == set(typing.get_args(Kind))

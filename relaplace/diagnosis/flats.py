@@ -87,7 +87,8 @@ def _bounds(ending: Ending, verdict: Verdict) -> tuple[Flags, Floats]:
         for k in np.flatnonzero(on & np.isin(bound, (-1, 0, 1)))[:_MOST_READ]:
             found = meaning(ending, x + inward * (np.arange(len(x)) == k))
             if found and found.share < 2 * CONVERGED:
-                verdict.add(_heading(ending, int(k), f"its {side} bound, {bound[k]:g}", found))
+                place = f"on the {side} bound, {bound[k]:g}"
+                verdict.add(_at_limit(ending, int(k), place, found))
                 on[k] = False
         for value in np.unique(bound[on]):
             sentence = (
@@ -160,13 +161,18 @@ def _limit(ending: Ending, flat: Flat) -> Problem | None:
 
 
 def _heading(ending: Ending, k: int, end: str, found: Meaning | None) -> Problem:
+    return _at_limit(
+        ending, k, f"heading to {end} (it is at {ending.optimum.point.x[k]:.6g})", found
+    )
+
+
+def _at_limit(ending: Ending, k: int, place: str, found: Meaning | None) -> Problem:
     effect = f"so {found}" if found else "where it no longer affects the objective"
     sentence = (
-        "{} is heading to {*}. It has no standard error, and the others hold it there. Drop that "
-        "part of the model, or give it a prior."
+        "{} is {*}. It has no standard error, and the others hold it there. Drop that part "
+        "of the model, or give it a prior."
     )
-    detail = f"{end} (it is at {ending.optimum.point.x[k]:.6g}), {effect}"
-    return stated("limit", [ending.model.slot_name(k)], sentence, detail)
+    return stated("limit", [ending.model.slot_name(k)], sentence, f"{place}, {effect}")
 
 
 def _is_silenced(ending: Ending, undone: Floats, move: Floats) -> bool:

@@ -108,7 +108,7 @@ class Marginal:
             allowed = _SKEW * self.inner.decrement + self.inner.decrement**2 + 1e-6
             if abs(correction) <= allowed and np.isfinite(gradient).all():
                 # Terms that cancel, as two values of log Γ do at a huge size, are noisy too.
-                rounding = 1e-16 * math.sqrt(self.replay.sensitivity)
+                rounding = 1e-16 * math.sqrt(self.replay.sensitivity[0])
                 self.noise += rounding * (rounding > 1e-12 * abs(value))
                 return value + correction + 0.5 * extra * self.inner.log_determinant, gradient
         return math.inf, np.full(len(theta), np.nan)

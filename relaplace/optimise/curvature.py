@@ -118,7 +118,9 @@ class _Reading(NamedTuple):
     rough: bool = False
 
 
-def _read(problem: Problem, point: Point, direction: Floats, step: float = _CAREFUL_STEP) -> _Reading:
+def _read(
+    problem: Problem, point: Point, direction: Floats, step: float = _CAREFUL_STEP
+) -> _Reading:
     """Find the length that is a thousandth of a standard error, and see if a shorter one agrees."""
     length = wanted = above_noise(step, point)
     short, long = 0.0, math.inf

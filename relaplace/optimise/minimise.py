@@ -30,6 +30,11 @@ class Optimum(NamedTuple):
     def settled(self) -> bool:
         return not self.falling and self.decrement < CONVERGED + 30 * self.point.noise
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether it stopped short, or on a plateau."""
+        return not self.settled or any(not flat.rough for flat in self.curvature.flats)
+
 
 def minimise(given: Problem, start: Point, hessian: Floats | None = None) -> Optimum:
     """`start` is finite, tightly evaluated and accepted. `hessian` is a guess at the last one."""

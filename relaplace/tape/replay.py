@@ -30,11 +30,11 @@ class Replay:
         self._adjoints = np.zeros(program.stages[-1])
         self._pullbacks: list[tuple[Pullback, int]] = []
         self._done = STEADY
-        self.sensitivity = 0.0  # Σ (adjoint · value)², over the nodes of all pulls at this point
+        self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
 
     def set_fixed(self, fixed: Floats) -> None:
         self._values[self.program.fixed] = fixed
-        self._done, self._pullbacks, self.sensitivity = STEADY, [], 0.0
+        self._done, self._pullbacks, self.sensitivity[0] = STEADY, [], 0.0
         first = self._stages[STEADY]
         for node, count, call in self.program.calls:
             sweeps.forward(self._code, self._values, first, node)
@@ -144,7 +144,7 @@ class Replay:
             self._done += 1
 
     def _reverse(self, first: int, last: int) -> None:
-        self.sensitivity += sweeps.reverse(self._code, self._values, self._adjoints, first, last)
+        sweeps.reverse(self._code, self._values, self._adjoints, first, last, self.sensitivity)
 
     def _take(self, nodes: slice) -> Floats:
         adjoints = self._adjoints[nodes].copy()

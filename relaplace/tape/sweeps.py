@@ -100,10 +100,12 @@ def _scaled(weight: float, factor: float) -> float:
 
 
 @kernel
-def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: int) -> float:
+def reverse(
+    arrays: Code, values: Floats, adjoints: Floats, first: int, last: int, rounding: Floats
+) -> None:
     """Hand the adjoints of nodes [first, last) to their operands, and clear them.
 
-    Returns the sum of (adjoint · value)², which measures what rounding those nodes does.
+    Adds to `rounding[0]` the sum of (adjoint · value)², which measures what their rounding does.
     """
     sensitivity = 0.0
     code, v, adjoint = unchecked(arrays), pointer(values, 0), pointer(adjoints, 0)
@@ -132,7 +134,7 @@ def reverse(arrays: Code, values: Floats, adjoints: Floats, first: int, last: in
             adjoint[left] += _scaled(share, v[right])
             if op == DOT and right != ONE:
                 adjoint[right] += _scaled(share, v[left])
-    return sensitivity
+    rounding[0] += sensitivity
 
 
 class Scalar(NamedTuple):
@@ -153,7 +155,7 @@ def value_and_gradient(scalar: Scalar, inputs: Floats, gradient: Floats) -> floa
         values[FIRST_INPUT + k] = inputs[k]
     forward(scalar.code, values, first, len(values))
     adjoints[scalar.node] += scalar.scale
-    reverse(scalar.code, values, adjoints, first, scalar.last)
+    reverse(scalar.code, values, adjoints, first, scalar.last, gradient)  # as a scratch array
     for k in range(len(inputs)):
         gradient[k], adjoints[FIRST_INPUT + k] = adjoints[FIRST_INPUT + k], 0.0
     return float(scalar.scale * values[scalar.node])
