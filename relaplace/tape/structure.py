@@ -121,9 +121,7 @@ def _pad(array: Traced, pad_width: Any, mode: Any = "constant", constant_values:
     return padded != 0 if isinstance(array, Mask) else padded
 
 
-def _fill_diagonal(a: Any, val: Any, wrap: bool = False) -> None:
-    if not isinstance(a, Traced):
-        raise refusals.plain_target()
+def _fill_diagonal(a: Traced, val: Any, wrap: bool = False) -> None:
     np.fill_diagonal(a.ids, ids_of(a.tape, val), wrap)
 
 
