@@ -2,11 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from relaplace.dist.counts import snapped
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import Traced, lift
 from relaplace.tape.ufuncs import operation
@@ -14,23 +15,47 @@ from relaplace.tape.ufuncs import operation
 Shape = tuple[int, ...]
 Generator = np.random.Generator
 
+TINY = float(np.finfo(float).tiny)
+
+
+class Bounds(NamedTuple):
+    """The valid values of a parameter, ends included."""
+
+    low: float
+    high: float
+    words: str
+
+
+POSITIVE = Bounds(TINY, np.inf, "positive")
+NONNEGATIVE = Bounds(0.0, np.inf, "zero or more")
+PROBABILITY = Bounds(0.0, 1.0, "from 0 to 1")
+
 
 class Distribution(ABC):
     """Parameters broadcast against one another, and against the values."""
 
     _arguments: tuple[str, ...] = ()  # the attributes that hold parameters; some may be None
+    _bounds: tuple[Bounds | None, ...] = ()  # of each of those in turn; None allows any number
+    _guards_itself = False  # whether its log density is NaN, unaided, outside those
     _event_ndim = 0  # how many trailing axes make one draw
     _discrete = False
     _support = "finite numbers"
 
     @np.errstate(all="ignore")
     def logpdf(self, x: Any) -> Any:
-        """The log density, or log probability, of each draw in x. Outside the support it is −∞."""
+        """The log density, or log probability, of each draw in x.
+
+        It is −∞ outside the support, and NaN if a parameter is out of its range.
+        """
         x = lift(x)
+        if self._discrete and not self._event_ndim and isinstance(x, np.ndarray | np.floating):
+            x = snapped(x)
         density, outside = self._log_density(x), self._outside(x)
         if outside is not False and (isinstance(outside, Traced) or outside.any()):
             events = tuple(range(-self._event_ndim, 0))
             density = np.where(np.any(outside, events) if events else outside, -np.inf, density)
+        if not self._guards_itself:
+            density = sum(self._guards(), density)
         return density[()] if type(density) is np.ndarray else density
 
     def sample(self, rng: Any = None, size: int | Shape | None = None) -> Any:
@@ -38,7 +63,41 @@ class Distribution(ABC):
         if any(isinstance(value, Traced) for value in self._leaves()):
             raise mistake("a model may not draw random numbers.", "Call rl.simulate on the fit.")
         shape = self._batch_shape() if size is None else tuple(np.atleast_1d(size).tolist())
-        return np.asarray(self._draw(np.random.default_rng(rng), shape))[()]
+        self._require_valid()
+        # The size given to a series with no length of its own ends with that length.
+        batch, wanted = self._batch_shape(), shape[: len(shape) - self._event_ndim]
+        if _broadcasts(batch, shape) or _broadcasts(batch, wanted):
+            draws = np.asarray(self._draw(np.random.default_rng(rng), shape))
+            if shape in (draws.shape, draws.shape[: draws.ndim - self._event_ndim]):
+                return draws[()]
+        raise mistake(
+            f"{type(self).__name__} has parameters for draws of shape {batch}, which does not "
+            f"broadcast to the size {shape}.",
+            "Give a size that ends in that shape, or leave it out.",
+        )
+
+    def _bounded(self) -> Iterator[tuple[str, Any, Bounds]]:
+        for name, bounds in zip(self._arguments, self._bounds, strict=False):
+            if bounds and (value := getattr(self, name)) is not None:
+                yield name, value, bounds
+
+    def _guards(self) -> list[Any]:
+        """Terms that are zero, or NaN where a parameter is out of its range.
+
+        They are added last, because the tape would cancel one that was also subtracted.
+        """
+        guards = []
+        for _, value, (low, high, _) in self._bounded():
+            guards += guard(value - low if low else value)
+            guards += guard(high - value) if high < np.inf else []
+        return guards
+
+    def _require_valid(self) -> None:
+        """A scale that has underflowed to zero may still be drawn from."""
+        for name, value, bounds in self._bounded():
+            if np.any(wrong := (value < bounds.low - TINY) | (value > bounds.high)):
+                what = f"{type(self).__name__} has {name} = {np.asarray(value)[wrong][0]:.6g}."
+                raise mistake(what, f"It must be {bounds.words}.")
 
     @abstractmethod
     def _log_density(self, x: Any) -> Any:
@@ -92,27 +151,33 @@ class Univariate(Distribution):
 
     def cdf(self, x: Any) -> Any:
         """P(X ≤ x)."""
+        x = lift(x)
         with np.errstate(all="ignore"):
-            return self._tail(lift(x), upper=False)[()]
+            tail = self._tail(snapped(x) if self._discrete else x, upper=False)
+            return sum(self._guards(), tail)[()]
 
     @abstractmethod
+    def _log_tail(self, x: Any, upper: bool) -> Any:
+        """log P(X ≤ x), or log P(X > x), for any real x. Neither may underflow."""
+
     def _tail(self, x: Any, upper: bool) -> Any:
-        """P(X ≤ x), or P(X > x), for any real x."""
+        return np.exp(self._log_tail(x, upper))
 
     def _range(self) -> tuple[Any, Any]:
         """The ends of the support, but for an atom at zero."""
         return -np.inf, np.inf
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
-        return np.log(self._tail(x, upper))
+
+def _broadcasts(shape: Shape, to: Shape) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(length in (1, other) for length, other in pairs)
 
 
-def guard(*values: Any) -> Any:
-    """Zero, or NaN where a value is negative: for a formula that would not notice by itself."""
-    return sum(
-        operation("nonnegative", x) if isinstance(x, Traced) else np.where(x >= 0, 0.0, np.nan)
-        for x in values
-    )
+def guard(x: Any) -> list[Any]:
+    """A term that is zero, or NaN where x is negative; or none, if x is data with no such place."""
+    if isinstance(x, Traced):
+        return [operation("nonnegative", x)]
+    return [] if np.all(valid := x >= 0) else [np.where(valid, 0.0, np.nan)]
 
 
 def one_of(distribution: str, **given: Any) -> list[Any]:
@@ -121,10 +186,3 @@ def one_of(distribution: str, **given: Any) -> list[Any]:
         what = f"{distribution} takes exactly one of {' and '.join(given)}."
         raise mistake(what, "Give it by name.")
     return [None if value is None else lift(value) for value in given.values()]
-
-
-def log_rising(size: Any, count: Any) -> Any:
-    """log(Γ(size + count) / (Γ(size) size^count)), which goes smoothly to zero as size grows."""
-    errors = operation("stirling_error", 0.0, size + count) - operation("stirling_error", 0.0, size)
-    growth = operation("scaled_log1p", size, count) - count
-    return growth + (count - 0.5) * np.log1p(count / size) + errors

@@ -7,8 +7,19 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import Distribution, Generator, Shape, guard, log_rising
-from relaplace.dist.discrete import log_factorial, not_counts
+from relaplace.dist.base import NONNEGATIVE, POSITIVE, Distribution, Generator, Shape, guard
+from relaplace.dist.counts import snapped, whole_trials
+from relaplace.dist.formulas import (
+    LARGE_COUNT,
+    choose,
+    log_factorial,
+    log_gamma,
+    log_peak,
+    log_poisson,
+    log_polya,
+    log_ratio,
+    log_rising,
+)
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import lift
 
@@ -31,6 +42,9 @@ class _Composition(Distribution):
     def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
         return self._map(lambda value: function(value, 1))
 
+    def _guards(self) -> list[Any]:
+        return [each.sum(axis=-1) for each in super()._guards()]
+
     def _check_categories(self, x: Any) -> None:
         name, count = type(self).__name__, self._leaves()[0].shape[-1]
         if x.shape[-1:] != (count,):
@@ -39,24 +53,30 @@ class _Composition(Distribution):
 
 
 class Counts(_Composition):
-    """The total is that of the values, so only drawing needs to be told it."""
+    """The total is that of the values, so only drawing needs to be told it.
+
+    The values need not be whole, as when they are shares times an effective sample size.
+    """
 
     _discrete = True
-    _support = "whole numbers from zero up"
+    _support = "numbers from zero up"
     _total: Any = 1
 
     def sample(self, rng: Any = None, size: int | Shape | None = None, *, n: Any = 1) -> Any:
-        """Draws that each add up to n."""
-        sized = copy.copy(self)
-        sized._total = np.rint(n).astype(np.int64)
+        """Draws that each add up to n.
+
+        If n is not whole, the nearest number of trials is drawn, one at the least, and scaled to n.
+        """
+        n, sized = snapped(lift(n)), copy.copy(self)
+        sized._total = trials = whole_trials(np.where(n > 0, np.maximum(np.rint(n), 1.0), n))
         shape = np.broadcast_shapes(self._batch_shape(), np.shape(n)) if size is None else size
-        return Distribution.sample(sized, rng, shape)
+        draws = Distribution.sample(sized, rng, shape)
+        return draws if np.all(trials == n) else draws * (n / np.maximum(trials, 1))[..., None]
 
     def _outside(self, x: Any) -> Any:
-        return not_counts(x)
+        return (x < 0) | (x == np.inf)
 
     def _log_orderings(self, x: Any) -> Any:
-        self._check_categories(x)
         return log_factorial(x.sum(axis=-1)) - log_factorial(x).sum(axis=-1)
 
 
@@ -64,13 +84,28 @@ class Multinomial(Counts):
     """Counts in categories whose probabilities p add up to one."""
 
     _arguments = ("p",)
+    _bounds = (NONNEGATIVE,)
 
     def __init__(self, p: Any) -> None:
         self.p = self._vector(p)
 
+    def _guards(self) -> list[Any]:
+        return super()._guards() + guard(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
+
     def _log_density(self, x: Any) -> Any:
-        valid = guard(self.p).sum(axis=-1) + guard(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
-        return self._log_orderings(x) + special.xlogy(x, self.p).sum(axis=-1) + valid
+        self._check_categories(x)
+        n, p = x.sum(axis=-1), self.p
+
+        def large() -> Any:
+            """Poisson counts, given their total."""
+            mean = n[..., None] * p
+            each = np.where(x == 0, -mean, log_poisson(x, log_ratio(mean, x)))
+            return each.sum(axis=-1) - log_poisson(n, 0.0)
+
+        def small() -> Any:
+            return self._log_orderings(x) + special.xlogy(x, p).sum(axis=-1)
+
+        return choose(n > LARGE_COUNT, large, small)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.multinomial(self._total, self.p / self.p.sum(axis=-1, keepdims=True), shape)
@@ -87,6 +122,7 @@ class Dirichlet(_Composition):
     """Shares that add up to one, with means alpha / sum(alpha)."""
 
     _arguments = ("alpha",)
+    _bounds = (POSITIVE,)
     _support = "positive shares that add up to one"
 
     def __init__(self, alpha: Any) -> None:
@@ -100,9 +136,13 @@ class Dirichlet(_Composition):
 
     def _log_density(self, x: Any) -> Any:
         self._check_categories(x)
-        alpha = self.alpha
-        each = special.xlogy(alpha - 1, x) - special.gammaln(alpha) + guard(alpha)
-        return each.sum(axis=-1) + special.gammaln(alpha.sum(axis=-1))
+        alpha, whole = self.alpha, self.alpha.sum(axis=-1, keepdims=True)
+        each = choose(
+            x == 0,
+            lambda: special.xlogy(alpha - 1, x) + np.log(whole),
+            lambda: log_gamma(x, alpha, alpha / whole) - np.log(x),
+        )
+        return each.sum(axis=-1) - log_peak(whole[..., 0])
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return _shares(rng, self.alpha, shape)
@@ -112,16 +152,21 @@ class DirichletMultinomial(Counts):
     """Counts in categories whose probabilities are Dirichlet(alpha)."""
 
     _arguments = ("alpha",)
+    _bounds = (NONNEGATIVE,)
 
     def __init__(self, alpha: Any) -> None:
         self.alpha = self._vector(alpha)
 
     def _log_density(self, x: Any) -> Any:
-        orderings, alpha = self._log_orderings(x), self.alpha
-        whole = alpha.sum(axis=-1, keepdims=True)
-        each = np.where(x == 0, 0.0, x * np.log(alpha / whole) + log_rising(alpha, x))
-        together = log_rising(whole[..., 0], x.sum(axis=-1))
-        return orderings + (each + guard(alpha)).sum(axis=-1) - together
+        self._check_categories(x)
+        n, alpha = x.sum(axis=-1), self.alpha
+
+        def small() -> Any:
+            whole = alpha.sum(axis=-1, keepdims=True)
+            each = np.where(x == 0, 0.0, x * np.log(alpha / whole) + log_rising(alpha, x))
+            return self._log_orderings(x) + each.sum(axis=-1) - log_rising(whole[..., 0], n)
+
+        return choose(n > LARGE_COUNT, lambda: log_polya(x, alpha), small)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.multinomial(self._total, _shares(rng, self.alpha, shape), shape)

@@ -1,26 +1,29 @@
 """Distributions of one real number, on the whole line or between 0 and 1."""
 
-import math
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import Generator, Shape, Univariate, guard, log_rising
-from relaplace.tape.traced import lift
-
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+from relaplace.dist.base import POSITIVE, Generator, Shape, Univariate
+from relaplace.dist.formulas import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
+from relaplace.dist.formulas import choose, gap, log1mexp, log_peak, log_rising
+from relaplace.tape.tails import log_beta_tail, log_f_tail
+from relaplace.tape.traced import Traced, lift
+from relaplace.tape.ufuncs import operation
 
 
 def _score(x: Any, loc: Any, scale: Any, upper: bool) -> Any:
     """For a symmetric distribution, the point whose lower tail is the one wanted."""
-    return (loc - x if upper else x - loc) / scale + guard(scale)
+    return (loc - x if upper else x - loc) / scale
 
 
 class Normal(Univariate):
     """The normal distribution, by its standard deviation."""
 
     _arguments = ("mean", "sd")
+    _bounds = (None, POSITIVE)
+    _guards_itself = True
 
     def __init__(self, mean: Any, sd: Any) -> None:
         self.mean, self.sd = lift(mean), lift(sd)
@@ -42,6 +45,7 @@ class StudentT(Univariate):
     """loc + scale · t, where t has `df` degrees of freedom."""
 
     _arguments = ("df", "loc", "scale")
+    _bounds = (POSITIVE, None, POSITIVE)
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self.df, self.loc, self.scale = lift(df), lift(loc), lift(scale)
@@ -50,27 +54,36 @@ class StudentT(Univariate):
         return log_rising(self.df / 2, 0.5) - LOG_ROOT_TWO_PI
 
     def _log_density(self, x: Any) -> Any:
-        spread = np.log1p(((x - self.loc) / self.scale) ** 2 / self.df)
-        return self._log_peak() - np.log(self.scale) - 0.5 * (self.df + 1) * spread
+        df, z = self.df, (x - self.loc) / self.scale
+        square = z * z
+        # Data may be so far out that the square overflows.
+        spread = operation("scaled_log1p", df, square) + np.log1p(square / df)
+        if not isinstance(x, Traced) and np.any(abs(x) > 1e100):
+            far = (df + 1) * np.logaddexp(0.0, 2 * np.log(abs(z)) - np.log(df))
+            spread = np.where(square / df < 1e200, spread, np.where(df < np.inf, far, square))
+        return self._log_peak() - np.log(self.scale) - 0.5 * spread
 
-    def _tail(self, x: Any, upper: bool) -> Any:
-        t = _score(x, self.loc, self.scale, upper)
-        df, square = self.df, t * t
-        near = special.betaincc(0.5, df / 2, square / (df + square))
-        beyond = 0.5 * np.where(square < df, near, special.betainc(df / 2, 0.5, df / (df + square)))
-        # The forms above pass through √(t²), which has no slope at zero.
-        centre = 0.5 + np.exp(self._log_peak()) * t * (1 - square * (df + 1) / (6 * df))
-        sides = np.where(t < 0, beyond, 1 - beyond)
-        return np.where(square < 1e-8 * np.minimum(df, 1.0), centre, sides)
+    def _log_tail(self, x: Any, upper: bool) -> Any:
+        df, t = self.df, _score(x, self.loc, self.scale, upper)
+        beyond = log_f_tail(0.5, df / 2, 2 * np.log(abs(t)), upper=True) - np.log(2)
+        # That passes through log |t|, which has no slope at zero. There the density is a series.
+        square, series = t * t, 1.0
+        for k in (3, 2, 1, 0):
+            ratio = (2 * k + 1) / ((2 * k + 3) * (k + 1)) * (0.5 + (k + 0.5) / df)
+            series = 1 - ratio * square * series
+        centre = np.log(0.5 + np.exp(self._log_peak()) * t * series)
+        sides = np.where(t < 0, beyond, log1mexp(beyond))
+        return np.where(square < 1e-4 * np.minimum(df, 1.0), centre, sides)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return self.loc + self.scale * rng.standard_t(self.df, shape)
+        return self.loc + self.scale * rng.standard_t(np.minimum(self.df, 1e40), shape)
 
 
 class Logistic(Univariate):
     """The logistic distribution."""
 
     _arguments = ("loc", "scale")
+    _bounds = (None, POSITIVE)
 
     def __init__(self, loc: Any, scale: Any) -> None:
         self.loc, self.scale = lift(loc), lift(scale)
@@ -93,6 +106,7 @@ class Beta(Univariate):
     """The beta distribution, whose mean is a / (a + b)."""
 
     _arguments = ("a", "b")
+    _bounds = (POSITIVE, POSITIVE)
     _support = "numbers strictly between 0 and 1"
 
     def __init__(self, a: Any, b: Any) -> None:
@@ -109,11 +123,18 @@ class Beta(Univariate):
 
     def _log_density(self, x: Any) -> Any:
         a, b = self.a, self.b
-        constant = guard(a, b) - special.betaln(a, b)
-        return special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) + constant
 
-    def _tail(self, x: Any, upper: bool) -> Any:
-        return (special.betaincc if upper else special.betainc)(self.a, self.b, np.clip(x, 0, 1))
+        def inside() -> Any:
+            fall = a * gap(np.log(x) + np.log1p(b / a)) + b * gap(np.log1p(-x) + np.log1p(a / b))
+            return log_peak(a) + log_peak(b) - log_peak(a + b) - fall - (np.log(x) + np.log1p(-x))
+
+        def edge() -> Any:
+            return special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
+
+        return choose((x == 0) | (x == 1), edge, inside)
+
+    def _log_tail(self, x: Any, upper: bool) -> Any:
+        return log_beta_tail(self.a, self.b, np.clip(x, 0, 1), upper)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.beta(self.a, self.b, shape)

@@ -6,18 +6,34 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import Generator, Shape, Univariate, guard, log_rising, one_of
+from relaplace.dist.base import (
+    NONNEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Generator,
+    Shape,
+    Univariate,
+    one_of,
+)
+from relaplace.dist.counts import not_counts, poisson, snapped, whole_trials
+from relaplace.dist.formulas import (
+    LARGE_COUNT,
+    choose,
+    log1mexp,
+    log_factorial,
+    log_failure,
+    log_poisson,
+    log_polya,
+    log_ratio,
+    log_rising,
+    log_sum,
+)
 from relaplace.tape.sites import mistake
+from relaplace.tape.tails import family, log_f_tail
 from relaplace.tape.traced import Traced, lift
 from relaplace.tape.ufuncs import operation
 
-
-def log_factorial(x: Any) -> Any:
-    return special.gammaln(x + 1)
-
-
-def not_counts(x: Any) -> Any:
-    return (x < 0) | (abs(x - np.rint(x)) > 1e-12 * abs(x))
+_MOST_TERMS = 2e7  # in the sums that make the tails of a beta-binomial
 
 
 class _Count(Univariate):
@@ -35,13 +51,20 @@ class _Count(Univariate):
 
     @abstractmethod
     def _inner_tail(self, k: Any, upper: bool) -> Any:
-        """The tail at a whole number from zero up to, but not at, the largest."""
+        """The log tail at a whole number from zero up to, but not at, the largest."""
 
-    def _tail(self, x: Any, upper: bool) -> Any:
+    @abstractmethod
+    def _log_positive(self) -> Any:
+        """log P(X > 0), which needs no incomplete function."""
+
+    def _log_tail(self, x: Any, upper: bool) -> Any:
         k = np.floor(x)
         below, above = k < 0, k >= self._largest()
-        inner = self._inner_tail(np.where(below | above, 0.0, k), upper)
-        return np.where(below, float(upper), np.where(above, float(not upper), inner))
+        if upper and not isinstance(k, Traced) and k.ndim == 0 and k == 0:
+            inner = self._log_positive()
+        else:
+            inner = self._inner_tail(np.where(below | above, 0.0, k), upper)
+        return choose(below | above, lambda: np.where(below == upper, 0.0, -np.inf), lambda: inner)
 
 
 class _ByMean(_Count):
@@ -51,35 +74,48 @@ class _ByMean(_Count):
     def _expected(self) -> Any:
         return np.exp(self.log_mean) if self.mean is None else self.mean
 
+    def _log_excess(self, x: Any) -> Any:
+        """log(mean / x)."""
+        return self.log_mean - np.log(x) if self.mean is None else log_ratio(self.mean, x)
+
     def _power_of_mean(self, x: Any) -> Any:
         """x log(mean) − log x!, where a zero count allows a zero mean."""
         if self.mean is None:
             return np.where(x == 0, 0.0, x * self.log_mean) - log_factorial(x)
-        return special.xlogy(x, self.mean) + guard(self.mean) - log_factorial(x)
+        return special.xlogy(x, self.mean) - log_factorial(x)
 
 
 class Poisson(_ByMean):
     """The Poisson distribution, by its mean or the log of it."""
 
     _arguments = ("mean", "log_mean")
+    _bounds = (NONNEGATIVE,)
 
     def __init__(self, mean: Any = None, *, log_mean: Any = None) -> None:
         self.mean, self.log_mean = one_of("Poisson", mean=mean, log_mean=log_mean)
 
     def _log_density(self, x: Any) -> Any:
-        return self._power_of_mean(x) - self._expected()
+        return choose(
+            x > LARGE_COUNT,
+            lambda: log_poisson(x, self._log_excess(x)),
+            lambda: self._power_of_mean(x) - self._expected(),
+        )
 
     def _inner_tail(self, k: Any, upper: bool) -> Any:
-        return (special.gammainc if upper else special.gammaincc)(k + 1, self._expected())
+        return log_f_tail(k + 1, np.inf, self._log_excess(k + 1), not upper)
+
+    def _log_positive(self) -> Any:
+        return log_failure(self._log_excess(1.0))
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return rng.poisson(self._expected(), shape)
+        return poisson(rng, self._expected(), shape)
 
 
 class NegativeBinomial(_ByMean):
-    """Counts with variance mean + mean² / size. As `size` grows it becomes the Poisson."""
+    """Counts with variance mean + mean² / size. At an infinite `size` it is the Poisson."""
 
     _arguments = ("mean", "log_mean", "size")
+    _bounds = (NONNEGATIVE, None, POSITIVE)
 
     def __init__(self, mean: Any = None, size: Any = None, *, log_mean: Any = None) -> None:
         self.mean, self.log_mean = one_of("NegativeBinomial", mean=mean, log_mean=log_mean)
@@ -88,16 +124,28 @@ class NegativeBinomial(_ByMean):
         self.size = lift(size)
 
     def _log_density(self, x: Any) -> Any:
-        mean, size = self._expected(), self.size
-        spread = operation("scaled_log1p", size, mean) + x * np.log1p(mean / size)
-        return self._power_of_mean(x) + log_rising(size, x) - spread + guard(size)
+        def small() -> Any:
+            mean, size = self._expected(), self.size
+            spread = operation("scaled_log1p", size, mean) + x * np.log1p(mean / size)
+            return self._power_of_mean(x) + log_rising(size, x) - spread
+
+        def large() -> Any:
+            return family("log_f_density", x, self.size, self._log_excess(x)) - np.log(x)
+
+        return choose(x > LARGE_COUNT, large, small)
 
     def _inner_tail(self, k: Any, upper: bool) -> Any:
-        share = self._expected() / (self._expected() + self.size)
-        return (special.betainc if upper else special.betaincc)(k + 1, self.size, share)
+        return log_f_tail(k + 1, self.size, self._log_excess(k + 1), not upper)
+
+    def _log_positive(self) -> Any:
+        mean, size = self._expected(), self.size
+        tiny = mean < 1e-17 * np.minimum(size, 1.0)
+        usual = log1mexp(-operation("scaled_log1p", size, mean))
+        return np.where(tiny, self._log_excess(1.0), usual)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return rng.poisson(rng.gamma(self.size, self._expected() / self.size, shape), shape)
+        size = np.minimum(self.size, 1e100)
+        return poisson(rng, rng.gamma(size, self._expected() / size, shape), shape)
 
 
 class _OutOfTrials(_Count):
@@ -108,69 +156,122 @@ class _OutOfTrials(_Count):
         return self.n
 
     def _outside(self, x: Any) -> Any:
-        return not_counts(x) | (x > self.n)
+        return not_counts(x) | (snapped(x) > self.n)
 
     def _log_choices(self, x: Any) -> Any:
         return log_factorial(self.n) - log_factorial(x) - log_factorial(self.n - x)
 
-    def _whole_trials(self) -> Any:
-        if not_counts(self.n).any():
-            raise mistake("n must be a whole number, to draw from it.", "Round it first.")
-        return np.rint(self.n).astype(np.int64)
+    def _trials(self, n: Any) -> Any:
+        n = lift(n)
+        if not isinstance(n, np.ndarray | np.floating):
+            return n
+        n = snapped(n)
+        if np.any(wrong := (n < 0) | (n == np.inf)):
+            what = f"{type(self).__name__} has n = {np.asarray(n)[wrong][0]:.6g} trials."
+            raise mistake(what, "Give a number from zero up, or NaN in a row that is missing.")
+        return n
 
 
 class Binomial(_OutOfTrials):
     """Successes in n trials, by their probability or its logit."""
 
     _arguments = ("n", "p", "logit")
+    _bounds = (NONNEGATIVE, PROBABILITY)
 
     def __init__(self, n: Any, p: Any = None, *, logit: Any = None) -> None:
-        self.n = lift(n)
+        self.n = self._trials(n)
         self.p, self.logit = one_of("Binomial", p=p, logit=logit)
 
-    def _probability(self) -> Any:
-        return special.expit(self.logit) if self.p is None else self.p
+    def _log_odds(self) -> Any:
+        return self.logit if self.p is None else special.logit(self.p)
 
     def _log_density(self, x: Any) -> Any:
         failures, p = self.n - x, self.p
-        if p is not None:
-            outcomes = special.xlogy(x, p) + special.xlog1py(failures, -p) + guard(p, 1 - p)
-        else:
-            outcomes = sum(
-                np.where(count == 0, 0.0, count * special.log_expit(logit))
-                for count, logit in ((x, self.logit), (failures, -self.logit))
-            )
-        return outcomes + self._log_choices(x)
+
+        def small() -> Any:
+            if p is not None:
+                outcomes = special.xlogy(x, p) + special.xlog1py(failures, -p)
+            else:
+                outcomes = sum(
+                    np.where(count == 0, 0.0, count * special.log_expit(logit))
+                    for count, logit in ((x, self.logit), (failures, -self.logit))
+                )
+            return outcomes + self._log_choices(x)
+
+        def large() -> Any:
+            t = self._log_odds() - log_ratio(x, failures)
+            return family("log_f_density", x, failures, t) + np.log(1 / x + 1 / failures)
+
+        many = self.n > LARGE_COUNT
+        if isinstance(many, Traced) or many.any():
+            many = many & (x > 0) & (failures > 0)
+        return choose(many, large, small)
 
     def _inner_tail(self, k: Any, upper: bool) -> Any:
-        tail = special.betainc if upper else special.betaincc
-        return tail(k + 1, self.n - k, self._probability())
+        a, b = k + 1, self.n - k
+        return log_f_tail(a, b, self._log_odds() - log_ratio(a, b), not upper)
+
+    def _log_positive(self) -> Any:
+        logit = self._log_odds()
+        log_hazard = np.where(logit < -40, logit, np.log(-special.log_expit(-logit)))
+        return log_failure(np.log(self.n) + log_hazard)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return rng.binomial(self._whole_trials(), self._probability(), shape)
+        n = whole_trials(self.n)
+        if self.p is not None:
+            return rng.binomial(n, self.p, shape)
+        # The rarer outcome is drawn, since the other's probability may round to 1.
+        rarer = rng.binomial(n, special.expit(-abs(self.logit)), shape)
+        return np.where(self.logit > 0, n - rarer, rarer)
 
 
 class BetaBinomial(_OutOfTrials):
     """Successes in n trials whose probability is Beta(a, b)."""
 
     _arguments = ("n", "a", "b")
+    _bounds = (NONNEGATIVE, POSITIVE, POSITIVE)
 
     def __init__(self, n: Any, a: Any, b: Any) -> None:
-        self.n, self.a, self.b = lift(n), lift(a), lift(b)
+        self.n, self.a, self.b = self._trials(n), lift(a), lift(b)
 
     def _log_density(self, x: Any) -> Any:
         a, b, failures = self.a, self.b, self.n - x
-        binomial = self._log_choices(x) - x * np.log1p(b / a) - failures * np.log1p(a / b)
-        spread = log_rising(a, x) + log_rising(b, failures) - log_rising(a + b, self.n)
-        return binomial + spread + guard(a, b)
+
+        def small() -> Any:
+            binomial = self._log_choices(x) - x * np.log1p(b / a) - failures * np.log1p(a / b)
+            return binomial + log_rising(a, x) + log_rising(b, failures) - log_rising(a + b, self.n)
+
+        def large() -> Any:
+            pairs = (x, failures), (a, b)
+            return log_polya(*(np.stack(np.broadcast_arrays(*pair), axis=-1) for pair in pairs))
+
+        return choose(self.n > LARGE_COUNT, large, small)
 
     def _inner_tail(self, k: Any, upper: bool) -> Any:
         if isinstance(self.n, Traced):
             raise mistake("the cdf of a BetaBinomial needs n to be data.", "Use logpdf.")
-        counts = np.arange(np.nanmax(self.n, initial=0.0) + 1)
-        masses = np.exp(self._map(lambda value: value[..., None]).logpdf(counts))
-        wanted = counts > k[..., None] if upper else counts <= k[..., None]
-        return np.sum(np.where(wanted, masses, 0.0), axis=-1)
+        largest = np.nanmax(self.n, initial=0.0)
+        if (
+            terms := (largest + 1) * np.prod(np.broadcast_shapes(self._batch_shape(), k.shape))
+        ) > _MOST_TERMS:
+            raise mistake(
+                f"the cdf of a BetaBinomial sums over every count up to n, which makes {terms:.3g} "
+                "terms here.",
+                "With so many trials, x / n is all but Beta(a, b): use that.",
+            )
+        counts = np.arange(largest + 1)
+        each = self._map(lambda value: value[..., None])
+        logs = np.where(counts > each.n, -np.inf, each._log_density(counts))
+        below = counts <= k[..., None]
+        # The larger tail is one minus the smaller, which keeps the digits of a log near zero.
+        wanted, other = (
+            log_sum(np.where(below == side, logs, -np.inf))
+            for side in (not upper, upper)
+        )
+        return np.where(other < wanted, log1mexp(other), wanted)
+
+    def _log_positive(self) -> Any:
+        return log1mexp(self._log_density(np.float64(0.0)))
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return rng.binomial(self._whole_trials(), rng.beta(self.a, self.b, shape), shape)
+        return rng.binomial(whole_trials(self.n), rng.beta(self.a, self.b, shape), shape)

@@ -4,9 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.dist.base import Generator, Shape, Univariate, guard
+from relaplace.dist.base import PROBABILITY, TINY, Generator, Shape, Univariate, guard
+from relaplace.dist.counts import as_counts, snapped
+from relaplace.dist.formulas import choose, log1mexp
 from relaplace.tape.sites import mistake
-from relaplace.tape.traced import Traced, lift
+from relaplace.tape.traced import Traced, lift, tape_of
+
+_NARROW = 3e-3  # an interval with less of its tail's mass is integrated, if the density is smooth
+_FARTHEST = 1e13  # beyond this log mass, its rounding error would swamp the density
 
 
 def _univariate(wrapper: str, base: Any) -> Univariate:
@@ -16,10 +21,22 @@ def _univariate(wrapper: str, base: Any) -> Univariate:
     return base
 
 
-class ZeroInflated(Univariate):
+class _Modified(Univariate):
+    base: Univariate
+
+    def _guards(self) -> list[Any]:
+        return self.base._guards() + super()._guards()
+
+    def _require_valid(self) -> None:
+        self.base._require_valid()
+        super()._require_valid()
+
+
+class ZeroInflated(_Modified):
     """Zero with probability p, and otherwise a draw from `base`, which may be zero too."""
 
     _arguments = ("base", "p")
+    _bounds = (None, PROBABILITY)
     _has_atom_at_zero = True
 
     def __init__(self, base: Univariate, p: Any) -> None:
@@ -29,55 +46,99 @@ class ZeroInflated(Univariate):
     def _range(self) -> tuple[Any, Any]:
         return self.base._range()
 
+    def _nonzero(self, x: Any) -> Any:
+        return (snapped(x) if self._discrete else x) != 0
+
     def _outside(self, x: Any) -> Any:
-        return (x != 0) & self.base._outside(x)
+        return self._nonzero(x) & self.base._outside(x)
 
     def _unobservable(self, x: Any) -> Any:
-        return (x != 0) & self.base._unobservable(x)
+        return self._nonzero(x) & self.base._unobservable(x)
+
+    def _with_zeros(self, log_share: Any) -> Any:
+        """log(p + (1 − p) share), where the sum may underflow or be near 1."""
+        p = self.p
+        mass = p + (1 - p) * np.exp(log_share)
+        small = np.where(mass > TINY, np.log(mass), np.logaddexp(np.log(p), log_share))
+        return np.where(mass > 0.5, np.log1p((1 - p) * np.expm1(log_share)), small)
 
     def _log_density(self, x: Any) -> Any:
-        p, density = self.p, self.base.logpdf(x)
-        if self.base._has_atom_at_zero:
-            # Where both terms underflow, p is zero and the base speaks alone.
-            mass = p + (1 - p) * np.exp(density)
-            at_zero = np.where(mass > 0, np.log(mass), density)
-        else:
-            at_zero = np.log(p)
-        return np.where(x == 0, at_zero, np.log1p(-p) + density) + guard(p, 1 - p)
+        density = self.base.logpdf(x)
+        return choose(
+            x == 0,
+            lambda: self._with_zeros(density) if self.base._has_atom_at_zero else np.log(self.p),
+            lambda: np.log1p(-self.p) + density,
+        )
 
-    def _tail(self, x: Any, upper: bool) -> Any:
-        return self.p * (x < 0 if upper else x >= 0) + (1 - self.p) * self.base._tail(x, upper)
+    def _log_tail(self, x: Any, upper: bool) -> Any:
+        tail = self.base._log_tail(x, upper)
+        has_zeros = x < 0 if upper else x >= 0
+        return choose(has_zeros, lambda: self._with_zeros(tail), lambda: np.log1p(-self.p) + tail)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return np.where(rng.random(shape) < self.p, 0, self.base._draw(rng, shape))
 
 
-class Truncated(Univariate):
+class Truncated(_Modified):
     """`base`, given lower ≤ x ≤ upper. None is no limit; `lower=1` leaves out a count's zeros."""
 
     _arguments = ("base", "lower", "upper")
 
     def __init__(self, base: Univariate, lower: Any = None, upper: Any = None) -> None:
         self.base = _univariate("Truncated", base)
-        self.lower, self.upper = _limit(lower, -np.inf), _limit(upper, np.inf)
+        self.lower, self.upper = _limit(base, lower, -np.inf), _limit(base, upper, np.inf)
         self._discrete, self._has_atom_at_zero = base._discrete, base._has_atom_at_zero
         self._support = f"{base._support}, within the limits"
+        self._require_room()
+
+    def _require_room(self) -> None:
+        """Limits that keep nothing are allowed in some rows, which may be missing, not in all."""
+        lower, upper = self.lower, self.upper
+        if lower is not None and upper is not None and not tape_of(lower, upper):
+            lower, upper = np.broadcast_arrays(lower, upper)
+            if np.any(wrong := lower > upper):
+                what = (
+                    f"Truncated has lower = {lower[wrong][0]:g} above upper = {upper[wrong][0]:g}."
+                )
+                raise mistake(what, "Give the lower limit first.")
+        if tape_of(lower, upper, *self.base._range()):
+            return
+        low, high = self._range()
+        empty = np.ceil(low) > high if self._discrete else low >= high
+        if self._has_atom_at_zero:
+            empty = empty & self._beyond(np.float64(0.0))
+        if np.size(empty) and np.all(empty):
+            what = f"the limits of Truncated keep none of its {type(self.base).__name__}."
+            raise mistake(what, f"That is for {self.base._support}. Widen the limits.")
 
     def _range(self) -> tuple[Any, Any]:
         low, high = self.base._range()
         low = low if self.lower is None else np.maximum(low, self.lower)
         return low, high if self.upper is None else np.minimum(high, self.upper)
 
+    def _beyond(self, x: Any) -> Any:
+        x = snapped(x) if self._discrete else x
+        below = np.False_ if self.lower is None else x < self.lower
+        return below if self.upper is None else below | (x > self.upper)
+
     def _outside(self, x: Any) -> Any:
-        outside = self.base._outside(x)
-        outside = outside if self.lower is None else (x < self.lower) | outside
-        return outside if self.upper is None else (x > self.upper) | outside
+        return self._beyond(x) | self.base._outside(x)
+
+    def _guards(self) -> list[Any]:
+        both = self.lower is not None and self.upper is not None
+        return super()._guards() + (guard(self.upper - self.lower) if both else [])
 
     def _unobservable(self, x: Any) -> Any:
         return self._outside(x) | self.base._unobservable(x)
 
     def _log_density(self, x: Any) -> Any:
-        return self.base._log_density(x) - self._log_mass(self._floor(), self.upper)
+        density = self.base._log_density(x) - self._log_kept()
+        return np.where(density > 0, 0.0, density) if self._discrete else density
+
+    def _log_kept(self) -> Any:
+        """NaN if nothing is kept, or too little for any digit of the density to be right."""
+        mass = self._log_mass(self._floor(), self.upper)
+        return mass * sum(guard(mass + _FARTHEST), 1.0)
 
     def _floor(self) -> Any:
         """The largest value that is left out below."""
@@ -85,7 +146,7 @@ class Truncated(Univariate):
             return self.lower
         if self._discrete:
             return np.ceil(self.lower) - 1
-        return np.where(self.lower == 0, -np.finfo(float).tiny, self.lower)
+        return np.where(self.lower == 0, -TINY, self.lower)
 
     def _log_mass(self, low: Any, high: Any) -> Any:
         """log P(low < X ≤ high) under the base, from whichever tail loses no digits."""
@@ -93,26 +154,55 @@ class Truncated(Univariate):
         if low is None:
             return np.float64(0.0) if high is None else _log_tail(base, high, False)
         if high is None:
-            if self._discrete and not isinstance(low, Traced) and np.all(low == 0):
-                return np.log(-np.expm1(base.logpdf(low)))
             return _log_tail(base, low, True)
         below, above = _log_tail(base, low, False), _log_tail(base, low, True)
         left = below < above
         whole = np.where(left, _log_tail(base, high, False), above)
         part = np.where(left, below, _log_tail(base, high, True))
-        return whole + np.where(part == -np.inf, 0.0, np.log(-np.expm1(part - whole)))
+        mass = whole + np.where(part == -np.inf, 0.0, log1mexp(part - whole))
+        integral, smooth = self._integral(low, high)
+        mass = np.where(smooth & (whole - part < _NARROW), integral, mass)
+        return np.where(high <= low, -np.inf, mass)
 
-    def _tail(self, x: Any, upper: bool) -> Any:
+    def _integral(self, low: Any, high: Any) -> tuple[Any, Any]:
+        """The log mass by Gauss's three-point rule for an integral or a sum, and if that holds."""
+        first, last = self.base._range()
+        if self._discrete:
+            start, end = np.maximum(low + 1, np.ceil(first)), np.floor(np.minimum(high, last))
+            width = end - start + 1
+            variance = (width * width - 1) / 12
+            square = np.maximum((3 * width * width - 7) / 20, 0.01)
+            reach, weight = np.where(width > 1, np.sqrt(square), 0.0), variance / (2 * square)
+        else:
+            start, end = np.maximum(low, first), np.minimum(high, last)
+            width = end - start
+            reach, weight = np.sqrt(0.15) * width, 5 / 18
+        middle, left, right = (
+            self.base._log_density((start + end) / 2 + side * reach) for side in (0, -1, 1)
+        )
+        left, right = left - middle, right - middle
+        smooth = (abs(left - right) < 0.03) & (abs(left + right) < 1e-4)
+        if self._has_atom_at_zero:
+            smooth = smooth & ((low >= 0) | (high < 0))
+        bend = np.log1p(weight * (np.expm1(left) + np.expm1(right)))
+        return middle + np.log(width) + bend, smooth
+
+    def _log_tail(self, x: Any, upper: bool) -> Any:
         low, high = self._floor(), self.upper
+        x = np.floor(x) if self._discrete else x
         x = x if low is None else np.maximum(x, low)
         x = x if high is None else np.minimum(x, high)
-        part = self._log_mass(x, high) if upper else self._log_mass(low, x)
-        return np.exp(part - self._log_mass(low, high))
+        tail = (self._log_mass(x, high) if upper else self._log_mass(low, x)) - self._log_kept()
+        return np.where(tail > 0, 0.0, tail)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         """Invert the cdf, by bisection over the floats in their order as integers."""
+        with np.errstate(all="ignore"):
+            if np.isnan(self._log_kept()).any():
+                what = "the limits of Truncated keep too little of its mass to draw from."
+                raise mistake(what, "Widen the limits, or look for NaN among the parameters.")
         target = rng.random(shape)
-        high = np.full(shape, 2.0**62 if self._discrete else np.finfo(float).max).view(np.int64)
+        high = np.full(shape, np.finfo(float).max).view(np.int64)
         low = -high
 
         def as_float(rank: Any) -> Any:
@@ -122,15 +212,17 @@ class Truncated(Univariate):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = self.cdf(as_float(middle)) > target
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return as_float(high).astype(np.int64) if self._discrete else as_float(high)
+        return as_counts(np.rint(as_float(high))) if self._discrete else as_float(high)
 
 
-def _limit(value: Any, end: float) -> Any:
-    value = None if value is None else lift(value)
+def _limit(base: Univariate, value: Any, end: float) -> Any:
+    if value is None:
+        return None
+    value = snapped(lift(value)) if base._discrete else lift(value)
     return None if not isinstance(value, Traced) and np.ndim(value) == 0 and value == end else value
 
 
 def _log_tail(base: Univariate, x: Any, upper: bool) -> Any:
     """An infinite limit among finite ones gives a constant, which has no slope to go wrong."""
     endless = np.where((x > 0) == upper, -np.inf, 0.0)
-    return np.where(np.isinf(x), endless, base._log_tail(x, upper))
+    return choose(np.isinf(x), lambda: endless, lambda: base._log_tail(x, upper))

@@ -6,6 +6,9 @@ import numpy as np
 
 from relaplace import dist
 from relaplace.dist.base import Distribution, Univariate
+from relaplace.dist.compositions import Counts
+from relaplace.dist.counts import not_counts, snapped
+from relaplace.errors import ModelError
 
 
 def one_at_a_time(x: Any, joint: Distribution) -> tuple[Any, Univariate] | None:
@@ -13,6 +16,13 @@ def one_at_a_time(x: Any, joint: Distribution) -> tuple[Any, Univariate] | None:
 
     The density is the joint one, up to a constant.
     """
+    x = np.asarray(snapped(x)) if joint._discrete else x
+    if isinstance(joint, Counts) and not_counts(x).any():
+        raise ModelError(
+            f"there are no residuals for this {type(joint).__name__}: its values, such as "
+            f"{x[not_counts(x)][0]:.6g}, are not whole numbers, so they have no cdf.\n"
+            "For residuals, fit the rounded counts, or the shares with a Dirichlet."
+        )
     if isinstance(joint, Univariate):
         return x, joint
     missing = np.isnan(x)

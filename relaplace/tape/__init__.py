@@ -2,15 +2,15 @@
 
 # Importing these fills the tables that give NumPy's functions their meaning on traced values.
 from relaplace.tape import ufuncs  # isort: skip
-from relaplace.tape import einsum, incomplete, linalg, piecewise, products, reductions, structure
+from relaplace.tape import einsum, linalg, piecewise, products, reductions, structure, tails
 
 __all__ = [
     "einsum",
-    "incomplete",
     "linalg",
     "piecewise",
     "products",
     "reductions",
     "structure",
+    "tails",
     "ufuncs",
 ]

@@ -5,6 +5,7 @@ compiles. Its partials are written in arithmetic and this table's own names, so 
 order follow from them. A partial of "0" marks a step function, or an argument that is an index.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.jit import helper
-from relaplace.tape import special
+from relaplace.tape import deferred, incomplete, special, tweedie
 
 # Sums of operands, or of products of pairs of them.
 SUM, SUBTRACT, DOT = 0, 1, 2
@@ -80,16 +81,20 @@ OPERATIONS = {
     "softplus": _define("special.softplus(x)", "expit(x)"),
     "logaddexp": _define("special.logaddexp(x, y)", "expit(x - y)", "expit(y - x)"),
     # x log(1 + y / x), whose slope in x would cancel as x grows if it were taken term by term.
-    "scaled_log1p": _define("x * math.log1p(y / x)", "log1p_gap(y / x)", "1 / (1 + y / x)"),
+    "scaled_log1p": _define("special.scaled_log1p(x, y)", "log1p_gap(y / x)", "1 / (1 + y / x)"),
     "log1p_gap": _define("special.log1p_gap(x)", "x / (1 + x) / (1 + x)"),
+    # More differences that would cancel.
+    "expm1_gap": _define("special.expm1_gap(x)", "expm1(x)"),
+    "log_ratio": _define("special.log_ratio(x, y)", "1 / x", "-1 / y"),
+    "ratio_gap": _define("special.ratio_gap(x, y)", "(x - y) / y / x", "(y - x) / y / y"),
+    "log1mexp": _define(
+        "math.log(-math.expm1(x)) if x > -0.7 else math.log1p(-math.exp(x))", "-exp(x - z)"
+    ),
     # The gamma function's family.
     "gamma": _define("special.gamma(x)", "z * polygamma(0, x)"),
     "gammaln": _define("special.gammaln(x)", "polygamma(0, x)"),
     "polygamma": _define("special.polygamma(x, y)", "0", "polygamma(x + 1, y)"),
     "stirling_error": _define("special.stirling_error(x, y)", "0", "stirling_error(x + 1, y)"),
-    "log_wright": _define(
-        "special.log_wright(x, y, w)", "log_wright(x, y, w + 1)", "log_wright(x, y, w + 4)", "0"
-    ),
     # The normal distribution's family.
     "erf": _define("math.erf(x)", f"{2 / _ROOT_PI} * exp(-x * x)"),
     "erfc": _define("math.erfc(x)", f"{-2 / _ROOT_PI} * exp(-x * x)"),
@@ -101,6 +106,38 @@ OPERATIONS = {
     "mills_excess": _define("special.mills_excess(x)", "1 - z * mills(x)"),
 }
 
+# Functions that are written in jets, with how many arguments each has. Each stands in the table
+# with its partials up to the third, which are named as in "log_f_tail_xww".
+FAMILIES = {
+    "log_f_density": (incomplete.log_f_density, 3),
+    "log_f_tail": (incomplete.log_f_tail, 3),
+    "tweedie_deviance": (tweedie.tweedie_deviance, 2),
+    "log_tweedie_peak": (tweedie.log_tweedie_peak, 2),
+    "log_tweedie_lower": (tweedie.log_tweedie_lower, 3),
+    "log_tweedie_upper": (tweedie.log_tweedie_upper, 3),
+}
+_FIRST_DEFERRED = FIRST_FUNCTION + len(OPERATIONS)
+
+
+def member(family: str, axes: tuple[int, ...]) -> str:
+    """The name of a function's partial in the arguments that `axes` lists."""
+    return f"{family}_{''.join('xyw'[axis] for axis in sorted(axes))}".rstrip("_")
+
+
+def _add_family(family: str, kernel: Any, arity: int) -> None:
+    arguments = ", ".join("xyw"[:arity])
+    for order in range(4):
+        for axes in itertools.combinations_with_replacement(range(arity), order):
+            deferred.register(FIRST_FUNCTION + len(OPERATIONS), kernel, axes)
+            partials = [f"{member(family, (*axes, k))}({arguments})" for k in range(arity)]
+            # No sweep needs a fourth derivative. One that did would get NaN.
+            partials = partials if order < 3 else ["log(-1)"] * arity
+            OPERATIONS[member(family, axes)] = _define("", *partials)
+
+
+for _family, _definition in FAMILIES.items():
+    _add_family(_family, *_definition)
+
 CODES = {name: code for code, name in enumerate(OPERATIONS, FIRST_FUNCTION)}
 NAMES = {code: name for name, code in CODES.items()}
 
@@ -108,8 +145,11 @@ NAMES = {code: name for name, code in CODES.items()}
 def _evaluator() -> Callable[[int, float, float, float], float]:
     """The table's values as one function, which LLVM turns into a jump table."""
     lines = ["def evaluate(code, x, y, w):"]
-    lines += [f"    if code == {CODES[k]}: return {op.value}" for k, op in OPERATIONS.items()]
+    values = {CODES[name]: op.value for name, op in OPERATIONS.items() if op.value}
+    lines += [f"    if code == {code}: return {value}" for code, value in values.items()]
+    lines += [f"    if code >= {_FIRST_DEFERRED}: return deferred.evaluate(code, x, y, w)"]
     scope: dict[str, Any] = {"__name__": __name__, "math": math, "np": np, "special": special}
+    scope["deferred"] = deferred
     exec("\n".join([*lines, "    return math.nan"]), scope)
     return helper(scope["evaluate"])
 

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from scipy.special import cython_special
 
 from relaplace.jit import helper, inlined, special_function
@@ -18,7 +17,7 @@ ndtri = special_function(cython_special, "ndtri")
 log_ndtr = special_function(cython_special, "log_ndtr")
 
 # B₂ⱼ / (2j (2j − 1)), the coefficients of x^(1 − 2j) in Stirling's series.
-_STIRLING = (
+STIRLING = (
     1 / 12,
     -1 / 360,
     1 / 1260,
@@ -28,6 +27,7 @@ _STIRLING = (
     1 / 156,
     -3617 / 122400,
 )
+_EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
 _ASYMPTOTIC = 12.0  # from here, plus the order, those terms reach double precision
 
 
@@ -63,6 +63,42 @@ def log1p_gap(x: float) -> float:
 
 
 @helper
+def expm1_gap(x: float) -> float:
+    """eˣ − 1 − x, which is x² / 2 near zero."""
+    if not abs(x) < 0.25:
+        return math.expm1(x) - x if x < math.inf else x
+    total = 0.0
+    for coefficient in _EXPONENTIAL:
+        total = total * x + coefficient
+    return total * x * x
+
+
+@helper
+def log_ratio(x: float, y: float) -> float:
+    """log(x / y), with its digits kept near zero, and where the ratio would overflow."""
+    ratio = x / y
+    if 0.5 < ratio < 2.0 and y > 0.0:
+        return math.log1p((x - y) / y)
+    return math.log(ratio) if 1e-300 < ratio < 1e300 and y > 0.0 else math.log(x) - math.log(y)
+
+
+@helper
+def ratio_gap(x: float, y: float) -> float:
+    """x / y − 1 − log(x / y), which is never negative."""
+    log = log_ratio(x, y)
+    return x / y - 1.0 - log if 1.0 < abs(log) < math.inf else expm1_gap(log)
+
+
+@helper
+def scaled_log1p(x: float, y: float) -> float:
+    """x log(1 + y / x), which is y for an infinite x."""
+    ratio = y / x
+    if abs(ratio) < 1e-17:
+        return y
+    return x * (math.log1p(ratio) if ratio < math.inf else log_ratio(y, x))
+
+
+@helper
 def mills(x: float) -> float:
     """φ(x) / Φ(x), the slope of log Φ."""
     return math.sqrt(2.0 / math.pi) / erfcx(-x / math.sqrt(2.0))
@@ -80,19 +116,21 @@ def mills_excess(x: float) -> float:
 
 
 @helper
-def _power_derivative(order: int, exponent: int, x: float) -> float:
-    """The order-th derivative of x ** exponent."""
-    factor = 1.0
+def _reciprocal_derivative(order: int, x: float) -> float:
+    """The order-th derivative of 1 / x."""
+    result = inverse = 1.0 / x
     for k in range(order):
-        factor *= exponent - k
-    return factor * math.pow(x, exponent - order)
+        result *= -(k + 1.0) * inverse
+    return result
 
 
 @helper
 def _stirling_series(order: int, x: float) -> float:
-    term, total, step = _power_derivative(order, -1, x), 0.0, 1.0 / (x * x)
-    for j in range(len(_STIRLING)):
-        total += _STIRLING[j] * term
+    term, total, step = _reciprocal_derivative(order, x), 0.0, 1.0 / (x * x)
+    for j in range(len(STIRLING)):
+        total += STIRLING[j] * term
+        if abs(term) <= 1e-17 * abs(total):
+            break
         k = 2.0 * j + 1.0
         term *= step * (k + order) * (k + order + 1.0) / (k * (k + 1.0))
     return total
@@ -103,8 +141,8 @@ def _stirling_leading(order: int, x: float) -> float:
     """The order-th derivative of (x − ½) log x − x + ½ log 2π."""
     if order == 0:
         return (x - 0.5) * math.log(x) - x + 0.5 * math.log(2.0 * math.pi)
-    slope = math.log(x) if order == 1 else _power_derivative(order - 2, -1, x)
-    return slope - 0.5 * _power_derivative(order - 1, -1, x)
+    slope = math.log(x) if order == 1 else _reciprocal_derivative(order - 2, x)
+    return slope - 0.5 * _reciprocal_derivative(order - 1, x)
 
 
 @helper
@@ -117,7 +155,7 @@ def polygamma(n: float, x: float) -> float:
         return math.nan
     total = 0.0
     while x < _ASYMPTOTIC + order:
-        total -= _power_derivative(order, -1, x)
+        total -= _reciprocal_derivative(order, x)
         x += 1.0
     return total + _stirling_leading(order + 1, x) + _stirling_series(order + 1, x)
 
@@ -129,51 +167,3 @@ def stirling_error(n: float, x: float) -> float:
     if x >= _ASYMPTOTIC + order:
         return _stirling_series(order, x)
     return (gammaln(x) if order == 0 else polygamma(n - 1.0, x)) - _stirling_leading(order, x)
-
-
-@helper
-def _wright_term(j: float, s: float, alpha: float) -> float:
-    return j * s - gammaln(j + 1.0) - gammaln(j * alpha)
-
-
-@helper
-def log_wright(s: float, alpha: float, order: float) -> float:
-    """log Σⱼ exp(j s) / (j! Γ(j α)) over j ≥ 1, or a derivative of it up to the third.
-
-    `order` counts one for each derivative in s and four for each in α. The terms, normalised, are
-    a distribution over j, and the derivatives are cumulants of j and of the terms' slopes in α.
-    """
-    in_s, in_alpha = int(order) & 3, int(order) >> 2
-    peak = max(np.rint(math.exp((s - alpha * math.log(alpha)) / (1.0 + alpha))), 1.0)
-    if not (alpha > 0.0 and peak < 1e15 and math.isfinite(s)):
-        return math.nan
-    # The terms form a bell, and a sum over every few of them is exact if it is wide enough.
-    stride = max(np.floor(0.5 * math.sqrt(peak / (1.0 + alpha))), 1.0)
-    top = max(_wright_term(peak, s, alpha), _wright_term(peak + 1.0, s, alpha))
-    top = max(top, _wright_term(max(peak - 1.0, 1.0), s, alpha))
-    mean_j = mean_a = mean_b = total = result = 0.0
-    for centred in range(1 if in_s + in_alpha < 2 else 2):
-        sum_j = sum_a = sum_b = total = 0.0
-        j, step = peak, stride
-        while j >= 1.0:
-            weight = math.exp(_wright_term(j, s, alpha) - top)
-            a = -j * digamma(j * alpha) - mean_a if in_alpha else 0.0
-            b = -j * j * polygamma(1.0, j * alpha) if in_alpha > 1 else 0.0
-            total, sum_j = total + weight, sum_j + weight * j
-            sum_a, sum_b = sum_a + weight * a, sum_b + weight * b
-            if centred:
-                moment = a * a + b if in_alpha == 2 else a if in_alpha else 1.0
-                if in_alpha == 3:
-                    moment = a * (a * a + 3.0 * (b - mean_b)) - j * j * j * polygamma(
-                        2.0, j * alpha
-                    )
-                result += weight * moment * math.pow(j - mean_j, in_s)
-            if weight > 1e-22 or abs(j - peak) < 2.0:
-                j += step
-            else:
-                j, step = (peak - stride if step > 0.0 else 0.0), -stride
-        if not centred:
-            mean_j, mean_a, mean_b = sum_j / total, sum_a / total, sum_b / total
-    if in_s + in_alpha < 2:
-        return mean_j if in_s else mean_a if in_alpha else top + math.log(total * stride)
-    return result / total

@@ -18,12 +18,6 @@ def stirling_error(x):
     return mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2
 
 
-def log_wright(s, alpha):
-    return mp.log(
-        mp.fsum(mp.exp(j * s) * mp.rgamma(j + 1) * mp.rgamma(j * alpha) for j in range(1, 90))
-    )
-
-
 def constant(value):
     return lambda *_: mp.mpf(value)
 
@@ -69,7 +63,10 @@ EXACT = {
     "gammaln": (mp.loggamma, [0.01], [3.3], [1e9]),
     "polygamma": (lambda x: mp.polygamma(1, x), [0.3], [40.0]),
     "stirling_error": (stirling_error, [0.3], [30.0], [1e10]),
-    "log_wright": (log_wright, [-4.0, 0.3], [2.0, 1.0], [25.0, 6.0]),
+    "expm1_gap": (lambda x: mp.expm1(x) - x, [1e-9], [0.24], [-30.0]),
+    "log_ratio": (lambda x, y: mp.log(x / y), [3.0, 3.0 + 1e-12], [1e-9, 7.0]),
+    "ratio_gap": (lambda x, y: x / y - 1 - mp.log(x / y), [3.0, 3.0 + 1e-9], [1e-9, 7.0], [50.0, 2.0]),
+    "log1mexp": (lambda x: mp.log(-mp.expm1(x)), [-1e-9], [-45.0]),
     "erf": (mp.erf, [0.4]),
     "erfc": (mp.erfc, [9.0]),
     "erfinv": (mp.erfinv, [0.4]),
@@ -82,11 +79,10 @@ EXACT = {
 INDEXED = {
     "polygamma": lambda x: operation("polygamma", 1.0, x),
     "stirling_error": lambda x: operation("stirling_error", 0.0, x),
-    "log_wright": lambda s, alpha: operation("log_wright", s, alpha, 0.0),
 }
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("name", [name for name, each in OPERATIONS.items() if each.value])
 def test_an_operation_is_right_to_third_order(name):
     exact, *points = EXACT[name]
     function = INDEXED.get(name, lambda *x: operation(name, *x))
@@ -110,10 +106,6 @@ def test_an_operation_is_right_to_third_order(name):
 )
 def test_a_composite_function_is_right_to_third_order(function, exact, point):
     assert_matches_mpmath(function, exact, point, rtol=1e-7, atol=1e-22, digits=30)
-
-
-def test_an_incomplete_function_past_its_depth_is_nan_and_not_wrong():
-    assert np.isnan(taped_derivatives(special.gammainc, [1e6, 1e6])[()])
 
 
 def test_zero_to_a_power_has_zero_derivatives():
