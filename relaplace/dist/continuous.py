@@ -57,7 +57,7 @@ class StudentT(Univariate):
         df, z = self.df, (x - self.loc) / self.scale
         square = z * z
         # Data may be so far out that the square overflows.
-        spread = operation("scaled_log1p", df, square) + np.log1p(square / df)
+        spread = (1 + 1 / df) * operation("scaled_log1p", df, square)
         if not isinstance(x, Traced) and np.any(abs(x) > 1e100):
             far = (df + 1) * np.logaddexp(0.0, 2 * np.log(abs(z)) - np.log(df))
             spread = np.where(square / df < 1e200, spread, np.where(df < np.inf, far, square))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from relaplace import memory
 from relaplace.dist.base import (
     NONNEGATIVE,
     POSITIVE,
@@ -33,7 +34,7 @@ from relaplace.tape.tails import family, log_f_tail
 from relaplace.tape.traced import Traced, lift
 from relaplace.tape.ufuncs import operation
 
-_MOST_TERMS = 2e7  # in the sums that make the tails of a beta-binomial
+_BYTES_PER_TERM = 80  # of the sums that make the tails of a beta-binomial
 
 
 class _Count(Univariate):
@@ -251,14 +252,12 @@ class BetaBinomial(_OutOfTrials):
         if isinstance(self.n, Traced):
             raise mistake("the cdf of a BetaBinomial needs n to be data.", "Use logpdf.")
         largest = np.nanmax(self.n, initial=0.0)
-        if (
-            terms := (largest + 1) * np.prod(np.broadcast_shapes(self._batch_shape(), k.shape))
-        ) > _MOST_TERMS:
-            raise mistake(
-                f"the cdf of a BetaBinomial sums over every count up to n, which makes {terms:.3g} "
-                "terms here.",
-                "With so many trials, x / n is all but Beta(a, b): use that.",
-            )
+        terms = (largest + 1) * np.prod(np.broadcast_shapes(self._batch_shape(), k.shape))
+        memory.require(
+            int(terms) * _BYTES_PER_TERM,
+            f"the cdf of a BetaBinomial, which sums over every count up to n = {largest:.3g},",
+            "With so many trials, x / n is all but Beta(a, b): use that.",
+        )
         counts = np.arange(largest + 1)
         each = self._map(lambda value: value[..., None])
         logs = np.where(counts > each.n, -np.inf, each._log_density(counts))

@@ -38,7 +38,7 @@ def log1mexp(x: Any) -> Any:
 
 def log_sum(logs: Any) -> Any:
     """log Σ exp, along the last axis."""
-    return (reductions.logsumexp if isinstance(logs, Traced) else special.logsumexp)(logs, -1)
+    return (reductions.log_sum_exp if isinstance(logs, Traced) else special.logsumexp)(logs, -1)
 
 
 def log_failure(log_hazard: Any) -> Any:

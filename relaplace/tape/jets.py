@@ -72,12 +72,12 @@ def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 def _divide(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
     """Solve q b = a for one coefficient of q after another."""
-    quotient: list[Any] = []
-    for k in range(max(len(a), len(b))):
+    quotient, inverse = [builder.fdiv(a[0], b[0])], builder.fdiv(_DOUBLE(1.0), b[0])
+    for k in range(1, max(len(a), len(b))):
         rest = a[k] if k < len(a) else _ZERO
         for i in (i for i in range(1, len(b)) if i & k == i):
             rest = builder.fsub(rest, builder.fmul(b[i], quotient[k ^ i]))
-        quotient.append(builder.fdiv(rest, b[0]))
+        quotient.append(builder.fmul(rest, inverse))
     return quotient
 
 

@@ -27,7 +27,7 @@ from relaplace.tape.jets import (
 Term = Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-_NEGLIGIBLE = 48.0  # how far a term's log may fall below the sum's before the rest are left out
+_NEGLIGIBLE = 42.0  # how far a term's log may fall below the largest before the rest are left out
 _MOST_TERMS = 2000  # on each side; the widest sum takes a few hundred
 _STEP = 0.6  # standard deviations, at which the trapezoid rule is exact for a bell
 _NEAR_GAMMA = 5e-4
@@ -124,7 +124,7 @@ def _summing(term: Term) -> Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]:
         wide = middle * s > 6.0 and middle > 100.0 * s
         log_step = 0.5 * (log(s) - log_peak - centre) + math.log(_STEP)
         step, first = exp(log_step), max(value(middle) // 1.0, 1.0)
-        total = constant(g, -math.inf)
+        top, total = constant(g, -math.inf), constant(g, 0.0)  # the sum is total · exp(top)
         for side in (1, -1):
             for k in range(side < 0, _MOST_TERMS):
                 if wide:
@@ -137,10 +137,15 @@ def _summing(term: Term) -> Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]:
                 else:
                     break
                 each += term(j, w, r, s, u, upper)
-                if k > 1 and not each > total - _NEGLIGIBLE:
+                if each > top + _NEGLIGIBLE:
+                    top, total = each, constant(g, 1.0)
+                elif each > top:
+                    top, total = each, 1.0 + total * exp(top - each)
+                elif each > top - _NEGLIGIBLE:
+                    total += exp(each - top)
+                elif k > 1:
                     break
-                total = logaddexp(total, each)
-        return total
+        return top + log(total)
 
     return log_sum
 

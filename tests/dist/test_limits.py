@@ -240,7 +240,7 @@ def test_a_size_too_small_for_the_parameters_is_refused(make, valid, _):
         (lambda: dist.ZeroInflated(dist.Poisson(1), 1.5).sample(0), "p = 1.5"),
         (lambda: dist.Truncated(dist.StudentT(3, 0, -1), 0).sample(0), "scale = -1"),
         (lambda: dist.NegativeBinomial(2.0), "needs a size"),
-        (lambda: dist.BetaBinomial(1e9, 1, 2).cdf(5), "sums over every count"),
+        (lambda: dist.BetaBinomial(1e12, 1, 2).cdf(5), "sums over every count"),
         (lambda: taped(lambda n: dist.BetaBinomial(n, 1, 2).cdf(1), [3]), "needs n to be data"),
         (lambda: taped(lambda m: dist.Poisson(m).sample(0), [3]), "may not draw"),
         (lambda: dist.Dirichlet(2.0), "a value for each category"),
@@ -269,10 +269,10 @@ def test_a_misuse_is_named(call, message):
     ],
 )
 def test_draws_follow_the_cdf_at_extreme_parameters(distribution):
-    draws = distribution.sample(0, 400)
+    draws = distribution.sample(0, 1500)
     at = distribution.cdf(draws)
     mass = np.exp(distribution.logpdf(draws)) if distribution._discrete else 0.0
-    assert stats.kstest(at - np.random.default_rng(1).random(400) * mass, "uniform").pvalue > 0.01
+    assert stats.kstest(at - np.random.default_rng(1).random(1500) * mass, "uniform").pvalue > 0.01
 
 
 @pytest.mark.parametrize("make", [lambda a: dist.Multinomial(a / a.sum()), dist.DirichletMultinomial])

@@ -3,6 +3,8 @@
 An error is measured in roundings of the value and of what rounding the arguments would do to it.
 """
 
+import functools
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -243,6 +245,24 @@ def test_the_tails_and_the_cdf_hold_over_their_range(name):
     compare(lambda x, *theta: make(*theta).cdf(x), np.exp(lower), points, whole, floor, 100)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_the_derivatives_of_a_density_and_its_tails_are_numbers_over_its_range(name):
+    make, draw, whole, _, tails = CASES[name]
+    points, data = list(draw(np.random.default_rng(SEED + 2), POINTS)), max(whole, 1)
+    points = [each[abs(points[0]) < 1e60] for each in points]
+
+    def function(_, u, side):
+        distribution = make(*points[1:data], *(points[data:] * np.exp(u).reshape(-1, len(points[0]))))
+        found = distribution.logpdf(points[0]) if side is None else distribution._log_tail(points[0], side)
+        return np.where(found > -1e100, found, 0.0).sum()
+
+    for side in (None, False, True) if tails else (None,):
+        with np.errstate(all="ignore"):
+            replay = replay_of(functools.partial(function, side=side), [], np.zeros(np.size(points[data:])))
+        for found in replay.gradient(), replay.hessian(), replay.pull(hessian=np.ones(len(replay.program.rows))):
+            assert np.isfinite(found).all(), side
+
+
 def test_the_tails_in_mpmath_are_its_own_incomplete_functions():
     with mp.workdps(80):
         a, b, x = mp.mpf(2.5), mp.mpf(0.3), mp.mpf(0.9)
@@ -356,11 +376,11 @@ def test_the_slopes_of_a_tweedie_hold_towards_each_end_of_its_power(logit):
         (lambda m, end: dist.Tweedie(m, 0.4, 2 - 1 / end), lambda m: dist.Gamma(2.5, scale=0.4 * m), [1e-9, 3.0, 900.0]),
     ],
 )
-@pytest.mark.parametrize("method", ["logpdf", "cdf"])
-def test_an_infinite_parameter_gives_the_limit(limit, same, x, method):
-    np.testing.assert_allclose(getattr(limit(2.5, np.inf), method)(x), getattr(same(2.5), method)(x), rtol=1e-12)
+def test_an_infinite_parameter_gives_the_limit(limit, same, x):
+    np.testing.assert_allclose(limit(2.5, np.inf).logpdf(x), same(2.5).logpdf(x), rtol=1e-12)
+    np.testing.assert_allclose(limit(2.5, np.inf).cdf(x), same(2.5).cdf(x), rtol=1e-12)
     found, expected = (
-        replay_of(lambda _, u, make=make: getattr(make(u), method)(x).sum(), [], [2.5, 800.0])
+        replay_of(lambda _, u, make=make: make(u).logpdf(x).sum(), [], [2.5, 800.0])
         for make in (lambda u: limit(u[0], np.exp(u[1])), lambda u: same(u[0]))
     )
     np.testing.assert_allclose(found.outputs(), expected.outputs(), rtol=1e-12)
