@@ -86,11 +86,11 @@ class Distribution(ABC):
 
         They are added last, because the tape would cancel one that was also subtracted.
         """
-        guards = []
+        terms = []
         for _, value, (low, high, _) in self._bounded():
-            guards += guard(value - low if low else value)
-            guards += guard(high - value) if high < np.inf else []
-        return guards
+            terms += guards(value - low if low else value)
+            terms += guards(high - value) if high < np.inf else []
+        return terms
 
     def _require_valid(self) -> None:
         """A scale that has underflowed to zero may still be drawn from."""
@@ -173,11 +173,17 @@ def _broadcasts(shape: Shape, to: Shape) -> bool:
     return len(shape) <= len(to) and all(length in (1, other) for length, other in pairs)
 
 
-def guard(x: Any) -> list[Any]:
-    """A term that is zero, or NaN where x is negative; or none, if x is data with no such place."""
-    if isinstance(x, Traced):
-        return [operation("nonnegative", x)]
-    return [] if np.all(valid := x >= 0) else [np.where(valid, 0.0, np.nan)]
+def guard(*values: Any) -> Any:
+    """Zero, or NaN where a value is negative: for a formula that would not notice by itself."""
+    return sum(
+        operation("nonnegative", x) if isinstance(x, Traced) else np.where(x >= 0, 0.0, np.nan)
+        for x in values
+    )
+
+
+def guards(x: Any) -> list[Any]:
+    """That as a list of terms, which is empty for data that are nowhere negative."""
+    return [guard(x)] if isinstance(x, Traced) or not np.all(x >= 0) else []
 
 
 def one_of(distribution: str, **given: Any) -> list[Any]:

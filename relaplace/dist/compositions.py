@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import NONNEGATIVE, POSITIVE, Distribution, Generator, Shape, guard
+from relaplace.dist.base import NONNEGATIVE, POSITIVE, Distribution, Generator, Shape, guards
 from relaplace.dist.counts import snapped, whole_trials
 from relaplace.dist.formulas import (
-    LARGE_COUNT,
     choose,
+    is_large,
     log_factorial,
     log_gamma,
     log_peak,
@@ -90,7 +90,7 @@ class Multinomial(Counts):
         self.p = self._vector(p)
 
     def _guards(self) -> list[Any]:
-        return super()._guards() + guard(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
+        return super()._guards() + guards(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
 
     def _log_density(self, x: Any) -> Any:
         self._check_categories(x)
@@ -105,7 +105,7 @@ class Multinomial(Counts):
         def small() -> Any:
             return self._log_orderings(x) + special.xlogy(x, p).sum(axis=-1)
 
-        return choose(n > LARGE_COUNT, large, small)
+        return choose(is_large(n), large, small)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.multinomial(self._total, self.p / self.p.sum(axis=-1, keepdims=True), shape)
@@ -166,7 +166,7 @@ class DirichletMultinomial(Counts):
             each = np.where(x == 0, 0.0, x * np.log(alpha / whole) + log_rising(alpha, x))
             return self._log_orderings(x) + each.sum(axis=-1) - log_rising(whole[..., 0], n)
 
-        return choose(n > LARGE_COUNT, lambda: log_polya(x, alpha), small)
+        return choose(is_large(n), lambda: log_polya(x, alpha), small)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.multinomial(self._total, _shares(rng, self.alpha, shape), shape)

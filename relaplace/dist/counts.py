@@ -22,6 +22,8 @@ def snapped(x: Any) -> Any:
 
 
 def not_counts(x: Any) -> Any:
+    if not isinstance(x, Traced) and (np.rint(x) == x).all():
+        return (x < 0) | (x == np.inf)
     x = snapped(x)
     return (x < 0) | (np.floor(x) < x) | (x == np.inf)
 

@@ -18,8 +18,8 @@ from relaplace.dist.base import (
 )
 from relaplace.dist.counts import not_counts, poisson, snapped, whole_trials
 from relaplace.dist.formulas import (
-    LARGE_COUNT,
     choose,
+    is_large,
     log1mexp,
     log_factorial,
     log_failure,
@@ -29,10 +29,10 @@ from relaplace.dist.formulas import (
     log_rising,
     log_sum,
 )
+from relaplace.tape.boxes import operation
 from relaplace.tape.sites import mistake
 from relaplace.tape.tails import family, log_f_tail
 from relaplace.tape.traced import Traced, lift
-from relaplace.tape.ufuncs import operation
 
 _BYTES_PER_TERM = 80  # of the sums that make the tails of a beta-binomial
 
@@ -97,7 +97,7 @@ class Poisson(_ByMean):
 
     def _log_density(self, x: Any) -> Any:
         return choose(
-            x > LARGE_COUNT,
+            is_large(x),
             lambda: log_poisson(x, self._log_excess(x)),
             lambda: self._power_of_mean(x) - self._expected(),
         )
@@ -133,7 +133,7 @@ class NegativeBinomial(_ByMean):
         def large() -> Any:
             return family("log_f_density", x, self.size, self._log_excess(x)) - np.log(x)
 
-        return choose(x > LARGE_COUNT, large, small)
+        return choose(is_large(x), large, small)
 
     def _inner_tail(self, k: Any, upper: bool) -> Any:
         return log_f_tail(k + 1, self.size, self._log_excess(k + 1), not upper)
@@ -203,7 +203,7 @@ class Binomial(_OutOfTrials):
             t = self._log_odds() - log_ratio(x, failures)
             return family("log_f_density", x, failures, t) + np.log(1 / x + 1 / failures)
 
-        many = self.n > LARGE_COUNT
+        many = is_large(self.n)
         if isinstance(many, Traced) or many.any():
             many = many & (x > 0) & (failures > 0)
         return choose(many, large, small)
@@ -246,7 +246,7 @@ class BetaBinomial(_OutOfTrials):
             pairs = (x, failures), (a, b)
             return log_polya(*(np.stack(np.broadcast_arrays(*pair), axis=-1) for pair in pairs))
 
-        return choose(self.n > LARGE_COUNT, large, small)
+        return choose(is_large(self.n), large, small)
 
     def _inner_tail(self, k: Any, upper: bool) -> Any:
         if isinstance(self.n, Traced):
@@ -264,8 +264,7 @@ class BetaBinomial(_OutOfTrials):
         below = counts <= k[..., None]
         # The larger tail is one minus the smaller, which keeps the digits of a log near zero.
         wanted, other = (
-            log_sum(np.where(below == side, logs, -np.inf))
-            for side in (not upper, upper)
+            log_sum(np.where(below == side, logs, -np.inf)) for side in (not upper, upper)
         )
         return np.where(other < wanted, log1mexp(other), wanted)
 

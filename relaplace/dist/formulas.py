@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from relaplace.tape import reductions
+from relaplace.tape.boxes import operation
 from relaplace.tape.traced import Traced
-from relaplace.tape.ufuncs import operation
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-LARGE_COUNT = 1e4  # up to here the textbook's formulas, which are quicker, are good to 1e-10
+_LARGE_COUNT = 1e4  # up to here the textbook's formulas, which are quicker, are good to 1e-10
 
 
 def choose(condition: Any, chosen: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
@@ -20,6 +20,13 @@ def choose(condition: Any, chosen: Callable[[], Any], otherwise: Callable[[], An
     if isinstance(condition, Traced) or condition.any():
         return np.where(condition, chosen(), otherwise())
     return otherwise()
+
+
+def is_large(count: Any) -> Any:
+    """Both formulas hold for any count, so traced ones that start small take only the quicker."""
+    if isinstance(count, Traced) and not np.any(count.current() > _LARGE_COUNT):
+        return np.False_
+    return count > _LARGE_COUNT
 
 
 def gap(x: Any) -> Any:

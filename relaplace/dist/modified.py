@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.dist.base import PROBABILITY, TINY, Generator, Shape, Univariate, guard
+from relaplace.dist.base import PROBABILITY, TINY, Generator, Shape, Univariate, guards
 from relaplace.dist.counts import as_counts, snapped
 from relaplace.dist.formulas import choose, log1mexp
 from relaplace.tape.sites import mistake
@@ -126,7 +126,7 @@ class Truncated(_Modified):
 
     def _guards(self) -> list[Any]:
         both = self.lower is not None and self.upper is not None
-        return super()._guards() + (guard(self.upper - self.lower) if both else [])
+        return super()._guards() + (guards(self.upper - self.lower) if both else [])
 
     def _unobservable(self, x: Any) -> Any:
         return self._outside(x) | self.base._unobservable(x)
@@ -138,7 +138,7 @@ class Truncated(_Modified):
     def _log_kept(self) -> Any:
         """NaN if nothing is kept, or too little for any digit of the density to be right."""
         mass = self._log_mass(self._floor(), self.upper)
-        return mass * sum(guard(mass + _FARTHEST), 1.0)
+        return mass * sum(guards(mass + _FARTHEST), 1.0)
 
     def _floor(self) -> Any:
         """The largest value that is left out below."""

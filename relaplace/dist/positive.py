@@ -1,5 +1,6 @@
 """Distributions of one number from zero up."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,25 @@ class InverseGamma(_Positive):
         return self.scale / rng.gamma(self.shape, 1.0, shape)
 
 
-class Exponential(_Positive):
+class _ByHazard(_Positive):
+    """A lifetime, whose cumulative hazard gives both tails."""
+
+    @abstractmethod
+    def _hazard(self, x: Any) -> Any: ...
+
+    @abstractmethod
+    def _log_hazard(self, x: Any) -> Any: ...
+
+    def _tail(self, x: Any, upper: bool) -> Any:
+        hazard = self._hazard(_clipped(x))
+        return np.exp(-hazard) if upper else -np.expm1(-hazard)
+
+    def _log_tail(self, x: Any, upper: bool) -> Any:
+        x = _clipped(x)
+        return -self._hazard(x) if upper else log_failure(self._log_hazard(x))
+
+
+class Exponential(_ByHazard):
     """The exponential distribution, whose mean is 1 / rate."""
 
     _arguments = ("rate",)
@@ -114,15 +133,17 @@ class Exponential(_Positive):
     def _log_density(self, x: Any) -> Any:
         return np.log(self.rate) - self.rate * x
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
-        x = _clipped(x)
-        return -self.rate * x if upper else log_failure(log_ratio(x, 1 / self.rate))
+    def _hazard(self, x: Any) -> Any:
+        return self.rate * x
+
+    def _log_hazard(self, x: Any) -> Any:
+        return log_ratio(x, 1 / self.rate)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.exponential(1 / self.rate, shape)
 
 
-class Weibull(_Positive):
+class Weibull(_ByHazard):
     """P(X > x) = exp(−(x / scale)^shape)."""
 
     _arguments = ("shape", "scale")
@@ -132,16 +153,17 @@ class Weibull(_Positive):
         self.shape, self.scale = lift(shape), lift(scale)
 
     def _log_density(self, x: Any) -> Any:
-        log_hazard = self.shape * log_ratio(x, self.scale)
         return choose(
             x == 0,
             lambda: special.xlogy(self.shape - 1, x) - np.log(self.scale),
-            lambda: np.log(self.shape) - np.log(x) - 1 - gap(log_hazard),
+            lambda: np.log(self.shape) - np.log(x) - 1 - gap(self._log_hazard(x)),
         )
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
-        log_hazard = self.shape * log_ratio(_clipped(x), self.scale)
-        return -np.exp(log_hazard) if upper else log_failure(log_hazard)
+    def _hazard(self, x: Any) -> Any:
+        return (x / self.scale) ** self.shape
+
+    def _log_hazard(self, x: Any) -> Any:
+        return self.shape * log_ratio(x, self.scale)
 
     def _draw(self, rng: Generator, shape: Shape) -> Any:
         return self.scale * rng.weibull(self.shape, shape)

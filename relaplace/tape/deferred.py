@@ -24,7 +24,7 @@ _table = (ctypes.c_int64 * 3 * 256)()  # for each code, the address, the order a
 def register(code: int, kernel: Any, axes: tuple[int, ...]) -> None:
     """Make `code` the partial of a kernel in the arguments that `axes` lists."""
     _kernels[code] = kernel, len(axes)
-    _table[code][1:] = len(axes), sum(axis << 2 * i for i, axis in enumerate(axes))
+    _table[code][1:] = [len(axes), sum(axis << 2 * i for i, axis in enumerate(axes))]
 
 
 def load(code: int) -> None:

@@ -31,7 +31,6 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 _MOST_TERMS = 400  # which no series or fraction comes near, in the region where it is used
 _SMALL_SHAPE = 0.25  # below it the lower tail may be so near 1 that its log needs a series
 _LARGE_SHAPE = 500.0  # above it the fraction is slow within four standard deviations of the mode
-_FAR_TAIL = -6.0  # below this log, derivatives made from the hazard would lose digits
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -48,26 +47,7 @@ def log_f_density(order: int, axes: int, x: float, y: float, w: float) -> float:
 def log_f_tail(order: int, axes: int, x: float, y: float, w: float) -> float:
     """log P(T ≤ t), in (a, b, t)."""
     a, b, t = seeds(order, axes, x, y, w)
-    in_shapes = depth(a) + depth(b)
-    if depth(t) and in_shapes < 2:
-        # The tail grows by the density's integral, so only the shapes need go through the sums.
-        if in_shapes:
-            first = log_tail(*seeds(1, axes, x, y, w))
-            tail = value(first) + partial(first) * (_change(a) + _change(b))
-        else:
-            tail = constant(t, value(log_tail(*seeds(0, axes, x, y, w))))
-        if _FAR_TAIL < value(tail) < 0.0:
-            here = constant(t, w)
-            middle = exp(-_fall(a, b, here + 0.5 * _change(t)))
-            # Simpson's rule is exact, because the step's fourth power is zero.
-            mean = (exp(-_fall(a, b, here)) + 4.0 * middle + exp(-_fall(a, b, t))) / 6.0
-            return partial(log1p(_change(t) * mean * exp(_log_peak(a, b) - tail)))
     return partial(log_tail(a, b, t))
-
-
-@inlined
-def _change(x: Jet) -> Jet:
-    return compose(x, 0.0, 1.0, 0.0, 0.0)
 
 
 @helper
@@ -170,9 +150,9 @@ def _fraction(inverse: Jet, x: Jet, y: Jet, bx: Jet, excess: Jet) -> Jet:
         ratio = 1.0 / (denominator + shared * inverse + m + carried)
         change *= -(carried * ratio)
         if not matters(change, total):
-            break
+            return total
         total, before = total + change, after
-    return total
+    return math.nan
 
 
 @helper

@@ -21,7 +21,7 @@ _DOUBLE = ir.DoubleType()
 _ZERO = _DOUBLE(0.0)
 
 
-class _JetType(types.Type):  # type: ignore[name-defined]
+class _JetType(types.Type):
     def __init__(self, order: int) -> None:
         self.order, self.size = order, 1 << order
         super().__init__(f"Jet{order}")
@@ -31,7 +31,7 @@ class _JetType(types.Type):  # type: ignore[name-defined]
 
 
 @extending.register_model(_JetType)
-class _JetModel(extending.models.PrimitiveModel):  # type: ignore[name-defined]
+class _JetModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _JetType) -> None:
         super().__init__(manager, kind, ir.ArrayType(_DOUBLE, kind.size))
 

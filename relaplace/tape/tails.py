@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from relaplace.tape import deferred
+from relaplace.tape.boxes import operation
 from relaplace.tape.operations import CODES, member
 from relaplace.tape.traced import UFUNCS, lift, tape_of
-from relaplace.tape.ufuncs import operation
 
 
 def family(name: str, *operands: Any) -> Any:

@@ -133,7 +133,9 @@ def _summing(term: Term) -> Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]:
                     each = log_peak + w + log_step
                 elif first + side * k >= 1.0:
                     j = constant(g, first + side * k)
-                    w, each = log(j) - log_peak, constant(g, 0.0)
+                    # Every term shares one rounding error, which then only shifts the bell.
+                    w = math.log(first) - log_peak + math.log1p(side * k / first)
+                    each = constant(g, 0.0)
                 else:
                     break
                 each += term(j, w, r, s, u, upper)
@@ -145,6 +147,8 @@ def _summing(term: Term) -> Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]:
                     total += exp(each - top)
                 elif k > 1:
                     break
+            else:
+                return math.nan
         return top + log(total)
 
     return log_sum

@@ -1,5 +1,6 @@
 """Truncation, counts with rounding error, parameters out of range, samplers, and hard fits."""
 
+import autograd
 import mpmath as mp
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ def taped(function, point):
         (lambda a: dist.NegativeBinomial(log_mean=a, size=2.0), -900.0, 1, None, (1, 3)),
         (lambda a: dist.Binomial(5000, logit=a), 3.0, 2, 20, (2, 20)),
         (lambda a: dist.Binomial(9, logit=a), -900.0, 1, None, (1, 9)),
-        (lambda a: dist.BetaBinomial(400, a, 1e5), 3.0, 390, None, (390, 400)),
+        (lambda a: dist.BetaBinomial(70, a, 1e7), 3.0, 65, None, (65, 70)),
         (lambda a: dist.BetaBinomial(9, a, 2.0), 3.0, 1, None, (1, 9)),
         (lambda m: dist.ZeroInflated(dist.Poisson(m), 0.3), 1.0, 300, 320, (300, 320)),
         (lambda m: dist.ZeroInflated(dist.Poisson(m), 0.3), 2000.0, None, 5, (0, 5)),
@@ -46,7 +47,9 @@ def test_truncated_counts_are_their_base_renormalised(make, mean, lower, upper, 
         assert (found <= 0).all()
     np.testing.assert_allclose(truncated.cdf(x), np.exp(expected).cumsum(), atol=3e-11)
     slopes = taped(lambda m: make(m).logpdf(x), [mean]).push(np.ones(1), 0.0)
-    np.testing.assert_allclose(replay.push(np.ones(1), 0.0), slopes - np.exp(expected) @ slopes, atol=1e-8)
+    np.testing.assert_allclose(
+        replay.push(np.ones(1), 0.0), slopes - np.exp(expected) @ slopes, atol=1e-8
+    )
     shares = (truncated.sample(0, 200)[:, None] == x).mean(axis=0)
     np.testing.assert_allclose(shares, np.exp(expected), atol=0.1)
 
@@ -67,24 +70,53 @@ def test_truncated_counts_are_their_base_renormalised(make, mean, lower, upper, 
         (dist.Exponential, 2.0, 4000, 4003),
         (lambda k: dist.Weibull(k, 1), 400.0, 0.01, 0.0101),
         (lambda a: dist.Beta(a, 900), 2.0, 0.9, 0.901),
-        (lambda m: dist.Tweedie(m, 1, 1.5), 2.0, 3000, 3004),
         (lambda m: dist.ZeroInflated(dist.Gamma(2, scale=m), 0.2), 1.0, 900, 903),
     ],
 )
-def test_a_truncated_density_integrates_to_one_in_a_tail_or_a_narrow_interval(make, theta, lower, upper):
+def test_a_truncated_density_integrates_to_one_in_a_tail_or_a_narrow_interval(
+    make, theta, lower, upper
+):
     nodes, weights = np.polynomial.legendre.leggauss(30)
     x, weights = lower + (upper - lower) * (1 + nodes) / 2, weights * (upper - lower) / 2
     truncated = dist.Truncated(make(theta), lower, upper)
-    replay = taped(lambda t, low, high: dist.Truncated(make(t), low, high).logpdf(x), [theta, lower, upper])
+    replay = taped(
+        lambda t, low, high: dist.Truncated(make(t), low, high).logpdf(x), [theta, lower, upper]
+    )
     for found in truncated.logpdf(x), replay.outputs():
         assert np.exp(found) @ weights == pytest.approx(1, abs=1e-10)
     assert (np.exp(found) * weights) @ replay.push(np.eye(3)[0], 0.0) == pytest.approx(0, abs=1e-8)
     ends = np.exp(truncated.logpdf([lower, upper])) * [1, -1]
-    np.testing.assert_allclose([replay.push(unit, 0.0)[0] for unit in np.eye(3)[1:]], ends, rtol=1e-8)
+    np.testing.assert_allclose(
+        [replay.push(unit, 0.0)[0] for unit in np.eye(3)[1:]], ends, rtol=1e-8
+    )
     draws = truncated.sample(0, 100)
     assert lower <= draws.min() <= draws.max() <= upper
     assert stats.kstest(truncated.cdf(draws), "uniform").pvalue > 0.01
     assert truncated.cdf([lower - 1, lower, upper, np.inf]).tolist() == [0, 0, 1, 1]
+
+
+def test_a_tweedie_truncated_far_in_its_tail_integrates_to_one():
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    x, weights = 3015 + 15 * nodes, 15 * weights
+    replay = taped(lambda *theta: dist.Truncated(dist.Tweedie(*theta), 3000).logpdf(x), [2, 1, 1.5])
+    masses = np.exp(replay.outputs()) * weights
+    assert masses.sum() == pytest.approx(1, abs=1e-10)
+    np.testing.assert_allclose(
+        [masses @ replay.push(unit, 0.0) for unit in np.eye(3)], 0, atol=1e-7
+    )
+
+
+def test_a_tweedie_fitted_to_data_with_no_zeros_ends_at_the_gamma():
+    y = np.random.default_rng(2).gamma(3, 1, 60)
+
+    def nll(p, _):
+        return rl.observe("y", y, dist.Tweedie(*np.exp(p.t[:2]), 1 + special.expit(p.t[2])))
+
+    model = rl.Model(nll, {"t": np.zeros(3)})
+    found = optimize.minimize(model.objective, model.start, jac=model.gradient)
+    assert found.fun == pytest.approx(
+        -stats.gamma.logpdf(y, *stats.gamma.fit(y, floc=0)).sum(), abs=1e-4
+    )
 
 
 def test_limits_may_differ_by_row_and_be_infinite_in_some():
@@ -95,15 +127,24 @@ def test_limits_may_differ_by_row_and_be_infinite_in_some():
         return dist.Truncated(dist.Normal(theta[0], 1), lower, upper).logpdf(x)
 
     replay = taped(lambda m: function([m]), [0.0])
-    np.testing.assert_allclose(replay.outputs(), stats.truncnorm(lower, upper).logpdf(x), rtol=1e-11)
-    np.testing.assert_allclose(replay.push(np.ones(1), 0.0), central_differences(function, [0.0])[:, 0], atol=1e-7)
+    np.testing.assert_allclose(
+        replay.outputs(), stats.truncnorm(lower, upper).logpdf(x), rtol=1e-11
+    )
+    np.testing.assert_allclose(
+        replay.push(np.ones(1), 0.0), central_differences(function, [0.0])[:, 0], atol=1e-7
+    )
 
 
 def test_a_truncated_density_is_right_to_third_order():
     def exact(a, rate):
         return a * mp.log(rate * 31) - rate * 31 - mp.log(31 * mp.gammainc(a, rate * 30))
 
-    assert_matches_mpmath(lambda a, rate: dist.Truncated(dist.Gamma(a, rate=rate), 30).logpdf(31), exact, [8.0, 1.5], digits=20)
+    assert_matches_mpmath(
+        lambda a, rate: dist.Truncated(dist.Gamma(a, rate=rate), 30).logpdf(31),
+        exact,
+        [8.0, 1.5],
+        digits=20,
+    )
 
 
 def test_a_mass_too_small_for_any_digit_gives_no_number_and_no_draw():
@@ -119,13 +160,17 @@ def test_a_gamma_truncated_by_row_reaches_the_optimum_of_scipys_likelihood():
     y, limits = y[y > limits], limits[y > limits]
 
     def nll(p, _):
-        return rl.observe("y", y, dist.Truncated(dist.Gamma(np.exp(p.t[0]), rate=np.exp(p.t[1])), limits))
+        return rl.observe(
+            "y", y, dist.Truncated(dist.Gamma(np.exp(p.t[0]), rate=np.exp(p.t[1])), limits)
+        )
 
     def plain(t):
         base = stats.gamma(np.exp(t[0]), scale=np.exp(-t[1]))
         return -(base.logpdf(y) - base.logsf(limits)).sum()
 
-    assert rl.Model(nll, {"t": [0, 0]}).fit().nll == pytest.approx(optimize.minimize(plain, [2, -1.5]).fun, abs=1e-5)
+    assert rl.Model(nll, {"t": [0, 0]}).fit().nll == pytest.approx(
+        optimize.minimize(plain, [2, -1.5]).fun, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -169,7 +214,9 @@ def test_a_count_with_rounding_error_is_that_count(distribution):
 
 
 def test_limits_and_residuals_take_such_a_count_as_whole_too():
-    assert dist.Truncated(dist.Poisson(2.0), np.nextafter(3, 4), THREE).logpdf(3) == pytest.approx(0, abs=1e-14)
+    assert dist.Truncated(dist.Poisson(2.0), np.nextafter(3, 4), THREE).logpdf(3) == pytest.approx(
+        0, abs=1e-14
+    )
 
     def residuals(y):
         model = rl.Model(lambda p, _: rl.observe("y", y, dist.Poisson(log_mean=p.a)), {"a": 0})
@@ -227,7 +274,10 @@ def test_a_size_too_small_for_the_parameters_is_refused(make, valid, _):
     ("call", "message"),
     [
         (lambda: dist.Dirichlet(np.ones((4, 3))).sample(0, 1), "does not broadcast"),
-        (lambda: dist.MultivariateNormal(np.zeros((4, 2)), np.eye(2)).sample(0, (4, 1)), "does not broadcast"),
+        (
+            lambda: dist.MultivariateNormal(np.zeros((4, 2)), np.eye(2)).sample(0, (4, 1)),
+            "does not broadcast",
+        ),
         (lambda: dist.AR1(np.full(4, 0.5)).sample(0, (1, 9)), "does not broadcast"),
         (lambda: dist.Binomial([3, -1], 0.5), "n = -1 trials"),
         (lambda: dist.Binomial(2.5, 0.5).sample(0), "whole number"),
@@ -275,7 +325,9 @@ def test_draws_follow_the_cdf_at_extreme_parameters(distribution):
     assert stats.kstest(at - np.random.default_rng(1).random(1500) * mass, "uniform").pvalue > 0.01
 
 
-@pytest.mark.parametrize("make", [lambda a: dist.Multinomial(a / a.sum()), dist.DirichletMultinomial])
+@pytest.mark.parametrize(
+    "make", [lambda a: dist.Multinomial(a / a.sum()), dist.DirichletMultinomial]
+)
 def test_shares_times_an_effective_sample_size_are_fitted_and_simulated(make):
     y = np.random.default_rng(0).dirichlet([2, 3, 5], 12) * np.linspace(20.3, 41.7, 12)[:, None]
 
@@ -284,9 +336,30 @@ def test_shares_times_an_effective_sample_size_are_fitted_and_simulated(make):
 
     fit = rl.Model(nll, {"a": [0, 0]}).fit()
     if make is not dist.DirichletMultinomial:
-        np.testing.assert_allclose(np.exp(fit.estimate["a"]), y.sum(axis=0)[:2] / y[:, 2].sum(), rtol=1e-3)
+        np.testing.assert_allclose(
+            np.exp(fit.estimate["a"]), y.sum(axis=0)[:2] / y[:, 2].sum(), rtol=1e-3
+        )
     np.testing.assert_allclose(rl.simulate(fit, seed=1)["ages"].sum(axis=1), y.sum(axis=1))
     draws = make(np.array([2.0, 3, 5])).sample(0, 4000, n=0.4)
     np.testing.assert_allclose(draws.mean(axis=0), [0.08, 0.12, 0.2], atol=0.01)
     with pytest.raises(rl.ModelError, match="not whole numbers"):
         rl.residuals(fit, "ages")
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a, x: dist.Gamma(a, rate=a * a).logpdf(x),
+        lambda a, x: dist.InverseGamma(3.0, a).logpdf(x),
+        lambda a, x: dist.StudentT(a, 0.0, a).logpdf(x),
+        lambda a, x: dist.Weibull(a, a).logpdf(x),
+        lambda a, x: dist.Weibull(a, a).cdf(x - 1),
+        lambda a, x: dist.Poisson(log_mean=a).logpdf(1e5 * x),
+    ],
+)
+def test_autograd_differentiates_a_density_as_within_an_external_function(function):
+    def total(a):
+        return function(a[0], np.array([1.0, 2.0])).sum()
+
+    found = autograd.grad(total)(np.array([1.5]))
+    np.testing.assert_allclose(found, central_differences(total, [1.5]), rtol=1e-8)

@@ -65,7 +65,12 @@ EXACT = {
     "stirling_error": (stirling_error, [0.3], [30.0], [1e10]),
     "expm1_gap": (lambda x: mp.expm1(x) - x, [1e-9], [0.24], [-30.0]),
     "log_ratio": (lambda x, y: mp.log(x / y), [3.0, 3.0 + 1e-12], [1e-9, 7.0]),
-    "ratio_gap": (lambda x, y: x / y - 1 - mp.log(x / y), [3.0, 3.0 + 1e-9], [1e-9, 7.0], [50.0, 2.0]),
+    "ratio_gap": (
+        lambda x, y: x / y - 1 - mp.log(x / y),
+        [3.0, 3.0 + 1e-9],
+        [1e-9, 7.0],
+        [50.0, 2.0],
+    ),
     "log1mexp": (lambda x: mp.log(-mp.expm1(x)), [-1e-9], [-45.0]),
     "erf": (mp.erf, [0.4]),
     "erfc": (mp.erfc, [9.0]),
