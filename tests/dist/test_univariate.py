@@ -50,8 +50,18 @@ CASES = {
     "normal": (dist.Normal, [0.4, 1.7], stats.norm(0.4, 1.7), REAL),
     "lognormal": (dist.LogNormal, [0.4, 0.7], stats.lognorm(0.7, scale=np.exp(0.4)), POSITIVE),
     "t": (dist.StudentT, [3.5, 0.4, 1.7], stats.t(3.5, 0.4, 1.7), REAL),
-    "gamma rate": (lambda a, b: dist.Gamma(a, rate=b), [2.2, 0.5], stats.gamma(2.2, scale=2), POSITIVE),
-    "gamma scale": (lambda a, b: dist.Gamma(a, scale=b), [1.0, 2.0], stats.gamma(1, scale=2), POSITIVE),
+    "gamma rate": (
+        lambda a, b: dist.Gamma(a, rate=b),
+        [2.2, 0.5],
+        stats.gamma(2.2, scale=2),
+        POSITIVE,
+    ),
+    "gamma scale": (
+        lambda a, b: dist.Gamma(a, scale=b),
+        [1.0, 2.0],
+        stats.gamma(1, scale=2),
+        POSITIVE,
+    ),
     "inverse gamma": (dist.InverseGamma, [3.0, 2.0], stats.invgamma(3, scale=2), POSITIVE),
     "exponential": (dist.Exponential, [0.5], stats.expon(scale=2), REAL),
     "beta": (dist.Beta, [2.5, 0.7], stats.beta(2.5, 0.7), np.array([-1, 1e-9, 0.3, 0.99, 2])),
@@ -60,24 +70,76 @@ CASES = {
     "poisson": (dist.Poisson, [3.0], stats.poisson(3), COUNTS),
     "poisson log": (lambda a: dist.Poisson(log_mean=a), [1.0], stats.poisson(np.e), COUNTS),
     "binomial": (lambda p: dist.Binomial(9, p), [0.3], stats.binom(9, 0.3), COUNTS),
-    "binomial logit": (lambda a: dist.Binomial(9, logit=a), [np.log(3)], stats.binom(9, 0.75), COUNTS),
+    "binomial logit": (
+        lambda a: dist.Binomial(9, logit=a),
+        [np.log(3)],
+        stats.binom(9, 0.75),
+        COUNTS,
+    ),
     "negative binomial": (lambda m, k: dist.NegativeBinomial(m, size=k), [3.0, 1.7], NB, COUNTS),
-    "negative binomial log": (lambda a, k: dist.NegativeBinomial(log_mean=a, size=k), [np.log(3), 1.7], NB, COUNTS),
-    "beta binomial": (lambda a, b: dist.BetaBinomial(9, a, b), [0.6, 2.0], stats.betabinom(9, 0.6, 2), COUNTS),
-    "zero inflated": (lambda m, p: dist.ZeroInflated(dist.Poisson(m), p), [3.0, 0.2], Mixture(stats.poisson(3), 0.2), COUNTS),
-    "truncated normal": (lambda m, s: dist.Truncated(dist.Normal(m, s), -1.5, 3), [0.5, 2.0], stats.truncnorm(-1, 1.25, 0.5, 2), REAL),
-    "far truncated normal": (lambda m: dist.Truncated(dist.Normal(m, 1), 39.9, None), [0.0], stats.truncnorm(39.9, np.inf), REAL),
-    "truncated gamma": (lambda a: dist.Truncated(dist.Gamma(a, rate=1), 0.3, 5), [2.2], Cut(stats.gamma(2.2), 0.3, 5), POSITIVE),
-    "truncated lognormal": (lambda m: dist.Truncated(dist.LogNormal(m, 1), 0, 5), [0.0], Cut(stats.lognorm(1), 0, 5), POSITIVE),
-    "positive counts": (lambda m, k: dist.Truncated(dist.NegativeBinomial(m, size=k), 1, np.inf), [3.0, 1.7], Cut(NB, 1, np.inf), COUNTS),
-    "truncated counts": (lambda m: dist.Truncated(dist.Poisson(m), 2, 9), [3.0], Cut(stats.poisson(3), 2, 9), COUNTS),
+    "negative binomial log": (
+        lambda a, k: dist.NegativeBinomial(log_mean=a, size=k),
+        [np.log(3), 1.7],
+        NB,
+        COUNTS,
+    ),
+    "beta binomial": (
+        lambda a, b: dist.BetaBinomial(9, a, b),
+        [0.6, 2.0],
+        stats.betabinom(9, 0.6, 2),
+        COUNTS,
+    ),
+    "zero inflated": (
+        lambda m, p: dist.ZeroInflated(dist.Poisson(m), p),
+        [3.0, 0.2],
+        Mixture(stats.poisson(3), 0.2),
+        COUNTS,
+    ),
+    "truncated normal": (
+        lambda m, s: dist.Truncated(dist.Normal(m, s), -1.5, 3),
+        [0.5, 2.0],
+        stats.truncnorm(-1, 1.25, 0.5, 2),
+        REAL,
+    ),
+    "far truncated normal": (
+        lambda m: dist.Truncated(dist.Normal(m, 1), 39.9, None),
+        [0.0],
+        stats.truncnorm(39.9, np.inf),
+        REAL,
+    ),
+    "truncated gamma": (
+        lambda a: dist.Truncated(dist.Gamma(a, rate=1), 0.3, 5),
+        [2.2],
+        Cut(stats.gamma(2.2), 0.3, 5),
+        POSITIVE,
+    ),
+    "truncated lognormal": (
+        lambda m: dist.Truncated(dist.LogNormal(m, 1), 0, 5),
+        [0.0],
+        Cut(stats.lognorm(1), 0, 5),
+        POSITIVE,
+    ),
+    "positive counts": (
+        lambda m, k: dist.Truncated(dist.NegativeBinomial(m, size=k), 1, np.inf),
+        [3.0, 1.7],
+        Cut(NB, 1, np.inf),
+        COUNTS,
+    ),
+    "truncated counts": (
+        lambda m: dist.Truncated(dist.Poisson(m), 2, 9),
+        [3.0],
+        Cut(stats.poisson(3), 2, 9),
+        COUNTS,
+    ),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_density_and_cdf_agree_with_scipy(name):
     make, parameters, peer, x = CASES[name]
-    np.testing.assert_allclose(make(*parameters).logpdf(x), log_density(peer, x), rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(
+        make(*parameters).logpdf(x), log_density(peer, x), rtol=1e-10, atol=1e-12
+    )
     whole = np.floor(x) if name == "beta binomial" else x
     np.testing.assert_allclose(make(*parameters).cdf(x), peer.cdf(whole), rtol=1e-10, atol=1e-15)
     assert make(*parameters).logpdf(x[2]) == make(*parameters).logpdf(x)[2]
@@ -95,7 +157,9 @@ def test_the_tape_gives_the_same_values_and_their_slopes(name, method):
     replay = replay_of(function, parameters, [], hessian=False)
     np.testing.assert_allclose(replay.outputs(), function(parameters), rtol=1e-10, atol=1e-14)
     slopes = [replay.push(unit, 0.0) for unit in np.eye(len(parameters))]
-    np.testing.assert_allclose(slopes, central_differences(function, parameters).T, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(
+        slopes, central_differences(function, parameters).T, rtol=1e-6, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("name", [*CASES, "tweedie"])
@@ -130,7 +194,10 @@ def exact_tweedie(x, mean, dispersion, power):
     peak = int(x ** (2 - float(power)) / (float(dispersion) * (2 - float(power))))
     reach = 40 + int(10 * peak**0.5)
     s = mp.log(count) + shape * mp.log(rate * x)
-    terms = (mp.exp(j * s - mp.loggamma(j + 1) - mp.loggamma(j * shape)) for j in range(max(peak - reach, 1), peak + reach))
+    terms = (
+        mp.exp(j * s - mp.loggamma(j + 1) - mp.loggamma(j * shape))
+        for j in range(max(peak - reach, 1), peak + reach)
+    )
     return mp.log(mp.fsum(terms) / x) - count - rate * x
 
 
@@ -157,7 +224,11 @@ def test_the_tweedie_is_right_to_third_order(x, mean):
 def test_the_tweedie_cdf_is_the_integral_of_its_density():
     tweedie = dist.Tweedie(2.0, 1.5, 1.4)
     integral = integrate.quad(lambda x: np.exp(tweedie.logpdf(x)), 0, 3, epsabs=1e-13)[0]
-    np.testing.assert_allclose(tweedie.cdf([-1, 0, 3]), np.exp(tweedie.logpdf(0)) * np.array([0, 1, 1]) + [0, 0, integral], atol=1e-10)
+    np.testing.assert_allclose(
+        tweedie.cdf([-1, 0, 3]),
+        np.exp(tweedie.logpdf(0)) * np.array([0, 1, 1]) + [0, 0, integral],
+        atol=1e-10,
+    )
 
 
 @pytest.mark.parametrize("size", [1e-3, 2.0, 1e6, 1e14])
@@ -169,7 +240,10 @@ def test_the_negative_binomial_is_right_at_any_size(x, size):
         return gammas + k * mp.log(k / (k + mean)) + x * mp.log(mean / (k + mean))
 
     assert_matches_mpmath(
-        lambda a, b: dist.NegativeBinomial(log_mean=a, size=np.exp(b)).logpdf(x), exact, [1.1, np.log(size)], rtol=1e-8
+        lambda a, b: dist.NegativeBinomial(log_mean=a, size=np.exp(b)).logpdf(x),
+        exact,
+        [1.1, np.log(size)],
+        rtol=1e-8,
     )
 
 
@@ -190,7 +264,10 @@ def test_the_binomial_is_right_at_extreme_logits(x, logit):
         (lambda q: dist.Binomial(4, 1 - q).logpdf(4), lambda q: 4 * mp.log1p(-q)),
         (lambda m: dist.NegativeBinomial(m, size=2).logpdf(0), lambda m: -2 * mp.log1p(m / 2)),
         (lambda p: dist.Multinomial([p, 1 - p]).logpdf([0, 4]), lambda p: 4 * mp.log1p(-p)),
-        (lambda p: dist.ZeroInflated(dist.Poisson(2), p).logpdf(0), lambda p: mp.log(p + (1 - p) * mp.exp(-2))),
+        (
+            lambda p: dist.ZeroInflated(dist.Poisson(2), p).logpdf(0),
+            lambda p: mp.log(p + (1 - p) * mp.exp(-2)),
+        ),
     ],
 )
 def test_a_zero_count_allows_a_zero_probability(density, exact):
@@ -202,7 +279,15 @@ def test_a_density_is_differentiable_in_its_value_too():
     np.testing.assert_allclose([found[(0,)], found[0, 0], found[0, 0, 0]], [2, -8, 32])
 
 
-@pytest.mark.parametrize("make", [lambda: dist.Gamma(2), lambda: dist.Gamma(2, rate=1, scale=1), lambda: dist.Poisson(), lambda: dist.Binomial(3, 0.5, logit=0)])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.Gamma(2),
+        lambda: dist.Gamma(2, rate=1, scale=1),
+        lambda: dist.Poisson(),
+        lambda: dist.Binomial(3, 0.5, logit=0),
+    ],
+)
 def test_alternative_arguments_are_not_guessed_at(make):
     with pytest.raises(rl.ModelError, match="exactly one of"):
         make()
