@@ -56,6 +56,15 @@ def inlined(function: Function) -> Function:
     return cast(Function, compiled(function))
 
 
+def spliced(function: Function) -> Function:
+    """A helper with one caller, which is compiled only as a part of that.
+
+    Numba optimises each helper together with all that it calls, so every level of calls that is
+    compiled on its own adds the cost of those below it to the first fit.
+    """
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 @functools.cache
 def _cache_folder(source: Path) -> str:
     """A writable folder named by the content of the files that `source`'s kernels are built from.

@@ -81,7 +81,8 @@ class Definition:
     def record(self, flat: Floats, statements: Statements | None = None) -> Recorded:
         statements, split = statements or Statements(), self.parameters.n_fixed
         fixed = np.append(flat[:split], statements.extra)
-        with recording(self.function, fixed, flat[split:]) as (trace, inputs):
+        first = statements.checking
+        with recording(self.function, fixed, flat[split:], warns=first) as (trace, inputs):
             if len(fixed) > split:
                 statements.extra = inputs[split : len(fixed)]
                 inputs = inputs[np.r_[:split, len(fixed) : len(inputs)]]

@@ -50,7 +50,7 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
             unexplained.append(flat)
     silenced = np.zeros(len(x), np.bool_)
     for flat in unexplained:
-        if undone.any() and _is_silenced(ending, undone, flat.move):
+        if undone.any() and _is_silenced(ending, undone, flat):
             silenced |= flat.members
         else:
             _unexplained(ending, flat, verdict)
@@ -58,7 +58,7 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
     spread = ending.optimum.curvature.spread
     for k in np.flatnonzero(np.linalg.norm(spread, axis=1) > _HUGE) if undone.any() else ():
         move = spread @ spread[k] / np.linalg.norm(spread[k])
-        if _is_silenced(ending, undone, move / 30):
+        if any((abs(_changes(ending, undone, move / x)) > 0.3).any() for x in (30, 300)):
             silenced[k] = True
             verdict.moot.append(2 * move)
     _silence(ending, verdict, silenced & ~causes, causes)
@@ -175,17 +175,24 @@ def _at_limit(ending: Ending, k: int, place: str, found: Meaning | None) -> Prob
     return stated("limit", [ending.model.slot_name(k)], sentence, f"{place}, {effect}")
 
 
-def _is_silenced(ending: Ending, undone: Floats, move: Floats) -> bool:
-    """Whether a move that does next to nothing here matters once the limits are undone."""
-    marginal, n = ending.beside(), len(move)
+def _changes(ending: Ending, origin: Floats, move: Floats) -> Floats:
+    """Of the objective, over a move each way from the estimates plus `origin`. NaN if it fails."""
+    marginal = ending.beside()
+    points = (_stepped(ending, origin + sign * move)[: len(move)] for sign in (0, -1, 1))
+    centre, *sides = (marginal.value(theta, 1e-6) for theta in points)
+    return np.nan_to_num(np.subtract(sides, centre), nan=np.nan, posinf=np.nan, neginf=np.nan)
 
-    def changes(origin: Floats) -> Floats:
-        shares = 0.0, -1.0, -0.1, 0.1, 1.0
-        values = [marginal.value(_stepped(ending, origin + x * move)[:n], 1e-6) for x in shares]
-        return np.abs(np.subtract(values[1:], values[0]))
 
-    here, there = changes(0 * undone), changes(undone)
-    return bool((np.isfinite(there) & (there > np.maximum(30 * here, 0.02))).any())
+def _is_silenced(ending: Ending, undone: Floats, flat: Flat) -> bool:
+    """Whether a direction that is flat at the estimates matters once the limits are undone."""
+    if flat.members.sum() == 1:
+        pairs = (
+            [_changes(ending, at, x * flat.move) for at in (0 * undone, undone)] for x in (0.1, 1)
+        )
+        return any((abs(there) > 30 * abs(here) + 1e-5).any() for here, there in pairs)
+    # A true ridge has no slope along it anywhere, though it may curve away from a straight line.
+    here, there = (_changes(ending, at, flat.move / 50) for at in (0 * undone, undone))
+    return bool(np.ptp(there) > 30 * np.ptp(here) + abs(there.sum()) + 1e-6)
 
 
 def _silence(ending: Ending, verdict: Verdict, silenced: Flags, causes: Flags) -> None:

@@ -149,7 +149,7 @@ def _read(
             return _Reading((4 * nearer[0] - sides[0]) / 3)
         return _Reading(np.mean(sides if len(sides) == 2 else nearer, axis=0))
     # A straight line climbs the wall of a narrow valley that curves, and does so on both sides.
-    climbs = curvatures.min() > max(0.5 * curvatures.max(), closer.max())
+    climbs = size > 0.3 and curvatures.min() > max(0.5 * curvatures.max(), 1.02 * closer.max())
     if climbs and above_noise(step / 10, point) < wanted / 2 and step > _STEP:
         return _read(problem, point, direction, step / 10)
     return _Reading(None, bool(size > 0.3 and closer.max() > 2 * curvatures.max() > 0))

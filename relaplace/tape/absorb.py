@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import helper, inlined, int64, kernel, unchecked
+from relaplace.jit import helper, inlined, int64, kernel, spliced, unchecked
 from relaplace.tape.graph import BLOCK, EXACT, FIXED, ORDERED, RANDOM, TOTAL, is_moderate
 from relaplace.tape.operations import CODES, DOT, GUARDED_DOT
-from relaplace.tape.splice import spliced
 from relaplace.tape.trace import Arrays, Floats, Ids, Trace, is_quotient, node_at
 
 UNUSED, ABSORBED, KEPT = 0, 1, 2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import helper, inlined, int64, kernel, unchecked
+from relaplace.jit import helper, inlined, int64, kernel, spliced, unchecked
 from relaplace.tape.graph import (
     NODES,
     ONE,
@@ -32,7 +32,6 @@ from relaplace.tape.graph import (
 from relaplace.tape.operations import FIRST_FUNCTION, INPUT
 from relaplace.tape.rules import Rules, first_partial, rules, second_partial
 from relaplace.tape.simplify import Outputs
-from relaplace.tape.splice import spliced
 
 # coef · v[left] · v[right]. A product gets a node only when a third factor forces it.
 Monomial = tuple[float, int, int]

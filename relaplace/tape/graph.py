@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import helper, inlined, int64
+from relaplace.jit import helper, inlined, int64, spliced
 from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, INPUT, SUM, evaluate
 from relaplace.tape.rules import (
     ADD,
@@ -26,7 +26,6 @@ from relaplace.tape.rules import (
     Rules,
     first_partial,
 )
-from relaplace.tape.splice import spliced
 
 Value = tuple[float, int]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from relaplace.errors import ModelError
 from relaplace.tape.data import as_floats
-from relaplace.tape.sites import Site, mistake, package_of
+from relaplace.tape.sites import Site, current_site, mistake, package_of
 from relaplace.tape.trace import Trace
 
 _FACTORIZE = "Make codes that count from 0, with `codes, names = pd.factorize(column)`."
@@ -58,6 +58,18 @@ def notice_missing(tape: Trace, shape: tuple[int, ...], index: Any) -> None:
                 f"group, number {length - 1}."
             )
             _warn(tape, what, f"{_DROP} If the last is meant, write `index % {length}`.")
+
+
+def notice_masked(index: Any) -> None:
+    """NumPy uses what lies under a mask. That does no harm in a condition that is false there."""
+    if getattr(index, "dtype", None) != np.dtype(bool) or np.asarray(index)[index.mask].any():
+        warnings.warn(
+            "an index or a condition has masked elements, and the values under the mask are used, "
+            f"as in NumPy.\n  {current_site()}\nDrop those rows, or say what stands for them, as "
+            "with np.ma.filled(condition, False).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _by_axis(shape: tuple[int, ...], index: Any) -> Iterator[tuple[Any, int]]:

@@ -37,6 +37,8 @@ _ROOT_PI, _ROOT_TWO_PI = math.sqrt(math.pi), math.sqrt(2 * math.pi)
 OPERATIONS = {
     "exp": _define("math.exp(x)", "z"),
     "log": _define("math.log(x)", "1 / x"),
+    "log2": _define("np.log2(x)", f"{1 / math.log(2)} / x"),
+    "log10": _define("np.log10(x)", f"{1 / math.log(10)} / x"),
     "reciprocal": _define("1.0 / x", "-z * z"),
     "divide": _define("x / y", "1 / y", "-z / y"),
     "sqrt": _define("math.sqrt(x)", "0.5 / z"),
@@ -68,7 +70,7 @@ OPERATIONS = {
     # Steps.
     "sign": _define("np.sign(x)", "0"),
     "floor": _define("np.floor(x)", "0"),
-    "floor_divide": _define("np.floor_divide(x, y)", "0", "0"),
+    "floor_divide": _define("x // y", "0", "0"),
     "remainder": _define("np.remainder(x, y)", "1", "-floor_divide(x, y)"),
     "rint": _define("np.rint(x)", "0"),
     "less": _define("1.0 if x < y else 0.0", "0", "0"),

@@ -120,14 +120,6 @@ def masked() -> ModelError:
     )
 
 
-def masked_index() -> ModelError:
-    return mistake(
-        "an index or a condition has masked elements, and NumPy would use the values under the "
-        "mask.",
-        "Drop those rows first, or say what they stand for with .filled(value).",
-    )
-
-
 def stale() -> ModelError:
     return mistake(
         "this value was left over from an earlier run of a model.",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import inlined, int64, kernel, unchecked
+from relaplace.jit import inlined, int64, kernel, spliced, unchecked
 from relaplace.tape.absorb import ABSORBED, KEPT, UNUSED, Plan, leads, needs_division, plan_for
 from relaplace.tape.graph import (
     EXACT,
@@ -28,7 +28,6 @@ from relaplace.tape.graph import (
 )
 from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, GUARDED_DOT, INPUT, SUBTRACT
 from relaplace.tape.rules import Rules, rules
-from relaplace.tape.splice import spliced
 from relaplace.tape.trace import Arrays, Ids, Trace, node_at
 
 _DIVIDE = int64(CODES["divide"])

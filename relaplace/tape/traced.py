@@ -337,7 +337,7 @@ def plain_index(index: Any) -> Any:
     if isinstance(index, Traced):
         return index.plain(refusals.selection if isinstance(index, Mask) else refusals.index)
     if has_masked(index):
-        raise refusals.masked_index()
+        indices.notice_masked(index)
     return index
 
 

@@ -152,22 +152,6 @@ def _ignoring_nan(choose: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(a), b, np.where(np.isnan(b), a, choose(a, b)))
 
 
-def _floor_divide(a: Any, b: Any) -> Any:
-    """From the remainder, which is exact. 1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
-    a, b = lift(_unmasked(a)), lift(_unmasked(b))
-    rest = np.sign(a) * (abs(a) % abs(b))
-    quotient = (a - rest) / b - (np.sign(rest) * np.sign(b) < 0)
-    whole = np.floor(quotient)
-    return np.where(b == 0, np.floor(a / b), whole + (quotient - whole > 0.5))
-
-
-def _logarithm(base: float, x: Any) -> Any:
-    """The nearest whole power is taken out first, so that the result is exact at each."""
-    largest = math.floor(math.log(1e307, base))
-    whole = np.clip(np.rint(np.log(x) / math.log(base)), -largest, largest)
-    return whole + np.log(x / base**whole) / math.log(base)
-
-
 def _betaln(a: Any, b: Any) -> Any:
     """By Stirling's formula and its error, since three values of log Γ would cancel."""
     a, b = lift(a), lift(b)
@@ -187,8 +171,8 @@ def _exprel(x: Any) -> Any:
 
 
 _SAME_NAME = {
-    np: "exp log sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
-    "cosh tanh arcsinh arccosh arctanh hypot sign floor rint logaddexp remainder",
+    np: "exp log log2 log10 sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
+    "cosh tanh arcsinh arccosh arctanh hypot sign floor rint logaddexp remainder floor_divide",
     special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri log_ndtr expm1 log1p cbrt",
 }
 for _module, _names in _SAME_NAME.items():
@@ -209,8 +193,6 @@ UFUNCS.update(
         np.float_power: _power,
         np.square: lambda x: _power(x, 2),
         np.exp2: lambda x: 2.0**x,
-        np.log2: functools.partial(_logarithm, 2.0),
-        np.log10: functools.partial(_logarithm, 10.0),
         np.deg2rad: lambda x: x * (math.pi / 180),
         np.radians: lambda x: x * (math.pi / 180),
         np.rad2deg: lambda x: x * (180 / math.pi),
@@ -223,7 +205,6 @@ UFUNCS.update(
         np.fmin: lambda a, b: _ignoring_nan(np.minimum, a, b),
         np.ceil: lambda x: -np.floor(-x),
         np.trunc: lambda x: np.sign(x) * np.floor(abs(x)),
-        np.floor_divide: _floor_divide,
         np.heaviside: lambda x, middle: np.where(lift(x) == 0, middle, np.maximum(np.sign(x), 0)),
         np.less: lambda a, b: _compare("less", a, b),
         np.less_equal: lambda a, b: _compare("less_equal", a, b),

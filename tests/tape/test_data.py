@@ -54,9 +54,23 @@ def test_masked_values_are_missing_at_any_depth(values):
         "np.stack([v, ROWS[0]])",
         "np.concatenate([v[None], ROWS])",
         "np.where([True, True, False], ROWS, v)",
+        "v + np.ma.masked_array(v, [0, 1, 0])",
+    ],
+)
+def test_masked_values_that_meet_a_parameter_are_refused(text):
+    with pytest.raises(rl.ModelError, match="masked array"):
+        model_of(text)
+
+
+def model_of(text):
+    return rl.Model(eval(f"lambda p, _: (lambda v: np.sum({text}))(p.v)"), {"v": np.ones(3)})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
         "np.where(ROWS[0] < 2, v, 0.0)",
         "np.sum(v, where=ROWS[0] < 2)",
-        "v + np.ma.masked_array(v, [0, 1, 0])",
         "v[GROUP]",
         "v[[GROUP, GROUP]]",
         "v[ROWS[0] < 2]",
@@ -65,9 +79,13 @@ def test_masked_values_are_missing_at_any_depth(values):
         "np.add.at(v.copy(), GROUP, 1.0)",
     ],
 )
-def test_masked_values_that_meet_a_parameter_are_refused(text):
-    with pytest.raises(rl.ModelError, match=r"masked (array|elements)"):
-        rl.Model(eval(f"lambda p, _: (lambda v: np.sum({text}))(p.v)"), {"v": np.ones(3)})
+def test_a_masked_index_or_condition_is_pointed_out(text):
+    with pytest.warns(RuntimeWarning, match="values under the mask are used"):
+        model_of(text)
+
+
+def test_a_condition_that_is_false_under_its_mask_is_quiet():
+    assert model_of("v[ROWS[0] > 0]").objective([1, 10, 100]) == 101
 
 
 def test_a_masked_array_with_nothing_masked_is_plain_data():

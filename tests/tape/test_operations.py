@@ -26,6 +26,8 @@ def constant(value):
 EXACT = {
     "exp": (mp.exp, [-3.0], [40.0]),
     "log": (mp.log, [1e-9], [7.0]),
+    "log2": (lambda x: mp.log(x, 2), [7.0]),
+    "log10": (mp.log10, [7.0]),
     "reciprocal": (lambda x: 1 / x, [-0.3]),
     "divide": (lambda x, y: x / y, [2.0, -0.3]),
     "sqrt": (mp.sqrt, [2.5]),
