@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint validate bench
+.PHONY: run test lint validate sweep messages bench
 
 run: $(VENV)/.installed  ## fit the winter skate model
 	@$(BIN)/relaplace fit skate
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -17,6 +17,13 @@ lint: $(VENV)/.installed-dev
 
 validate: $(VENV)/.installed-dev  ## our results beside published ones and TMB's
 	$(BIN)/python -m validation
+
+sweep: $(VENV)/.installed  ## the search and its verdict, on 1,000 simulated data sets
+	$(BIN)/python -m validation.search
+
+messages: $(VENV)/.installed-dev  ## any error or warning that no test reaches
+	$(BIN)/pytest -q -n auto --cov=relaplace --cov=models --cov-report=
+	$(BIN)/python -m validation.messages
 
 bench: $(VENV)/.installed  ## time both sides; needs R and TMB
 	$(BIN)/python -m validation.benchmark

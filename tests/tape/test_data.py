@@ -76,7 +76,7 @@ def model_of(text):
         "v[ROWS[0] < 2]",
         "np.take(v, GROUP)",
         "np.bincount(GROUP, v)",
-        "np.add.at(v.copy(), GROUP, 1.0)",
+        "np.add.at(v.copy(), GROUP, 1.0) or v",
     ],
 )
 def test_a_masked_index_or_condition_is_pointed_out(text):
