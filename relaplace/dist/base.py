@@ -50,12 +50,13 @@ class Distribution(ABC):
         x = lift(x)
         if self._discrete and not self._event_ndim and isinstance(x, np.ndarray | np.floating):
             x = snapped(x)
+        # Recorded first, a guard is what an error blames, and not the formula that it spoils.
+        checks = [] if self._guards_itself else self._guards()
         density, outside = self._log_density(x), self._outside(x)
         if outside is not False and (isinstance(outside, Traced) or outside.any()):
             events = tuple(range(-self._event_ndim, 0))
             density = np.where(np.any(outside, events) if events else outside, -np.inf, density)
-        if not self._guards_itself:
-            density = sum(self._guards(), density)
+        density = sum(checks, density)
         return density[()] if type(density) is np.ndarray else density
 
     def sample(self, rng: Any = None, size: int | Shape | None = None) -> Any:
@@ -153,8 +154,8 @@ class Univariate(Distribution):
         """P(X ≤ x)."""
         x = lift(x)
         with np.errstate(all="ignore"):
-            tail = self._tail(snapped(x) if self._discrete else x, upper=False)
-            return sum(self._guards(), tail)[()]
+            x = snapped(x) if self._discrete else x
+            return sum(self._guards(), self._tail(x, upper=False))[()]
 
     @abstractmethod
     def _log_tail(self, x: Any, upper: bool) -> Any:

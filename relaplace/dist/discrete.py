@@ -266,7 +266,7 @@ class BetaBinomial(_OutOfTrials):
         wanted, other = (
             log_sum(np.where(below == side, logs, -np.inf)) for side in (not upper, upper)
         )
-        return np.where(other < wanted, log1mexp(other), wanted)
+        return np.where(np.isnan(k), np.nan, np.where(other < wanted, log1mexp(other), wanted))
 
     def _log_positive(self) -> Any:
         return log1mexp(self._log_density(np.float64(0.0)))

@@ -259,6 +259,7 @@ def test_a_parameter_out_of_range_gives_nan_at_every_value(make, valid, invalid)
             replay.set_fixed(wrong)
             assert np.isnan(replay.outputs()).all()
             assert np.isnan(getattr(make(*wrong), method)(x)).all()
+            assert np.isnan(getattr(make(*valid), method)(np.nan))
 
 
 @pytest.mark.parametrize(("make", "valid", "_"), RANGES)
@@ -289,6 +290,7 @@ def test_a_size_too_small_for_the_parameters_is_refused(make, valid, _):
         (lambda: dist.Truncated(dist.AR1(0.5), 0), "distribution of one number"),
         (lambda: dist.ZeroInflated(dist.Poisson(1), 1.5).sample(0), "p = 1.5"),
         (lambda: dist.Truncated(dist.StudentT(3, 0, -1), 0).sample(0), "scale = -1"),
+        (lambda: rl.Model(lambda p, _: -dist.Tweedie(1, 1, p.a).logpdf(2), {"a": 0}), "its range"),
         (lambda: dist.NegativeBinomial(2.0), "needs a size"),
         (lambda: dist.BetaBinomial(1e12, 1, 2).cdf(5), "sums over every count"),
         (lambda: taped(lambda n: dist.BetaBinomial(n, 1, 2).cdf(1), [3]), "needs n to be data"),
