@@ -11,7 +11,7 @@ from relaplace.dist.continuous import Normal
 from relaplace.dist.counts import poisson
 from relaplace.dist.formulas import choose, gap, log1mexp, log_failure, log_gamma, log_ratio
 from relaplace.tape.tails import family, log_f_tail
-from relaplace.tape.traced import lift
+from relaplace.tape.traced import lift, tape_of
 
 
 class _Positive(Univariate):
@@ -160,6 +160,9 @@ class Weibull(_ByHazard):
         )
 
     def _hazard(self, x: Any) -> Any:
+        # The third derivative of a power of a tiny ratio overflows, and that of its log does not.
+        if tape_of(self.scale):
+            return np.exp(self._log_hazard(x))
         return (x / self.scale) ** self.shape
 
     def _log_hazard(self, x: Any) -> Any:
