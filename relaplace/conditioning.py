@@ -27,19 +27,20 @@ def build(definition: Definition, labels: object) -> Compiled:
     for name in sorted(model.unmodelled, key=lambda name: len(parameters.owners[name])):
         if len(slots) + len(parameters.owners[name]) <= _MOST:
             slots = np.union1d(slots, parameters.slots[name].flat[parameters.owners[name]])
-    if len(slots) < 2 or _has_sound_factor(model):
-        return model
-    return _rebased(model, decorrelating(Design(model.joint.program), slots, slots[:0])) or model
+    with np.errstate(all="ignore"):
+        if len(slots) < 2 or _has_sound_factor(model):
+            return model
+        basis = decorrelating(Design(model.joint.program), slots, slots[:0])
+    return _rebased(model, basis) or model
 
 
 def _has_sound_factor(model: Compiled) -> bool:
     joint, replay, factor = model.joint, Replay(model.joint.program), Factor(model.joint.analysis)
-    with np.errstate(all="ignore"):
-        replay.set_fixed(model.parameters.start[: model.parameters.n_fixed])
-        replay.set_random(joint.start)
-        if not factor.factorise(entries := replay.hessian(), joint.padding):
-            return False
-        return bool((factor.pivots()[joint.used] > _WEAK_PIVOT * entries[joint.diagonal]).all())
+    replay.set_fixed(model.parameters.start[: model.parameters.n_fixed])
+    replay.set_random(joint.start)
+    if not factor.factorise(entries := replay.hessian(), joint.padding):
+        return False
+    return bool((factor.pivots()[joint.used] > _WEAK_PIVOT * entries[joint.diagonal]).all())
 
 
 def with_fixed_decorrelated(model: Compiled) -> Compiled | None:

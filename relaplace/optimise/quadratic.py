@@ -1,9 +1,17 @@
 """Quadratic models: making one convex, and minimising it within a box."""
 
-import numpy as np
-from scipy.linalg import lapack
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cython_lapack
+
+from relaplace.jit import fortran_routine, helper, kernel, pointer, spliced, unchecked
 from relaplace.optimise.problem import Floats
+
+Status = NDArray[np.int32]
+
+_posv, _LOWER = fortran_routine(cython_lapack, "dposv"), np.uint8(ord("L"))
 
 
 def convex(hessian: Floats, least: Floats, floor: float) -> Floats:
@@ -26,46 +34,100 @@ def least_share(hessian: Floats) -> float:
     return float(np.linalg.eigvalsh(np.nan_to_num(hessian / np.outer(scale, scale))).min(initial=1))
 
 
-def newton_step(hessian: Floats, gradient: Floats) -> Floats:
-    """−H⁻¹ g, with the diagonal raised a little if rounding has made H singular."""
-    if not len(gradient):
-        return gradient
-    step, failed = lapack.dposv(hessian, gradient)[1:]
-    for raised in (1e-12, 1e-8, 1e-4, 1.0) if failed else ():
-        step, failed = lapack.dposv(hessian + raised * np.diag(np.diag(hessian)), gradient)[1:]
-        if not failed:
-            break
-    return -step
+class _Box(NamedTuple):
+    gradient: Floats
+    low: Floats
+    high: Floats
+    step: Floats
+    slope: Floats  # of the model, at the step
+    move: Floats
+    held: NDArray[np.uint8]
 
 
 def box_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """Minimise gᵀp + ½ pᵀHp over low ≤ p ≤ high, by Newton steps on the faces of the box."""
-    step, slope = np.zeros(len(gradient)), gradient
-    held = ((low >= 0) & (slope > 0)) | ((high <= 0) & (slope < 0)) | (low >= high)
-    for _ in range(20 + 4 * len(step)):
-        move = np.zeros(len(step))
-        if held.any():
-            move[~held] = newton_step(hessian[~held][:, ~held], slope[~held])
-        else:
-            move = newton_step(hessian, slope)
-        target = step + move
-        outside = (target < low) | (target > high)
-        if not outside.any():
-            if not held.any():
-                return target
-            step, slope = target, gradient + hessian @ target
-            inward = held & (low < high) & np.where(step <= low, slope < 0, slope > 0)
-            if not inward.any():
-                break
-            held &= ~inward
-            continue
+    n, limits = len(gradient), np.array([gradient, low, high])
+    held = (low >= 0) & (gradient > 0) | (high <= 0) & (gradient < 0) | (low >= high)
+    box = _Box(
+        limits[0],
+        limits[1],
+        limits[2],
+        np.zeros(n),
+        gradient.copy(),
+        np.empty(n),
+        held.view(np.uint8),
+    )
+    if n:
+        _minimise_in_box(np.ascontiguousarray(hessian), box, np.empty(n * n), np.zeros(1, np.int32))
+    return box.step
+
+
+@kernel
+def _minimise_in_box(hessian: Floats, arrays: _Box, work: Floats, status: Status) -> None:
+    box, n = unchecked(arrays), len(hessian)
+    for _ in range(20 + 4 * n):
+        _newton_move(hessian, box, work, status)
+        share = 1.0  # of the move, up to the first face
+        for i in range(n):
+            share = min(share, _share(box, i))
         # Projection may gain many faces at once. Failing that, stop at the first.
-        clipped = np.clip(target, low, high)
-        shares = np.where(outside, clipped - step, 1.0) / np.where(outside, move, 1.0)
-        first = np.where(shares == shares.min(), clipped, step + shares.min() * move)
-        a, b = (p @ (gradient + 0.5 * hessian @ p) for p in (clipped, first))
-        step, held = (
-            (clipped, held | outside) if a < b else (first, held | (shares == shares.min()))
-        )
-        slope = gradient + hessian @ step
-    return step
+        if share < 1.0 and _change(hessian, box, 1.0) < _change(hessian, box, share):
+            share = np.inf
+        for i in range(n):
+            box.held[i] |= _share(box, i) <= share and _share(box, i) < 1.0
+            box.step[i] = _moved(box, i, min(share, 1.0))
+        released = False
+        for i in range(n):
+            box.slope[i] = box.gradient[i]
+            for j in range(n):
+                box.slope[i] += hessian[i, j] * box.step[j]
+            inward = box.slope[i] < 0 if box.step[i] <= box.low[i] else box.slope[i] > 0
+            if share == 1.0 and box.held[i] and box.low[i] < box.high[i] and inward:
+                box.held[i], released = False, True
+        if share == 1.0 and not released:
+            return
+
+
+@spliced
+def _newton_move(hessian: Floats, box: _Box, work: Floats, status: Status) -> None:
+    """−H⁻¹ slope in what is not held. The diagonal is raised if rounding has made H singular."""
+    n = len(hessian)
+    for raised in (0.0, 1e-12, 1e-8, 1e-4, 1.0):
+        for i in range(n):
+            for j in range(n):
+                work[i * n + j] = 0.0 if box.held[i] or box.held[j] else hessian[i, j]
+            work[i * n + i] = 1.0 if box.held[i] else hessian[i, i] * (1.0 + raised)
+            box.move[i] = 0.0 if box.held[i] else -box.slope[i]
+        _posv(_LOWER, n, 1, pointer(work, 0), n, box.move, n, pointer(status, 0))
+        if not status[0]:
+            return
+
+
+@helper
+def _share(box: _Box, i: int) -> float:
+    """How much of its move one coordinate can make within the box."""
+    target = box.step[i] + box.move[i]
+    if not (target < box.low[i] or target > box.high[i]):
+        return 1.0
+    face = box.low[i] if target < box.low[i] else box.high[i]
+    return float(min((face - box.step[i]) / box.move[i], 1.0 - 1e-16))
+
+
+@helper
+def _moved(box: _Box, i: int, share: float) -> float:
+    """One coordinate after a share of the move, exactly on its face if it meets one."""
+    if _share(box, i) > share or _share(box, i) == 1.0:
+        return float(box.step[i] + share * box.move[i])
+    return float(box.low[i] if box.move[i] < 0 else box.high[i])
+
+
+@helper
+def _change(hessian: Floats, box: _Box, share: float) -> float:
+    """The change in the model from a share of the move."""
+    total = 0.0
+    for i in range(len(hessian)):
+        mean_slope = box.slope[i]
+        for j in range(len(hessian)):
+            mean_slope += 0.5 * hessian[i, j] * (_moved(box, j, share) - box.step[j])
+        total += mean_slope * (_moved(box, i, share) - box.step[i])
+    return total

@@ -28,7 +28,7 @@ _IS_STEP = np.isin(np.arange(256), [CODES[name] for name in _STEPS.split()])
 
 
 class Plan(NamedTuple):
-    """For each node of a trace."""
+    """For each node of a trace, up to the last root."""
 
     fate: NDArray[np.uint8]
     care: NDArray[np.uint8]  # TOTAL, ORDERED or EXACT
@@ -42,11 +42,13 @@ class Plan(NamedTuple):
 
 
 def plan_for(trace: Trace, roots: Ids) -> Plan:
-    size, (values, kinds) = len(trace), trace.evaluated()
+    nodes, (values, kinds) = np.maximum(roots, 0), trace.evaluated()
+    size = int(nodes.max(initial=0)) + 1
     fate, care, terms, rounded, curved, room = np.zeros((6, size), np.uint8)
-    nodes = np.maximum(roots, 0)
     fate[nodes[kinds[nodes] != 0]] = KEPT
-    plan = Plan(fate, care, kinds, values, np.ones(size), terms, rounded, curved, room)
+    plan = Plan(
+        fate, care, kinds[:size], values[:size], np.ones(size), terms, rounded, curved, room
+    )
     _decide(trace.arrays(), plan, _IS_STEP)
     return plan
 
@@ -54,9 +56,9 @@ def plan_for(trace: Trace, roots: Ids) -> Plan:
 @kernel
 def _decide(arrays: Arrays, result: Plan, is_step: NDArray[np.bool_]) -> None:
     trace, plan = unchecked(arrays), unchecked(result)
-    for node in range(1, len(arrays.op)):
+    for node in range(1, len(result.fate)):
         _count_terms(trace, plan, node)
-    for node in range(len(arrays.op) - 1, 0, -1):
+    for node in range(len(result.fate) - 1, 0, -1):
         if plan.fate[node] == UNUSED:
             continue
         op, begin, end = trace.op[node], int64(trace.start[node]), int64(trace.start[node + 1])

@@ -72,18 +72,19 @@ def new_graph(n_fixed: int, n_random: int, capacity: int) -> Graph:
     room = inputs + capacity + 1
     graph = Graph(
         op=np.empty(room, np.uint8),
-        kind=np.zeros(room, np.uint8),
-        start=np.zeros(room, np.uint32),
+        kind=np.empty(room, np.uint8),
+        start=np.empty(room, np.uint32),
         coef=np.empty(capacity),
         left=np.empty(capacity, np.uint32),
         right=np.empty(capacity, np.uint32),
         size=np.array([inputs, 0, capacity]),
-        last_term=np.zeros(room, np.uint32),
+        last_term=np.empty(room, np.uint32),
         recent=np.zeros(_RECENT, np.uint32),
         stack_scale=np.empty(STACK),
         stack_node=np.empty(STACK, np.int64),
     )
     graph.op[:inputs] = INPUT
+    graph.kind[:FIRST_INPUT] = graph.start[: inputs + 1] = graph.last_term[:inputs] = 0
     graph.kind[FIRST_INPUT:inputs] = FIXED
     graph.kind[FIRST_INPUT + n_fixed : inputs] = RANDOM | SMOOTH
     return graph
@@ -103,7 +104,7 @@ def append_node(graph: Graph, op: int, kind: int, end: int) -> int:
     """Make a node of the open terms up to `end`."""
     node = graph.size[NODES]
     graph.op[node], graph.kind[node], graph.start[node + 1] = op, kind, end
-    graph.size[NODES] = node + 1
+    graph.last_term[node], graph.size[NODES] = 0, node + 1
     return int(node)
 
 

@@ -66,8 +66,6 @@ class Program:
 
 def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Program:
     """The program for `roots`; with `hessian`, for one root and its derivatives too."""
-    if hessian and trace.n_random > 2000:
-        _refuse_if_dense(trace, int(roots[0]))
     source = gathered(trace, roots, *trace.gathering) if trace.gathering else (trace, roots)
     capacity = (4 if hessian else 2) * len(source[0].arrays().operands) + (1 << 17)
     while True:
@@ -75,19 +73,15 @@ def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Progr
             return _compile(*source, hessian, capacity)
         except GraphFullError:
             largest = min(int(memory.limit() / (BYTES_PER_TERM + BYTES_PER_EDGE)), 2**31 - 1)
+        coupling = widest_coupling(trace, int(roots[0])) if hessian else None
+        cause = f"{coupling}\n{DENSE_ADVICE}" if coupling else "Fit less data at a time."
+        if coupling:
+            entries = coupling.width * (coupling.width + 1) // 2
+            what = f"its Hessian, with at least {entries:,} entries,"
+            memory.require(entries * _BYTES_PER_ENTRY, what, cause)
         if capacity >= largest:
-            coupling = widest_coupling(trace, int(roots[0])) if hessian else None
-            cause = f"{coupling}\n{DENSE_ADVICE}" if coupling else "Fit less data at a time."
             raise memory.refusal(f"its derivatives need over {capacity:,} terms", cause)
         capacity = min(6 * capacity, largest)
-
-
-def _refuse_if_dense(trace: Trace, root: int) -> None:
-    coupling = widest_coupling(trace, root)
-    if coupling:
-        entries = coupling.width * (coupling.width + 1) // 2
-        what = f"its Hessian, with at least {entries:,} entries,"
-        memory.require(entries * _BYTES_PER_ENTRY, what, f"{coupling}\n{DENSE_ADVICE}")
 
 
 def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:

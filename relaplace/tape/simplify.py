@@ -59,13 +59,13 @@ def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
     """Build `roots` in the graph."""
     plan, arrays = plan_for(trace, roots), trace.arrays()
     stack = (np.empty(len(arrays.operands) + 1, kind) for kind in (float, np.int32, np.uint32))
-    work = _Work(plan.value.copy(), np.zeros(len(trace), np.uint32), *stack)
+    work = _Work(plan.value.copy(), np.zeros(len(plan.fate), np.uint32), *stack)
     _translate(arrays, plan, work, graph, rules())
     nodes = np.maximum(roots, 0)
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
-    calls = {int(work.node[call]): call for call in trace.calls if plan.fate[call]}
+    calls = {int(work.node[call]): call for call in trace.calls if plan.fate[call:][:1].any()}
     strict = np.ones(graph.size[NODES], np.bool_)
-    strict[work.node[arrays.op == GUARDED_DOT]] = False
+    strict[work.node[arrays.op[: len(plan.fate)] == GUARDED_DOT]] = False
     return Simplified(Outputs(scale, work.node[nodes]), calls, strict)
 
 
@@ -73,7 +73,7 @@ def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
 def _translate(arrays: Arrays, decided: Plan, scratch: _Work, target: Graph, table: Rules) -> None:
     trace, plan = unchecked(arrays), unchecked(decided)
     work, graph = unchecked(scratch), unchecked(target)
-    for node in range(1, len(arrays.op)):
+    for node in range(1, len(decided.fate)):
         if plan.fate[node] == UNUSED:
             continue
         op, care = int64(trace.op[node]), int64(plan.care[node])

@@ -43,7 +43,11 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
                 w = code.coef[end - 1] * v[code.left[end - 1]]
             v[node] = evaluate(op, x, y, w)
             continue
-        if end > begin + BLOCK:
+        if end <= begin + 2:  # most sums, which are quicker with no loop
+            total = x * v[code.right[begin]]
+            if end > begin + 1:
+                total += code.coef[end - 1] * v[code.left[end - 1]] * v[code.right[end - 1]]
+        elif end > begin + BLOCK:
             total = _long_sum(code, v, begin, end)
         elif op == SUM:
             total = x
@@ -122,7 +126,11 @@ def reverse(
             for at in range(begin - _AHEAD, min(end, begin + 4 * _AHEAD) - _AHEAD):
                 prefetch(adjoint, code.left[at])
         if op == SUM:
-            for at in range(begin, end):
+            adjoint[code.left[begin]] += weight * code.coef[begin]
+            if end == begin + 2:
+                adjoint[code.left[end - 1]] += weight * code.coef[end - 1]
+                continue
+            for at in range(begin + 1, end):
                 adjoint[code.left[at]] += weight * code.coef[at]
             continue
         if op == _RECIPROCAL:

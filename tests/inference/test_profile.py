@@ -95,6 +95,12 @@ def test_jitter_finds_the_other_well():
     assert not found.ok and found.best.estimate["a"] < -1 and len(found.table) == 20
 
 
+@pytest.mark.parametrize("scale", [0, np.inf, "wide"])
+def test_jitter_needs_a_positive_scale(linear, scale):
+    with pytest.raises(rl.ModelError, match="scale must be a positive number"):
+        rl.jitter(linear, scale=scale)
+
+
 def test_jitter_confirms_a_single_optimum():
     found = rl.jitter(fit := counts_model(bounds={"slope": (0, 1)}).fit(), 6, seed=1)
     assert found.ok and found.best is fit and found.table["shift"].max() < 1e-3

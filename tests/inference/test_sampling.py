@@ -215,9 +215,10 @@ def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
 
     monkeypatch.setattr(workers.Workers, "advance", interrupted)
     part = quietly(rl.sample, fit, draws=1500, chains=2, seed=1, warmup=0)
-    chains, made = part.draws["mu"].shape
+    made = part.draws["mu"].shape[1]
     assert "interrupted" in part.problems[0] and 100 < made < 1500
-    np.testing.assert_array_equal(part.draws["mu"], whole.draws["mu"][:chains, :made])
+    for chain in part.draws["mu"]:  # either may be left out, if it is far behind
+        assert (chain == whole.draws["mu"][:, :made]).all(axis=1).any()
 
 
 def test_progress_shows_the_time_remaining(capsys):

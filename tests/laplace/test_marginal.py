@@ -73,3 +73,12 @@ def test_a_long_heavy_tailed_series_is_fitted_from_zeros():
 )
 def test_an_integral_with_no_proper_mode_gives_no_number(f):
     assert rl.Model(lambda p, _: f(p.u), {"u": [0.3, 0.1]}, random=["u"]).objective([]) == np.inf
+
+
+def test_a_hessian_that_overflows_when_it_is_damped_is_named():
+    def nll(p, _):
+        return p.a**2 - 0.7e308 * p.u[0] ** 2 + 0.3e308 * p.u[0] * p.u[1] + p.u[1] ** 2
+
+    model = rl.Model(nll, {"a": 1.0, "u": np.zeros(2)}, random=["u"])
+    with pytest.warns(rl.ConvergenceWarning, match="a second derivative is not finite"):
+        model.fit()

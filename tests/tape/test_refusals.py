@@ -66,9 +66,12 @@ def test_a_trace_refuses_to_outgrow_its_ids(monkeypatch):
 
 
 def test_derivatives_that_outgrow_the_memory_are_refused(monkeypatch):
+    def many_small_sums(_, u):
+        return sum(np.exp(np.exp(part).sum()) for part in u.reshape(-1, 100))
+
     monkeypatch.setattr(memory, "limit", lambda: 1e6)
     with pytest.raises(rl.ModelError, match="its derivatives need over"):
-        replay_of(lambda _, u: np.exp(np.exp(u).sum()), [], np.zeros(900))
+        replay_of(many_small_sums, [], np.zeros(10_000))
 
 
 @pytest.mark.parametrize(("terms", "edges"), [(2, 1000), (1000, 3)])
