@@ -9,6 +9,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -28,7 +29,7 @@ Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).resolve().parent
-_CALLS = {"sampling": ("sparse", "tape")}  # the subpackages whose kernels call those of others
+_IMPORT = re.compile(r"^from relaplace([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # In a kernel `int` keeps its argument's width and sign, and a helper is compiled again for each
 # such type and for each literal. Indices and constants pass through this instead.
@@ -37,7 +38,7 @@ int64: Callable[[Any], int] = cast(Any, np.int64)
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    folder = _cache_folder(Path(function.__code__.co_filename))
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
@@ -66,18 +67,27 @@ def spliced(function: Function) -> Function:
 
 
 @functools.cache
-def _cache_folder(source: Path) -> str:
-    """A writable folder named by the content of the files that `source`'s kernels are built from.
+def _imports(source: Path) -> list[Path]:
+    """The files of the package from which a file takes names."""
+    found = []
+    for module, names in _IMPORT.findall(source.read_text("utf-8")):
+        path = _PACKAGE.joinpath(*module.split("."))
+        members = [path / f"{name}.py" for name in re.findall(r"\w+", names)]
+        found += filter(Path.exists, (path.with_suffix(".py"), path / "__init__.py", *members))
+    return found
 
-    Numba notices an edit to a kernel's own file, but not one to a helper in another.
+
+@functools.cache
+def _cache_folder(source: Path) -> str:
+    """A writable folder named by the content of a file, and of all that it imports at any remove.
+
+    Numba notices an edit to a kernel's own file, but not one to a helper or a constant in another.
     """
-    digest = hashlib.sha256()
-    folders = {source, _PACKAGE, *(_PACKAGE / name for name in _CALLS.get(source.name, ()))}
-    for path in sorted(path for folder in folders for path in folder.glob("*.py")):
-        text = path.read_bytes()
-        if b"relaplace.jit import" in text:
-            digest.update(text)
-    name = f"kernels-{source.name}-{digest.hexdigest()[:16]}"
+    sources = [source]
+    for path in sources:
+        sources += [each for each in _imports(path) if each not in sources]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    name = f"kernels-{source.stem}-{digest.hexdigest()[:16]}"
     for parent in _cache_parents():
         try:
             (parent / name).mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,8 @@
 """Pickles of this release, of the first, and of one whose operations are numbered otherwise."""
 
+import gzip
 import pickle
+import sys
 from concurrent.futures import Executor, Future
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import pytest
 import relaplace as rl
 from relaplace import pickling, release
 from tests.examples import quietly
-from tests.fixtures import released
+from tests.fixtures import notebook, released
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -100,3 +102,14 @@ def test_a_worker_of_another_release_replays_nothing(monkeypatch):
 
     with pytest.raises(rl.ModelError, match="Install the same release"):
         rl.profile(quietly(released.model().fit), "log_sd", executor=Elsewhere())
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="it holds bytecode of Python 3.11")
+def test_fits_from_a_notebook_of_the_first_release_open_whole():
+    pickled = gzip.decompress((FIXTURES / "notebook_a81e1b4.pickle.gz").read_bytes())
+    for old, new in zip(pickle.loads(pickled), notebook.fits(), strict=True):
+        for fit in (old, pickle.loads(pickle.dumps(old))):
+            found, expected = fit.covariance_of("report"), new.covariance_of("report")
+            np.testing.assert_allclose(found, expected, atol=1e-3 * expected.abs().max(axis=None))
+        reopened = pickle.loads(pickle.dumps(old))
+        assert quietly(rl.jitter, reopened, 1, seed=0).best.nll == pytest.approx(new.nll)

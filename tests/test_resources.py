@@ -1,5 +1,6 @@
 """Memory, interruption, imports and the cache of kernels."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -117,4 +118,28 @@ def test_a_read_only_installation_caches_in_the_users_folder(tmp_path, monkeypat
     monkeypatch.setattr(jit, "_PACKAGE", package)
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    assert jit._cache_folder(package).startswith(str(tmp_path / "cache" / "relaplace"))
+    (source := package / "kernels.py").write_text("")
+    assert jit._cache_folder(source).startswith(str(tmp_path / "cache" / "relaplace"))
+
+
+@pytest.mark.parametrize("edited", ["a/b/kernels", "c/d/helpers", "e/constants", "a/b/unrelated"])
+def test_kernels_are_compiled_again_after_an_edit_to_what_they_import(
+    edited, tmp_path, monkeypatch
+):
+    files = {
+        "a/b/kernels": "from relaplace.c.d import (\n    helpers,\n)\n",
+        "c/d/helpers": "from relaplace.e.constants import ONE\n",
+        "e/constants": "ONE = 1\n",
+        "a/b/unrelated": "",
+    }
+
+    def folder(package, texts):
+        for name, text in texts.items():
+            (package / name).parent.mkdir(parents=True, exist_ok=True)
+            (package / f"{name}.py").write_text(text)
+        monkeypatch.setattr(jit, "_PACKAGE", package)
+        return os.path.basename(jit._cache_folder(package / "a/b/kernels.py"))
+
+    before = folder(tmp_path / "before", files)
+    after = folder(tmp_path / "after", files | {edited: files[edited] + "TWO = 2\n"})
+    assert (before == after) == (edited == "a/b/unrelated")
