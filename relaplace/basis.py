@@ -10,13 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from relaplace.tape.calls import Floats
 from relaplace.tape.design import Design
-
-Slots = NDArray[np.intp]
+from relaplace.types import Bools, Floats, Indices
 
 _COLLINEAR = 0.01  # the share of a column that is left, below which it is replaced
 _ALIASED = 1e-14  # the share of the columns that made it, below which the rest is rounding
@@ -26,12 +23,12 @@ _ALIASED = 1e-14  # the share of the columns that made it, below which the rest 
 class Basis:
     """The free values in `slots` are `matrix` times the coordinates that the engine works in."""
 
-    slots: Slots
+    slots: Indices
     matrix: Floats  # unit upper triangular
-    aliased: Slots  # the coordinates that move no row of the design
+    aliased: Indices  # the coordinates that move no row of the design
 
     @property
-    def replaced(self) -> Slots:
+    def replaced(self) -> Indices:
         return self.slots[np.count_nonzero(self.matrix, axis=0) > 1]
 
     def natural(self, coordinates: Any) -> Any:
@@ -57,7 +54,7 @@ class Basis:
         entries = change[rows, columns], (self.slots[rows], self.slots[columns])
         return sparse.eye_array(size, format="csr") + sparse.csr_array(entries, (size, size))
 
-    def moved_by(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def moved_by(self, chosen: Bools) -> Bools:
         """The free values that some chosen coordinates move."""
         moved = chosen.copy()
         moved[self.slots] = self.matrix[:, chosen[self.slots]].any(axis=1)
@@ -74,7 +71,7 @@ class Basis:
 NATURAL = Basis(np.empty(0, np.intp), np.empty((0, 0)), np.empty(0, np.intp))
 
 
-def decorrelating(design: Design, unbounded: Slots, bounded: Slots) -> Basis:
+def decorrelating(design: Design, unbounded: Indices, bounded: Indices) -> Basis:
     """By Gram–Schmidt. A bounded value must stay a coordinate, so its column is never an axis."""
     slots = np.append(unbounded, bounded)
     columns = design.columns(slots) if len(slots) > 1 else np.full((1, 1), np.nan)

@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.parameters import Floats, Parameters
+from relaplace.parameters import Parameters
 from relaplace.problems import listed
 from relaplace.recording import Recorded
 from relaplace.statements import Term, ids_in
-from relaplace.tape.graph import RANDOM
 from relaplace.tape.jacobian import jacobian_of
+from relaplace.tape.operations import RANDOM
 from relaplace.tape.program import compile_program
 from relaplace.tape.replay import Replay
 from relaplace.tape.traced import Traced
+from relaplace.types import Floats
 
 
 class Subject(NamedTuple):

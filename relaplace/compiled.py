@@ -15,7 +15,7 @@ from relaplace.errors import ModelError
 from relaplace.flags import Flags, record_flags
 from relaplace.labels import Axes, axes_of, row_name
 from relaplace.laplace import Joint
-from relaplace.parameters import FROZEN, Floats, Parameters
+from relaplace.parameters import FROZEN, Parameters
 from relaplace.problems import Problem
 from relaplace.recording import (
     Definition,
@@ -35,7 +35,8 @@ from relaplace.statements import Statements
 from relaplace.tape.blame import widest_coupling
 from relaplace.tape.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.sites import mistake
-from relaplace.tape.trace import Ids, Trace
+from relaplace.tape.trace import Trace
+from relaplace.types import Bools, Floats, Ids
 
 _LARGE = 200  # random effects
 _UNCHANGED = 1e-5  # estimates at a limit make more rounding error than a start does
@@ -54,7 +55,7 @@ class Compiled:
     axes: dict[str, Axes]
     advice: str | None  # on how to make it faster
     unmodelled: tuple[str, ...]  # the random names of which no element is itself given to rl.latent
-    autocorrelations: NDArray[np.bool_]  # the fixed effects that set one
+    autocorrelations: Bools  # the fixed effects that set one
     flags: Flags | None
     slips: tuple[Problem, ...]  # which every fit of it states
     subject: Subject

@@ -17,10 +17,11 @@ from relaplace.errors import ModelError
 from relaplace.fitting import Solution
 from relaplace.labels import Axes, find_row, row_names
 from relaplace.laplace import Marginal
-from relaplace.parameters import FROZEN, Floats, suggestion
+from relaplace.parameters import FROZEN, suggestion
 from relaplace.problems import Problem
 from relaplace.recording import outputs_at
 from relaplace.tape.refusals import MissingError
+from relaplace.types import Floats
 from relaplace.uncertainty import Linearised, joint_precision
 
 if TYPE_CHECKING:

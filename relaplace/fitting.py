@@ -15,9 +15,9 @@ from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum, Problem, minimise
 from relaplace.optimise.descent import rough_hessian
 from relaplace.optimise.quadratic import least_share
-from relaplace.parameters import Floats
 from relaplace.problems import Problem as Finding
 from relaplace.search import Search
+from relaplace.types import Floats
 from relaplace.uncertainty import Directions, Linearised
 
 Tick = Callable[[Marginal], None] | None

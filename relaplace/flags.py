@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.parameters import Floats
 from relaplace.problems import Problem, listed
 from relaplace.recording import Recorded, outputs_at
 from relaplace.tape.program import Program, compile_program
 from relaplace.tape.traced import Traced, ids_of
+from relaplace.types import Floats
 
 
 class Flags(NamedTuple):

@@ -1,13 +1,11 @@
 """A binary heap of integers, smallest first, for kernels. heap[0] holds its size."""
 
-import numpy as np
-from numpy.typing import NDArray
-
 from relaplace.jit import helper
+from relaplace.types import Indices
 
 
 @helper
-def push(heap: NDArray[np.int64], item: int) -> None:
+def push(heap: Indices, item: int) -> None:
     heap[0] += 1
     at = heap[0]
     while at > 1 and heap[at >> 1] > item:
@@ -17,7 +15,7 @@ def push(heap: NDArray[np.int64], item: int) -> None:
 
 
 @helper
-def pop(heap: NDArray[np.int64]) -> int:
+def pop(heap: Indices) -> int:
     smallest, item = heap[1], heap[heap[0]]
     heap[0] -= 1
     at = 1

@@ -17,12 +17,13 @@ from relaplace.errors import ConvergenceWarning
 from relaplace.fit import Fit, assemble
 from relaplace.fitting import solve
 from relaplace.laplace import Marginal
-from relaplace.parameters import Floats, Parameters
+from relaplace.parameters import Parameters
 from relaplace.progress import progress_bar
 from relaplace.recording import Definition
 from relaplace.sparse import cholmod
 from relaplace.tape.data import as_floats
 from relaplace.tape.sites import mistake
+from relaplace.types import Floats
 
 
 class Model:

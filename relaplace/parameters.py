@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from relaplace.basis import NATURAL, Basis
 from relaplace.tape.refusals import MissingError
 from relaplace.tape.sites import current_site, mistake
+from relaplace.types import Floats, Indices
 
-Floats = NDArray[np.float64]
 FROZEN = -1
 
 
@@ -70,8 +70,8 @@ class Parameters:
             frozen = dict.fromkeys(self._named("frozen", frozen), True)
         frozen, tied = self._by_name("frozen", frozen), self._by_name("tied", tied)
 
-        self.slots: dict[str, NDArray[np.intp]] = {}
-        self.owners: dict[str, NDArray[np.intp]] = {}  # the first element in each of a name's slots
+        self.slots: dict[str, Indices] = {}
+        self.owners: dict[str, Indices] = {}  # the first element in each of a name's slots
         count = 0
         for name in self.fixed + self.random:
             self.slots[name], self.owners[name] = self._assign(name, frozen, tied, count)
@@ -165,7 +165,7 @@ class Parameters:
         index = np.unravel_index(self.owners[name][slot], self.starts[name].shape)
         return name, tuple(map(int, index))
 
-    def free_slots(self, name: str) -> NDArray[np.intp]:
+    def free_slots(self, name: str) -> Indices:
         return self.slots[name].flat[self.owners[name]]
 
     def shaped(

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.dist.matrices import NotSymmetricError
 from relaplace.errors import ModelError
-from relaplace.parameters import Floats, Parameters, Values
+from relaplace.parameters import Parameters, Values
 from relaplace.statements import Statements, ids_in
 from relaplace.tape.blame import first_fault, first_unused, read_by
 from relaplace.tape.program import Program
@@ -18,8 +17,9 @@ from relaplace.tape.record import recording
 from relaplace.tape.refusals import OTHERWISE
 from relaplace.tape.replay import Replay
 from relaplace.tape.sites import definition, site_of
-from relaplace.tape.trace import Ids, Trace
+from relaplace.tape.trace import Trace
 from relaplace.tape.traced import ids_of, lift
+from relaplace.types import Bools, Floats, Ids
 
 _AGREEMENT = 1e-9
 _OBJECTIVE, _EVIDENCE = "the objective", "an observation or its density"
@@ -31,11 +31,11 @@ class Recorded(NamedTuple):
     reports: dict[str, Ids]
     statements: Statements
 
-    def inputs_read(self, roots: Any, stops: Any = ()) -> NDArray[np.bool_]:
+    def inputs_read(self, roots: Any, stops: Any = ()) -> Bools:
         """For each free value, whether the roots depend on it other than through `stops`."""
         return read_by(self.trace, roots, stops)[1 : 1 + self.trace.n_fixed + self.trace.n_random]
 
-    def read_outside_statements(self) -> NDArray[np.bool_]:
+    def read_outside_statements(self) -> Bools:
         """The free values that enter the objective in bare arithmetic, as a penalty does."""
         return self.inputs_read(self.objective, ids_in(x.cost for x in self.statements.terms))
 

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.dist import AR1, Normal
 from relaplace.parameters import Parameters
 from relaplace.recording import Recorded
 from relaplace.statements import ids_in
-from relaplace.tape.graph import FIXED, RANDOM
-from relaplace.tape.operations import DOT, INPUT
+from relaplace.tape.operations import DOT, FIXED, INPUT, RANDOM
 from relaplace.tape.program import compile_program
 from relaplace.tape.trace import Trace
 from relaplace.tape.traced import Traced
+from relaplace.types import Bools
 
 _DEPTH = 4  # of sums, within which an autoregression's term is looked for
 
@@ -26,7 +25,7 @@ def unmodelled(recorded: Recorded, parameters: Parameters) -> tuple[str, ...]:
     return tuple(name for name in parameters.random if not given[parameters.slots[name]].any())
 
 
-def autocorrelations(recorded: Recorded) -> NDArray[np.bool_]:
+def autocorrelations(recorded: Recorded) -> Bools:
     """The fixed effects that set the phi of an AR1, or multiply a state in a latent mean."""
     trace, latent = recorded.trace, [term.distribution for term in recorded.statements.latent]
     parts = [part for each in latent for part in getattr(each, "factors", [each])]

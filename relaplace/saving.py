@@ -18,8 +18,8 @@ import numpy as np
 from relaplace.comparability import Subject
 from relaplace.errors import DataError
 from relaplace.labels import Axes, row_names
-from relaplace.parameters import Floats
 from relaplace.problems import Kind, Problem
+from relaplace.types import Floats
 
 FORMAT, VERSION = "relaplace fit", 2
 _LARGEST = 2 * 10**9  # bytes

@@ -17,9 +17,8 @@ import numpy as np
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum, Point, Problem, minimise
 from relaplace.optimise.descent import descend, rough_hessian, runs_away
-from relaplace.optimise.problem import Flags
-from relaplace.parameters import Floats
 from relaplace.tape.design import Design
+from relaplace.types import Bools, Floats
 
 _ROUNDS = 4
 _ROUGH = 1e-2  # standard errors from a minimum, at which two can be told apart
@@ -75,7 +74,7 @@ class Search:
     problem: Problem
     marginal: Marginal
     home: Floats  # the model's own start, which tells what values are ordinary
-    autocorrelations: Flags
+    autocorrelations: Bools
 
     def begin(self, first: Point) -> Point:
         """The start, or the same with its scales moved together if they are plainly far too small.
@@ -176,7 +175,7 @@ class Search:
         return Design(self.marginal.joint.program)
 
     @property
-    def _scales(self) -> Flags:
+    def _scales(self) -> Bools:
         """The parameters that are logs, as those of sds are."""
         return self._design.exponents[: len(self.home)]
 
@@ -204,7 +203,7 @@ class Search:
         tilt: Floats | None = None,
         strength: float = 1.0,
         *,
-        held: Flags | bool = False,
+        held: Bools | bool = False,
     ) -> _Place | None:
         """Roughly, and behind a barrier if there is a `tilt`. None if it fails or runs away."""
         if place is None:

@@ -15,8 +15,8 @@ import numpy as np
 from relaplace.dist.base import Distribution
 from relaplace.parameters import element_name
 from relaplace.tape.sites import Site, current_site, mistake, package_of
-from relaplace.tape.trace import Ids
 from relaplace.tape.traced import Traced, lift, tape_of
+from relaplace.types import Ids
 
 
 class Term(NamedTuple):

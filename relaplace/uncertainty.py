@@ -16,8 +16,8 @@ from scipy import sparse
 from relaplace.basis import Basis
 from relaplace.compiled import Compiled
 from relaplace.laplace import Marginal
-from relaplace.parameters import Floats
 from relaplace.tape.replay import Replay
+from relaplace.types import Floats
 
 
 class Directions(NamedTuple):

@@ -7,8 +7,8 @@ from relaplace.diagnosis.flats import explain_flats
 from relaplace.diagnosis.stalls import explain_stall
 from relaplace.diagnosis.verdict import Ending, Verdict, rows, stated
 from relaplace.labels import row_name
-from relaplace.parameters import Floats
 from relaplace.problems import Problem
+from relaplace.types import Floats
 
 _NEARLY_SINGULAR = 1e-11
 _NOISY = 1e-3  # rounding error in the objective

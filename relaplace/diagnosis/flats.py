@@ -11,10 +11,10 @@ from relaplace.diagnosis.stalls import fault_at, find_wall, range_end
 from relaplace.diagnosis.verdict import Ending, Verdict, named, rows, stated
 from relaplace.optimise import Flat
 from relaplace.optimise.minimise import CONVERGED
-from relaplace.optimise.problem import Flags, typical
-from relaplace.parameters import Floats
+from relaplace.optimise.problem import typical
 from relaplace.problems import Problem
 from relaplace.tape.probe import may_jump
+from relaplace.types import Bools, Floats
 
 _MOST_READ = 20  # estimates on one side's bounds, each of which costs a run of the model
 _HUGE = 5.0  # a standard error that a correlation's parameter has only if it is silenced
@@ -23,7 +23,7 @@ _HUGE = 5.0  # a standard error that a correlation's parameter has only if it is
 def explain_flats(ending: Ending, verdict: Verdict) -> None:
     flats, x = ending.optimum.curvature.flats, ending.optimum.point.x
     causes, undone = _bounds(ending, verdict)
-    separated: dict[Separation, Flags] = {}
+    separated: dict[Separation, Bools] = {}
     rest = []
     for flat in flats:
         if not (flat.members & ~causes).any():
@@ -66,7 +66,7 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
         verdict.without_error |= flat.members
 
 
-def _bounds(ending: Ending, verdict: Verdict) -> tuple[Flags, Floats]:
+def _bounds(ending: Ending, verdict: Verdict) -> tuple[Bools, Floats]:
     """Which estimates are on a bound that matters, and a move that takes them off it."""
     x, parameters, curvature = (
         ending.optimum.point.x,
@@ -195,7 +195,7 @@ def _is_silenced(ending: Ending, undone: Floats, flat: Flat) -> bool:
     return bool(np.ptp(there) > 30 * np.ptp(here) + abs(there.sum()) + 1e-6)
 
 
-def _silence(ending: Ending, verdict: Verdict, silenced: Flags, causes: Flags) -> None:
+def _silence(ending: Ending, verdict: Verdict, silenced: Bools, causes: Bools) -> None:
     if silenced.any():
         verdict.without_error |= silenced
         sentence = (

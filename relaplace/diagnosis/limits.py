@@ -13,9 +13,9 @@ from relaplace import dist
 from relaplace.compiled import Compiled
 from relaplace.diagnosis.verdict import Ending
 from relaplace.dist.base import Distribution
-from relaplace.parameters import Floats
 from relaplace.problems import listed
 from relaplace.statements import Statements, Term
+from relaplace.types import Floats
 
 VARIANCE, CORRELATION = "a variance goes to zero", "a correlation goes to ±1"
 _EXTRA = "the extra variance goes to zero"

@@ -9,10 +9,10 @@ from relaplace import dist
 from relaplace.compiled import Compiled
 from relaplace.diagnosis.limits import line_of, statements_at
 from relaplace.diagnosis.verdict import stated
-from relaplace.parameters import Floats
 from relaplace.problems import Problem
 from relaplace.statements import Term
 from relaplace.tape.probe import summands
+from relaplace.types import Floats
 
 _CERTAIN = 1e-4  # a cost below which an outcome is as good as certain
 _FALLEN = 1e-2  # of what it was where the coefficients still mattered

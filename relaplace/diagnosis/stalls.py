@@ -11,10 +11,10 @@ from relaplace.diagnosis.verdict import Ending, Verdict, rows, stated
 from relaplace.laplace import InnerError, Marginal
 from relaplace.optimise import Flat
 from relaplace.optimise.problem import typical
-from relaplace.parameters import Floats
 from relaplace.problems import Problem
 from relaplace.recording import outputs_at, require_finite
 from relaplace.tape.blame import first_fault
+from relaplace.types import Floats
 
 _INNER_REMEDY = "Check that each random effect has a proper, smooth density"
 _STEEP = 0.3  # a fall in the objective that cannot be called levelling off

@@ -9,9 +9,8 @@ import numpy as np
 from relaplace.compiled import Compiled
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum
-from relaplace.optimise.problem import Flags
-from relaplace.parameters import Floats
 from relaplace.problems import Kind, Problem, listed
+from relaplace.types import Bools, Floats
 
 
 class Ending(NamedTuple):
@@ -21,7 +20,7 @@ class Ending(NamedTuple):
     marginal: Marginal
     start: Floats
     optimum: Optimum
-    unused: Flags
+    unused: Bools
     other_mode: float | None  # the objective at another mode of the random effects
 
     @property
@@ -46,19 +45,19 @@ class Ending(NamedTuple):
         return marginal
 
 
-def moved(model: Compiled, chosen: Flags, offset: int = 0) -> Flags:
+def moved(model: Compiled, chosen: Bools, offset: int = 0) -> Bools:
     """Of all the free values, those that some coordinates move. `chosen` begins at `offset`."""
     whole = np.zeros(model.parameters.size, np.bool_)
     whole[offset : offset + len(chosen)] = chosen
     return model.parameters.basis.moved_by(whole)
 
 
-def rows(model: Compiled, chosen: Flags, offset: int = 0) -> list[str]:
+def rows(model: Compiled, chosen: Bools, offset: int = 0) -> list[str]:
     """The names of those."""
     return [model.slot_name(int(slot)) for slot in np.flatnonzero(moved(model, chosen, offset))]
 
 
-def named(model: Compiled, chosen: Flags, offset: int = 0) -> str:
+def named(model: Compiled, chosen: Bools, offset: int = 0) -> str:
     return listed(rows(model, chosen, offset))
 
 
@@ -75,7 +74,7 @@ def stated(kind: Kind, names: list[str], sentence: str, detail: str = "") -> Pro
 
 @dataclass
 class Verdict:
-    without_error: Flags  # the fixed effects whose standard errors would mean nothing
+    without_error: Bools  # the fixed effects whose standard errors would mean nothing
     problems: list[Problem] = field(default_factory=list)
     converged: bool = True
     at_minimum: bool = True

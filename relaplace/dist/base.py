@@ -11,8 +11,8 @@ from relaplace.dist.counts import snapped
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import Traced, lift
 from relaplace.tape.ufuncs import operation
+from relaplace.types import Shape
 
-Shape = tuple[int, ...]
 Generator = np.random.Generator
 
 TINY = float(np.finfo(float).tiny)

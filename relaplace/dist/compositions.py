@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import NONNEGATIVE, POSITIVE, Distribution, Generator, Shape, guards
+from relaplace.dist.base import NONNEGATIVE, POSITIVE, Distribution, Generator, guards
 from relaplace.dist.counts import snapped, whole_trials
 from relaplace.dist.formulas import (
     choose,
@@ -22,6 +22,7 @@ from relaplace.dist.formulas import (
 )
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import lift
+from relaplace.types import Shape
 
 _SUM_TOLERANCE = 1e-6
 

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import POSITIVE, Generator, Shape, Univariate
+from relaplace.dist.base import POSITIVE, Generator, Univariate
 from relaplace.dist.formulas import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
 from relaplace.dist.formulas import choose, gap, log1mexp, log_peak, log_rising
 from relaplace.tape.boxes import operation
 from relaplace.tape.tails import log_beta_tail, log_f_tail
 from relaplace.tape.traced import Traced, lift
+from relaplace.types import Shape
 
 
 def _score(x: Any, loc: Any, scale: Any, upper: bool) -> Any:

@@ -8,7 +8,8 @@ from scipy.linalg import lapack
 
 from relaplace.cores import in_background
 from relaplace.sparse import Factor, analyse
-from relaplace.tape.calls import Call, Floats, Pullback, failed
+from relaplace.tape.calls import Call, Pullback, failed
+from relaplace.types import Floats
 
 _BACKGROUND_FLOPS = 1e6
 

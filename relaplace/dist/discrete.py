@@ -7,15 +7,7 @@ import numpy as np
 from scipy import special
 
 from relaplace import memory
-from relaplace.dist.base import (
-    NONNEGATIVE,
-    POSITIVE,
-    PROBABILITY,
-    Generator,
-    Shape,
-    Univariate,
-    one_of,
-)
+from relaplace.dist.base import NONNEGATIVE, POSITIVE, PROBABILITY, Generator, Univariate, one_of
 from relaplace.dist.counts import not_counts, poisson, snapped, whole_trials
 from relaplace.dist.formulas import (
     choose,
@@ -33,6 +25,7 @@ from relaplace.tape.boxes import operation
 from relaplace.tape.sites import mistake
 from relaplace.tape.tails import family, log_f_tail
 from relaplace.tape.traced import Traced, lift
+from relaplace.types import Shape
 
 _BYTES_PER_TERM = 80  # of the sums that make the tails of a beta-binomial
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from relaplace.dist.base import Distribution, Generator, Shape, guard
+from relaplace.dist.base import Distribution, Generator, guard
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
 from relaplace.dist.determinants import DenseInverse, SparseLogDeterminant
 from relaplace.dist.matrices import MaternPrecision, require_symmetric, require_symmetric_sum
@@ -19,6 +19,7 @@ from relaplace.tape.products import call, is_steady
 from relaplace.tape.sites import mistake
 from relaplace.tape.sparse_matrix import SparseSum, is_sparse
 from relaplace.tape.traced import Traced, lift, tape_of
+from relaplace.types import Shape
 
 _SMALL = 8  # up to this order, a factorisation on the tape is faster than a call to LAPACK
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import NONNEGATIVE, POSITIVE, Bounds, Generator, Shape, Univariate, one_of
+from relaplace.dist.base import NONNEGATIVE, POSITIVE, Bounds, Generator, Univariate, one_of
 from relaplace.dist.continuous import Normal
 from relaplace.dist.counts import poisson
 from relaplace.dist.formulas import choose, gap, log1mexp, log_failure, log_gamma, log_ratio
 from relaplace.tape.tails import family, log_f_tail
 from relaplace.tape.traced import lift, tape_of
+from relaplace.types import Shape
 
 
 class _Positive(Univariate):

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from relaplace.dist.base import Distribution, Generator, Shape
+from relaplace.dist.base import Distribution, Generator
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI
 from relaplace.dist.gaussian import Gaussian, no_length
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import Traced
+from relaplace.types import Shape
 
 
 class Separable(Distribution):

@@ -9,7 +9,7 @@ from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
 from relaplace.fit import Fit
 from relaplace.fitting import Solution
-from relaplace.parameters import Floats
+from relaplace.types import Floats
 
 
 def live(fit: Any, function: str) -> tuple[Compiled, Solution]:

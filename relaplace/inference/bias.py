@@ -22,13 +22,13 @@ from relaplace.fit import Fit, chosen_names
 from relaplace.inference.arguments import standing
 from relaplace.labels import row_names
 from relaplace.laplace import Marginal
-from relaplace.parameters import Floats
 from relaplace.problems import listed
 from relaplace.statements import Statements, ids_in
 from relaplace.tape.branches import Held, switches
 from relaplace.tape.program import Program, compile_program
 from relaplace.tape.replay import Replay
 from relaplace.tape.traced import lift
+from relaplace.types import Floats
 
 _DRAWS = 1000, 10_000  # for the largest models, and for the rest
 _WORK = 5e8  # terms, over all the draws

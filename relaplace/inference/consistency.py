@@ -20,9 +20,9 @@ from relaplace.inference.arguments import count, seeds
 from relaplace.inference.result import Tabled, failure_of
 from relaplace.inference.simulation import Simulator, simulator
 from relaplace.laplace import Marginal
-from relaplace.parameters import Floats
 from relaplace.problems import listed
 from relaplace.statements import Statements
+from relaplace.types import Floats
 from relaplace.workers import Workers
 
 if TYPE_CHECKING:

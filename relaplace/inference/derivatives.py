@@ -13,11 +13,12 @@ from relaplace.compiled import Compiled
 from relaplace.inference.result import Tabled
 from relaplace.laplace import Marginal
 from relaplace.model import Model
-from relaplace.parameters import FROZEN, Floats
+from relaplace.parameters import FROZEN
 from relaplace.problems import listed
 from relaplace.recording import points_near
 from relaplace.statements import Statements
 from relaplace.tape.replay import Replay
+from relaplace.types import Floats
 
 if TYPE_CHECKING:
     import pandas as pd

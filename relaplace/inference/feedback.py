@@ -15,10 +15,10 @@ import numpy as np
 
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
-from relaplace.parameters import Floats
 from relaplace.recording import Definition
 from relaplace.statements import Statements, Term, joined
 from relaplace.tape.sites import Site
+from relaplace.types import Floats
 
 Rebuild = Callable[[Any], Any]
 

@@ -14,8 +14,8 @@ from relaplace.fit import Fit, assemble
 from relaplace.fitting import Solution, solve
 from relaplace.inference.arguments import count, live, seeds
 from relaplace.inference.result import Tabled, failure_of
-from relaplace.parameters import Floats
 from relaplace.recording import outputs_at
+from relaplace.types import Floats
 from relaplace.workers import Workers
 
 if TYPE_CHECKING:

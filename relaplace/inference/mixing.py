@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from relaplace.compiled import Compiled
-from relaplace.parameters import Floats
 from relaplace.problems import Kind, Problem, listed
+from relaplace.types import Floats
 
 _R_HAT, _ESS_PER_CHAIN = 1.01, 100
 _STATES = 20  # how many of the random effects are looked at closely

@@ -11,8 +11,8 @@ from relaplace.fit import Fit, Named, chosen_names, frame
 from relaplace.inference import mixing
 from relaplace.inference.arguments import share
 from relaplace.labels import Axes, row_names
-from relaplace.parameters import Floats
 from relaplace.problems import Problem
+from relaplace.types import Floats
 
 if TYPE_CHECKING:
     import pandas as pd

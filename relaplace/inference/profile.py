@@ -15,9 +15,10 @@ from relaplace.inference.arguments import standing
 from relaplace.inference.result import Tabled
 from relaplace.inference.walk import End, Path, Side, walk
 from relaplace.labels import find_row
-from relaplace.parameters import FROZEN, Floats
+from relaplace.parameters import FROZEN
 from relaplace.problems import Problem
 from relaplace.tape.stage import VALUE
+from relaplace.types import Floats
 from relaplace.workers import Workers
 
 if TYPE_CHECKING:

@@ -25,9 +25,10 @@ from relaplace.inference.feedback import circular_term, require_no_feedback
 from relaplace.inference.predictive import UNKNOWN, Shares, Support
 from relaplace.inference.weights import require_unweighted
 from relaplace.laplace import Joint, Marginal
-from relaplace.parameters import Floats, suggestion
+from relaplace.parameters import suggestion
 from relaplace.statements import Statements, Term, joined
 from relaplace.tape.traced import Traced
+from relaplace.types import Floats
 from relaplace.workers import Workers
 
 _RIDGE = 1e-9  # of the Hessian's diagonal: the precision that stands in for a flat prior

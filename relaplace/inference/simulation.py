@@ -13,11 +13,11 @@ from relaplace.inference.arguments import generator, standing
 from relaplace.inference.feedback import require_no_feedback
 from relaplace.inference.states import CANNOT, StateSampler, draw
 from relaplace.inference.weights import require_unweighted
-from relaplace.parameters import Floats
 from relaplace.problems import listed
 from relaplace.recording import Recorded
 from relaplace.statements import Statements, Term, joined
 from relaplace.tape.traced import Traced
+from relaplace.types import Floats
 
 
 @dataclass(frozen=True)

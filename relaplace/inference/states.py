@@ -18,16 +18,16 @@ from relaplace.dist.base import Distribution
 from relaplace.dist.gaussian import Gaussian
 from relaplace.dist.separable import Separable
 from relaplace.errors import ModelError
-from relaplace.parameters import Floats
 from relaplace.recording import Recorded
 from relaplace.statements import Term
 from relaplace.tape.jacobian import jacobian_of
-from relaplace.tape.levels import Indices, levels
+from relaplace.tape.levels import levels
 from relaplace.tape.operations import DOT
 from relaplace.tape.program import compile_program
 from relaplace.tape.replay import Replay
 from relaplace.tape.stage import GRADIENT, VALUE
 from relaplace.tape.traced import Traced
+from relaplace.types import Floats, Indices
 
 CANNOT = "the model cannot be simulated"
 

@@ -18,8 +18,8 @@ from relaplace.inference.result import Tabled, failure_of
 from relaplace.inference.simulation import Simulator, simulator
 from relaplace.labels import row_names
 from relaplace.model import Model
-from relaplace.parameters import Floats
 from relaplace.recording import outputs_at
+from relaplace.types import Floats
 from relaplace.workers import Workers
 
 if TYPE_CHECKING:

@@ -15,9 +15,10 @@ from relaplace.laplace import Joint, Marginal
 from relaplace.optimise import Point, Problem
 from relaplace.optimise.descent import descend, rough_hessian
 from relaplace.optimise.problem import typical
-from relaplace.parameters import Floats, Parameters
+from relaplace.parameters import Parameters
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
+from relaplace.types import Floats
 
 _STRIDE, _USUAL = 0.35, 1.959964  # in the root of the deviance
 _GOAL = 2e-4  # standard errors from each minimum

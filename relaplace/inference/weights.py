@@ -7,8 +7,8 @@ import numpy as np
 
 from relaplace.compiled import Compiled
 from relaplace.errors import ModelError
-from relaplace.parameters import Floats
 from relaplace.statements import Statements
+from relaplace.types import Floats
 
 
 class _Raised(Statements):

@@ -1,12 +1,10 @@
 """What is known of a joint negative log-likelihood before any number is put in."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.sparse import analyse
 from relaplace.tape.program import Program
-
-Floats = NDArray[np.float64]
+from relaplace.types import Floats
 
 _LARGE_BLOCK = 2000  # the order of a dense block from which the threads of BLAS pay
 _LARGE_FACTOR = 2e7  # entries, from which a second copy costs too much memory

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.optimise.problem import Flags, Floats, Point, Problem, above_noise, typical
+from relaplace.optimise.problem import Point, Problem, above_noise, typical
+from relaplace.types import Bools, Floats
 
 _STEP = 1e-5  # in standard errors, for the first attempt
 _PROBE = 3e-4
@@ -22,7 +23,7 @@ class Flat(NamedTuple):
     """A direction with no curvature that can be believed."""
 
     move: Floats  # of a typical length
-    members: Flags
+    members: Bools
     probe: Floats  # a quantity that this move changes by its standard error is not determined
     rough: bool = False  # the gradient jumps here, as at a kink
     shoulders: tuple[float, float] = (0.0, 0.0)  # in moves: against it, and along it
@@ -42,7 +43,7 @@ class Flat(NamedTuple):
 class Curvature(NamedTuple):
     spread: Floats  # one standard error along each of the sound directions: covariance = D Dᵀ
     slopes: Floats  # H D
-    held: Flags  # against a bound, or left out
+    held: Bools  # against a bound, or left out
     flats: tuple[Flat, ...] = ()
 
     def decrement(self, point: Point) -> float:
@@ -64,7 +65,7 @@ def measure(problem: Problem, point: Point, guess: Floats) -> Curvature:
     return _quickly(problem, point, spread, held) or _carefully(problem, point, scale, held)
 
 
-def _quickly(problem: Problem, point: Point, spread: Floats, held: Flags) -> Curvature | None:
+def _quickly(problem: Problem, point: Point, spread: Floats, held: Bools) -> Curvature | None:
     """One difference along each direction, and a longer step to confirm them all."""
     step = above_noise(_STEP, point)
     both = problem.exact or step > 10 * _STEP
@@ -155,7 +156,7 @@ def _read(
     return _Reading(None, bool(size > 0.3 and closer.max() > 2 * curvatures.max() > 0))
 
 
-def _carefully(problem: Problem, point: Point, scale: Floats, held: Flags) -> Curvature:
+def _carefully(problem: Problem, point: Point, scale: Floats, held: Bools) -> Curvature:
     """Each parameter alone, and then the combinations of them, from the stiffest to the softest."""
     n, sizes = len(held), typical(point.x)
     hessian, sound, flats = np.zeros((n, n)), np.zeros(n, np.bool_), []

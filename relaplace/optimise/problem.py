@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.cores import in_background
+from relaplace.types import Bools, Floats
 
 Result = TypeVar("Result")
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 TIGHT = 1e-10
 NOISIEST = 1e-4  # the most rounding error in the objective that a search will walk into
@@ -105,7 +103,7 @@ class Problem:
             self.objective.evaluate(x, 100 * TIGHT)[1] - point.gradient if self.holds(x) else None
         )
 
-    def pressed(self, point: Point) -> Flags:
+    def pressed(self, point: Point) -> Bools:
         """Which parameters the gradient holds against a bound, or have no room to move."""
         low, high = point.x <= self.lower, point.x >= self.upper
         return (low & (point.gradient > 0)) | (high & (point.gradient < 0)) | (low & high)

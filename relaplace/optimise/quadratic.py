@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cython_lapack
 
 from relaplace.jit import fortran_routine, helper, kernel, pointer, spliced, unchecked
-from relaplace.optimise.problem import Floats
+from relaplace.types import Bytes, Floats
 
 Status = NDArray[np.int32]
 
@@ -41,7 +41,7 @@ class _Box(NamedTuple):
     step: Floats
     slope: Floats  # of the model, at the step
     move: Floats
-    held: NDArray[np.uint8]
+    held: Bytes
 
 
 def box_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:

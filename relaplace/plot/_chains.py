@@ -7,8 +7,8 @@ import numpy as np
 from relaplace.inference import mixing
 from relaplace.inference.posterior import Posterior
 from relaplace.labels import find_row
-from relaplace.parameters import Floats
 from relaplace.plot import _style as style
+from relaplace.types import Floats
 
 
 def _draws(posterior: Posterior, row: str, function: str) -> Floats:

@@ -10,9 +10,10 @@ from relaplace.errors import ModelError
 from relaplace.fit import normal_quantile
 from relaplace.inference.profile import Profile
 from relaplace.inference.study import Study
-from relaplace.parameters import Floats, suggestion
+from relaplace.parameters import suggestion
 from relaplace.plot import _style as style
 from relaplace.tape.data import as_floats
+from relaplace.types import Floats
 
 _SHADE: dict[str, Any] = {"color": style.GREY, "alpha": 0.12, "linewidth": 0}
 _DOTS: dict[str, Any] = {"color": style.COLOURS[0], "markersize": 3.5}

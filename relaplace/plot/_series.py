@@ -11,10 +11,10 @@ from relaplace.errors import ConvergenceWarning, ModelError
 from relaplace.fit import Fit, chosen_names, normal_quantile
 from relaplace.inference.posterior import Posterior
 from relaplace.labels import Axes
-from relaplace.parameters import Floats
 from relaplace.plot import _style as style
 from relaplace.statements import Term, joined
 from relaplace.tape.data import as_floats
+from relaplace.types import Floats
 
 _MOST = 12  # series in one picture
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from relaplace.laplace import Joint
-from relaplace.sampling.bounds import Bounds, Floats, free
+from relaplace.sampling.bounds import Bounds, free
 from relaplace.sampling.frame import Frame
 from relaplace.sparse import Factor
 from relaplace.tape.replay import Replay
+from relaplace.types import Floats
 
 _PRIOR_DRAWS = 2.0  # the weight of the last frame, in draws
 _KNEES = np.array([1 / 4, 1 / 2, 1, 2, 4, 16])  # those that are tried, in posterior sds

@@ -11,11 +11,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import kernel
-
-Floats = NDArray[np.float64]
+from relaplace.types import Floats
 
 
 class Bounds(NamedTuple):

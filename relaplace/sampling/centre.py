@@ -11,7 +11,8 @@ import numpy as np
 from relaplace.laplace import Joint, Marginal
 from relaplace.optimise import Flat, Problem, minimise
 from relaplace.optimise.problem import typical
-from relaplace.sampling.bounds import Bounds, Floats, constrain, free
+from relaplace.sampling.bounds import Bounds, constrain, free
+from relaplace.types import Floats
 
 
 class Centre(NamedTuple):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.sampling.adaptation import StepSize, Window, new_frame, window_edges
-from relaplace.sampling.bounds import Floats
 from relaplace.sampling.centre import Centre
 from relaplace.sampling.frame import Frame, locate
 from relaplace.sampling.targets import Density
@@ -25,6 +24,7 @@ from relaplace.sampling.trajectory import (
     shuffle,
 )
 from relaplace.tape.replay import Replay
+from relaplace.types import Floats
 
 STATISTICS = np.dtype(
     [

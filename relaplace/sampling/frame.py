@@ -11,13 +11,13 @@ sampler has the first line alone.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import helper, kernel, pointer
-from relaplace.sampling.bounds import Bounds, Floats, constrain
+from relaplace.sampling.bounds import Bounds, constrain
 from relaplace.sparse import Analysis
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.solve import substitute
+from relaplace.types import Bools, Floats, Indices
 
 
 class Frame(NamedTuple):
@@ -25,7 +25,7 @@ class Frame(NamedTuple):
     point: Floats  # θ₀ and u₀
     bounds: Bounds
     spread: Floats  # Aᵀ
-    logged: NDArray[np.bool_]  # where y is x
+    logged: Bools  # where y is x
     shear: Floats  # Bᵀ
     factor: Floats  # L
 
@@ -40,7 +40,7 @@ class Place(NamedTuple):
     states: Floats
     work: Floats
     layout: Layout
-    position: NDArray[np.int64]  # P
+    position: Indices  # P
 
 
 def new_place(n: int, size: int, analysis: Analysis) -> Place:

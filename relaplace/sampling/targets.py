@@ -9,19 +9,11 @@ import numpy as np
 from relaplace.jit import kernel
 from relaplace.laplace import Joint, Marginal
 from relaplace.sampling.frame import Frame, Place, locate, new_place, pull_back
-from relaplace.sampling.trajectory import (
-    CANDIDATE,
-    DRAW,
-    GRADIENT,
-    POSITION,
-    Floats,
-    Tree,
-    advance,
-    begin,
-)
+from relaplace.sampling.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
 from relaplace.tape.sweeps import Scalar, value_and_gradient
+from relaplace.types import Floats
 
 # How near the mode an inner search ends, in standard deviations. The energy is out by its square.
 _INNER_TOLERANCE = 1e-3

@@ -21,8 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.jit import helper, kernel
-
-Floats = NDArray[np.float64]
+from relaplace.types import Floats
 
 POSITION, GRADIENT, MOMENTUM = 0, 1, 2
 DRAW, CANDIDATE = 0, 1

@@ -7,8 +7,7 @@ from relaplace.parameters import Parameters
 from relaplace.problems import Problem
 from relaplace.recording import Recorded
 from relaplace.statements import Term, ids_in
-from relaplace.tape.graph import FIXED
-from relaplace.tape.operations import DOT
+from relaplace.tape.operations import DOT, FIXED
 from relaplace.tape.trace import Trace
 
 _MANY = 5  # elements, from which even a distribution that is known suggests a random effect

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from relaplace.labels import Axes
-from relaplace.parameters import Floats
 from relaplace.problems import Problem, listed
 from relaplace.recording import Definition
 from relaplace.statements import joined
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
 from relaplace.tape.sites import Site
+from relaplace.types import Floats
 
 _YEARS = 1800, 2200
 _DATE = re.compile(r"((?:18|19|20|21)\d\d)-?(0[1-9]|1[0-2])(?:-?(\d\d)([ T][\d:]+)?.*)?")

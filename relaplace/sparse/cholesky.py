@@ -7,12 +7,13 @@ import numpy as np
 
 from relaplace.jit import inlined, kernel, pointer
 from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, potrf, syrk, trsm
-from relaplace.sparse.layout import Layout, Values
+from relaplace.sparse.layout import Layout
+from relaplace.types import Floats
 
 
 @kernel
 def factorise(
-    layout: Layout, values: Values, work: Values, status: np.ndarray, begin: int, end: int
+    layout: Layout, values: Floats, work: Floats, status: np.ndarray, begin: int, end: int
 ) -> bool:
     """Overwrite supernodes [begin, end) of A with those of L, where A = L Lᵀ.
 
@@ -48,7 +49,7 @@ def factorise(
 
 
 @inlined
-def _subtract_outer_product(layout: Layout, values: Values, node: Any, column: Any) -> None:
+def _subtract_outer_product(layout: Layout, values: Floats, node: Any, column: Any) -> None:
     for k in range(node.link_start, node.link_start + node.links):
         link = layout.links[k]
         relative = pointer(layout.relative, link.start)
@@ -60,7 +61,7 @@ def _subtract_outer_product(layout: Layout, values: Values, node: Any, column: A
 
 
 @inlined
-def _subtract_block(layout: Layout, values: Values, node: Any, block: Values) -> None:
+def _subtract_block(layout: Layout, values: Floats, node: Any, block: Floats) -> None:
     below = node.height - node.width
     for k in range(node.link_start, node.link_start + node.links):
         link = layout.links[k]

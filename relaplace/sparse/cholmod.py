@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from relaplace.errors import ModelError
-from relaplace.sparse.layout import Values
-from relaplace.sparse.tree import Indices, triangle
+from relaplace.sparse.tree import triangle
+from relaplace.types import Floats, Indices
 
 BACKENDS = ("auto", "builtin", "cholmod")
 backend: contextvars.ContextVar[str] = contextvars.ContextVar("backend", default="auto")
@@ -81,7 +81,7 @@ class Numeric:
         self._factor = cholmod.analyze(self._matrix, mode="supernodal", ordering_method="natural")
         assert (self._factor.P() == np.arange(len(position))).all()
 
-    def factorise(self, entries: Values, shift: Values | None) -> Any:
+    def factorise(self, entries: Floats, shift: Floats | None) -> Any:
         """L as a compressed matrix, or None if the matrix is not positive definite."""
         from sksparse import cholmod
 

@@ -5,11 +5,10 @@ import numpy as np
 from relaplace.sparse import cholmod
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
-from relaplace.sparse.layout import Values
 from relaplace.sparse.quadratic import quadratic_forms
 from relaplace.sparse.solve import substitute
 from relaplace.sparse.symbolic import Analysis, place
-from relaplace.sparse.tree import Indices
+from relaplace.types import Floats, Indices
 
 
 class Factor:
@@ -27,7 +26,7 @@ class Factor:
         pattern = analysis.for_cholmod
         self._cholmod = cholmod.Numeric(analysis.position, *pattern) if pattern else None
 
-    def factorise(self, entries: Values, shift: Values | None = None) -> bool:
+    def factorise(self, entries: Floats, shift: Floats | None = None) -> bool:
         """Factorise A + diag(shift), and say whether it is positive definite."""
         analysis, values = self.analysis, self.values
         self._inverted = False
@@ -47,33 +46,33 @@ class Factor:
     def copy_from(self, other: "Factor") -> None:
         self.values[:], self._inverted = other.values, False
 
-    def pivots(self) -> Values:
+    def pivots(self) -> Floats:
         """The squares of L's diagonal: what elimination leaves of each of A's diagonal entries."""
         return np.square(self.values[self.analysis.diagonal])
 
     def log_determinant(self) -> float:
         return float(np.log(self.pivots()).sum())
 
-    def solve(self, b: Values) -> Values:
+    def solve(self, b: Floats) -> Floats:
         """A⁻¹ b."""
         return self._substitute(b[self._order], True, True)[self.analysis.position]
 
-    def colour(self, z: Values) -> Values:
+    def colour(self, z: Floats) -> Floats:
         """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is standard normal."""
         return self._substitute(z.copy(), False, True)[self.analysis.position]
 
-    def whiten(self, gradient: Values) -> Values:
+    def whiten(self, gradient: Floats) -> Floats:
         """L⁻¹ P g, the transpose of `colour`."""
         return self._substitute(gradient[self._order], True, False)
 
-    def inverse_entries(self) -> Values:
+    def inverse_entries(self) -> Floats:
         """A⁻¹ at each of A's entries."""
         return self._selected_inverse()[self.analysis.slots]
 
-    def inverse_diagonal(self) -> Values:
+    def inverse_diagonal(self) -> Floats:
         return self._selected_inverse()[self.analysis.diagonal]
 
-    def quadratic_forms(self, start: Indices, indices: Indices, entries: Values) -> Values:
+    def quadratic_forms(self, start: Indices, indices: Indices, entries: Floats) -> Floats:
         """xᵀ A⁻¹ x for each row x of a compressed sparse matrix with no repeated index."""
         n, forms = len(self._order), np.empty(len(start) - 1)
         vectors = start, self.analysis.position[indices], entries
@@ -82,11 +81,11 @@ class Factor:
         quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work)
         return forms
 
-    def _substitute(self, x: Values, forward: bool, backward: bool) -> Values:
+    def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
         substitute(self.analysis.layout, self.values, x, self._work, forward, backward)
         return x
 
-    def _selected_inverse(self) -> Values:
+    def _selected_inverse(self) -> Floats:
         if not self._inverted:
             buffers = self.values, self._inverse, self._work, self._status
             for begin, end in reversed(self.analysis.stretches):

@@ -25,15 +25,16 @@ from relaplace.sparse.blas import (
     trmm,
     trtri,
 )
-from relaplace.sparse.layout import Layout, Values
+from relaplace.sparse.layout import Layout
+from relaplace.types import Floats
 
 
 @kernel
 def invert(
     layout: Layout,
-    values: Values,
-    inverse: Values,
-    work: Values,
+    values: Floats,
+    inverse: Floats,
+    work: Floats,
     status: np.ndarray,
     begin: int,
     end: int,
@@ -68,7 +69,7 @@ def invert(
 
 
 @inlined
-def _invert_column(layout: Layout, values: Values, inverse: Values, node: Any) -> None:
+def _invert_column(layout: Layout, values: Floats, inverse: Floats, node: Any) -> None:
     below = node.height - 1
     column, product = pointer(values, node.offset + 1), pointer(inverse, node.offset + 1)
     for i in range(below):
@@ -94,7 +95,7 @@ def _invert_column(layout: Layout, values: Values, inverse: Values, node: Any) -
 
 
 @inlined
-def _gather(layout: Layout, inverse: Values, node: Any, trailing: Any) -> None:
+def _gather(layout: Layout, inverse: Floats, node: Any, trailing: Any) -> None:
     """Copy the lower triangle of S₂₂ into a dense matrix."""
     below = node.height - node.width
     for k in range(node.link_start, node.link_start + node.links):

@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.jit import inlined
-from relaplace.sparse.tree import Indices
-
-Values = NDArray[np.float64]
+from relaplace.types import Indices, Nodes
 
 SUPERNODE = np.dtype(
     [
@@ -45,13 +43,13 @@ LINK = np.dtype(
 class Layout(NamedTuple):
     supernodes: NDArray[np.void]
     links: NDArray[np.void]
-    rows: NDArray[np.uint32]
-    relative: NDArray[np.uint32]
+    rows: Nodes
+    relative: Nodes
     owner: Indices  # the supernode of each column
 
 
 @inlined
-def search(rows: NDArray[np.uint32], low: int, high: int, row: int) -> int:
+def search(rows: Nodes, low: int, high: int, row: int) -> int:
     """The first index in [low, high) of the sorted `rows` that holds `row` or more."""
     while low < high:
         middle = (low + high) >> 1

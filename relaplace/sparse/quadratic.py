@@ -9,8 +9,8 @@ import numpy as np
 
 from relaplace.heap import pop, push
 from relaplace.jit import helper, kernel, pointer
-from relaplace.sparse.layout import Layout, Values, locate
-from relaplace.sparse.tree import Indices
+from relaplace.sparse.layout import Layout, locate
+from relaplace.types import Floats, Indices
 
 _LOOKUP = 16  # entries, above which eliminating one is cheaper than looking up all their pairs
 
@@ -18,11 +18,11 @@ _LOOKUP = 16  # entries, above which eliminating one is cheaper than looking up 
 @kernel
 def quadratic_forms(
     layout: Layout,
-    values: Values,
-    inverse: Values,
-    vectors: tuple[Indices, Indices, Values],
-    forms: Values,
-    work: tuple[Values, np.ndarray, Indices],
+    values: Floats,
+    inverse: Floats,
+    vectors: tuple[Indices, Indices, Floats],
+    forms: Floats,
+    work: tuple[Floats, np.ndarray, Indices],
 ) -> None:
     """`vectors` holds the x in compressed rows, permuted. `work` comes, and is left, all zero."""
     start, indices, entries = vectors

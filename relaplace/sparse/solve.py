@@ -4,12 +4,13 @@ import numpy as np
 
 from relaplace.jit import kernel, pointer
 from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, TRANSPOSED, gemv, trsv
-from relaplace.sparse.layout import Layout, Values
+from relaplace.sparse.layout import Layout
+from relaplace.types import Floats
 
 
 @kernel
 def substitute(
-    layout: Layout, values: Values, x: Values, work: Values, forward: bool, backward: bool
+    layout: Layout, values: Floats, x: Floats, work: Floats, forward: bool, backward: bool
 ) -> None:
     """x ← L⁻¹ x if `forward`, and then x ← L⁻ᵀ x if `backward`."""
     count = len(layout.supernodes)

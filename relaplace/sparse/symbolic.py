@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from relaplace import memory
 from relaplace.jit import kernel
 from relaplace.sparse import cholmod
-from relaplace.sparse.layout import LINK, SUPERNODE, Layout, Values, locate, search
+from relaplace.sparse.layout import LINK, SUPERNODE, Layout, locate, search
 from relaplace.sparse.ordering import fill_reducing_tree
-from relaplace.sparse.tree import Indices, Tree, grouped, triangle
+from relaplace.sparse.tree import Tree, grouped, triangle
+from relaplace.types import Floats, Indices
 
 # Under this many flops a supernode's columns are quicker one by one than through BLAS.
 _BLAS_FLOPS = 3000
@@ -63,7 +64,7 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike) -> Analysis:
     )
 
 
-def place(analysis: Analysis, lower: Any, values: Values) -> None:
+def place(analysis: Analysis, lower: Any, values: Floats) -> None:
     """Store a factor that is given as a compressed matrix, in the analysis's own order."""
     lower.eliminate_zeros()
     columns = np.repeat(np.arange(lower.shape[0]), np.diff(lower.indptr))

@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import kernel
-
-Indices = NDArray[np.int64]
+from relaplace.types import Indices
 
 
 class Tree(NamedTuple):

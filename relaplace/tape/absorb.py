@@ -12,12 +12,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import helper, inlined, int64, kernel, spliced, unchecked
-from relaplace.tape.graph import BLOCK, EXACT, FIXED, ORDERED, RANDOM, TOTAL, is_moderate
-from relaplace.tape.operations import CODES, DOT, GUARDED_DOT
-from relaplace.tape.trace import Arrays, Floats, Ids, Trace, is_quotient, node_at
+from relaplace.tape.graph import BLOCK, EXACT, ORDERED, TOTAL, is_moderate
+from relaplace.tape.operations import CODES, DOT, FIXED, GUARDED_DOT, RANDOM
+from relaplace.tape.trace import Arrays, Trace, is_quotient, node_at
+from relaplace.types import Bools, Bytes, Floats, Ids
 
 UNUSED, ABSORBED, KEPT = 0, 1, 2
 # A larger multiplier is not spread over a sum: c (a − b) is exactly zero where c a − c b + d ≠ d.
@@ -30,15 +30,15 @@ _IS_STEP = np.isin(np.arange(256), [CODES[name] for name in _STEPS.split()])
 class Plan(NamedTuple):
     """For each node of a trace, up to the last root."""
 
-    fate: NDArray[np.uint8]
-    care: NDArray[np.uint8]  # TOTAL, ORDERED or EXACT
-    kind: NDArray[np.uint8]  # zero for a constant, which is folded and so stays UNUSED
+    fate: Bytes
+    care: Bytes  # TOTAL, ORDERED or EXACT
+    kind: Bytes  # zero for a constant, which is folded and so stays UNUSED
     value: Floats  # at the point of recording
     weight: Floats  # its multiplier in the sum that absorbs it
-    terms: NDArray[np.uint8]  # that it would have if it absorbed all it could, up to BLOCK + 1
-    rounded: NDArray[np.uint8]  # whether one of those terms has a rounding error of its own
-    curved: NDArray[np.uint8]  # whether anything but a sum lies between it and a root
-    room: NDArray[np.uint8]  # how many terms it may add to an ordered sum
+    terms: Bytes  # that it would have if it absorbed all it could, up to BLOCK + 1
+    rounded: Bytes  # whether one of those terms has a rounding error of its own
+    curved: Bytes  # whether anything but a sum lies between it and a root
+    room: Bytes  # how many terms it may add to an ordered sum
 
 
 def plan_for(trace: Trace, roots: Ids) -> Plan:
@@ -54,7 +54,7 @@ def plan_for(trace: Trace, roots: Ids) -> Plan:
 
 
 @kernel
-def _decide(arrays: Arrays, result: Plan, is_step: NDArray[np.bool_]) -> None:
+def _decide(arrays: Arrays, result: Plan, is_step: Bools) -> None:
     trace, plan = unchecked(arrays), unchecked(result)
     for node in range(1, len(result.fate)):
         _count_terms(trace, plan, node)

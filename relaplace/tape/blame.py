@@ -19,6 +19,7 @@ from relaplace.tape.operations import (
 )
 from relaplace.tape.sites import Site
 from relaplace.tape.trace import Arrays, Trace
+from relaplace.types import Bools, Floats
 
 # By opcode, whether an operation is a step function.
 STEPS = np.array(
@@ -78,7 +79,7 @@ def first_fault(trace: Trace, root: int) -> Fault:
     return Fault(f"{site}{element}: {what}", bool(len(suspects)), math.isinf(values[node]))
 
 
-def _describe(op: int, operands: NDArray[np.float64]) -> str:
+def _describe(op: int, operands: Floats) -> str:
     if op in (SUM, SUBTRACT, DOT, GUARDED_DOT):
         return f"arithmetic overflows on {_number(np.abs(operands).max())}"
     if NAMES[op] == "nonnegative":
@@ -119,9 +120,7 @@ def first_unused(trace: Trace, nodes: NDArray[np.int32], roots: NDArray[np.int32
     return trace.origin(int(unused[0]))[0] if len(unused) else None
 
 
-def read_by(
-    trace: Trace, roots: Any, stops: Any = (), *, zeros_cut: bool = True
-) -> NDArray[np.bool_]:
+def read_by(trace: Trace, roots: Any, stops: Any = (), *, zeros_cut: bool = True) -> Bools:
     """The nodes that the roots depend on, by a path that passes through none of `stops`."""
     reached, closed = np.zeros((2, len(trace)), np.bool_)
     reached[roots := np.asarray(roots, np.int64).clip(0)] = True
@@ -130,7 +129,7 @@ def read_by(
     return reached
 
 
-def _ancestors(arrays: Arrays, root: int) -> NDArray[np.bool_]:
+def _ancestors(arrays: Arrays, root: int) -> Bools:
     """The nodes on which `root` depends smoothly."""
     reached = np.zeros(len(arrays.op), np.bool_)
     reached[root] = True
@@ -139,9 +138,7 @@ def _ancestors(arrays: Arrays, root: int) -> NDArray[np.bool_]:
 
 
 @kernel
-def _mark(
-    arrays: Arrays, stops: NDArray[np.bool_], reached: NDArray[np.bool_], root: int, zeros_cut: bool
-) -> None:
+def _mark(arrays: Arrays, stops: Bools, reached: Bools, root: int, zeros_cut: bool) -> None:
     trace = unchecked(arrays)
     for node in range(root, 0, -1):
         op, begin = trace.op[node], trace.start[node]
@@ -157,8 +154,8 @@ def _mark(
 @kernel
 def _widest(
     arrays: Arrays,
-    steps: NDArray[np.bool_],
-    live: NDArray[np.bool_],
+    steps: Bools,
+    live: Bools,
     width: NDArray[np.int32],
     low: NDArray[np.int32],
     high: NDArray[np.int32],

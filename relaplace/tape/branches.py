@@ -8,8 +8,9 @@ from relaplace.tape.blame import STEPS
 from relaplace.tape.graph import ONE
 from relaplace.tape.operations import CODES, SUM
 from relaplace.tape.program import Program
-from relaplace.tape.replay import Floats, Indices, Replay
+from relaplace.tape.replay import Replay
 from relaplace.tape.stage import GRADIENT, VALUE
+from relaplace.types import Floats, Indices
 
 _ABSOLUTE, _MAXIMUM, _REMAINDER = _KINKS = [CODES[x] for x in ("absolute", "maximum", "remainder")]
 

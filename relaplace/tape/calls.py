@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from relaplace.types import Floats
+
 Pullback = Callable[[Floats], Floats]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from relaplace.tape import refusals
-from relaplace.tape.trace import Floats
+from relaplace.types import Floats
 
 _OBJECT = np.dtype(object)
 _PLAIN = frozenset([float, int, bool, np.float64, np.int64])

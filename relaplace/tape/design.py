@@ -1,17 +1,15 @@
 """How a program's inputs enter it: through which linear combinations, and which as exponents."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from relaplace.tape import sweeps
-from relaplace.tape.calls import Floats, MatrixProduct
+from relaplace.tape.calls import MatrixProduct
 from relaplace.tape.graph import ONE
 from relaplace.tape.operations import CALL, CODES, DOT, RESULT
 from relaplace.tape.program import Program
 from relaplace.tape.stage import GRADIENT, STEADY
-
-Flags = NDArray[np.bool_]
+from relaplace.types import Bools, Floats, Indices, Nodes
 
 _SKETCH = 2000  # rows, beyond which they are mixed at random into fewer
 _MIXES = 4  # how many of the fewer each goes into
@@ -34,7 +32,7 @@ class Design:
         for node, _, _ in self._products:
             linear[code.start[node] : code.start[node + 1]] = True
 
-        def marked(*nodes: NDArray[np.uint32]) -> Flags:
+        def marked(*nodes: Nodes) -> Bools:
             return np.bincount(np.concatenate(nodes), minlength=last) > 0
 
         factors = right[~linear & (op == DOT)]
@@ -61,7 +59,7 @@ class Design:
         sweeps.tangent(code, values, tangents, first, program.stages[GRADIENT])
         return tangents[self._rows]
 
-    def columns(self, inputs: NDArray[np.intp]) -> Floats:
+    def columns(self, inputs: Indices) -> Floats:
         """Those of some inputs, or a shorter matrix with the same rank and nearly their angles."""
         size, count = len(self.exponents), len(self._rows)
         mix = sparse.eye_array(count)

@@ -9,14 +9,11 @@ is kept as an edge to ONE. What is left between the inputs is the Hessian, with 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import helper, inlined, int64, kernel, spliced, unchecked
 from relaplace.tape.graph import (
     NODES,
     ONE,
-    RANDOM,
-    SMOOTH,
     TOTAL,
     Graph,
     GraphFullError,
@@ -29,9 +26,10 @@ from relaplace.tape.graph import (
     run_rule,
     times,
 )
-from relaplace.tape.operations import FIRST_FUNCTION, INPUT
+from relaplace.tape.operations import FIRST_FUNCTION, INPUT, RANDOM, SMOOTH
 from relaplace.tape.rules import Rules, first_partial, rules, second_partial
 from relaplace.tape.simplify import Outputs
+from relaplace.types import Floats, Indices, Nodes
 
 # coef · v[left] · v[right]. A product gets a node only when a third factor forces it.
 Monomial = tuple[float, int, int]
@@ -43,30 +41,30 @@ _FREE, _USED, _CAPACITY = 0, 1, 2
 class _Edges(NamedTuple):
     """Contributions to edges, in a linked list at each edge's later node. Entry 0 ends a list."""
 
-    head: NDArray[np.uint32]
-    following: NDArray[np.uint32]
-    other: NDArray[np.uint32]
-    coef: NDArray[np.float64]
-    left: NDArray[np.uint32]
-    right: NDArray[np.uint32]
-    state: NDArray[np.int64]
+    head: Nodes
+    following: Nodes
+    other: Nodes
+    coef: Floats
+    left: Nodes
+    right: Nodes
+    state: Indices
 
 
 class _Work(NamedTuple):
     """The node in hand: its contributions by other end, and its partials scale · v[factor]."""
 
-    group: NDArray[np.uint32]
-    others: NDArray[np.uint32]
-    argument: NDArray[np.int64]
-    scale: NDArray[np.float64]
-    factor: NDArray[np.int64]
+    group: Nodes
+    others: Nodes
+    argument: Indices
+    scale: Floats
+    factor: Indices
 
 
 class Derivatives(NamedTuple):
     gradient: Outputs
     hessian: Outputs  # the lower triangle
-    rows: NDArray[np.int64]
-    columns: NDArray[np.int64]
+    rows: Indices
+    columns: Indices
 
 
 def differentiate(graph: Graph, objective: Outputs, inputs: range, capacity: int) -> Derivatives:
@@ -139,7 +137,7 @@ def _push_edges(
 
 
 @kernel
-def _list_results(edges: _Edges, found: NDArray[np.int64]) -> None:
+def _list_results(edges: _Edges, found: Indices) -> None:
     entry = edges.head[ONE]
     for k in range(len(found)):
         found[k] = entry

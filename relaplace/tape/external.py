@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from relaplace.errors import ModelError
-from relaplace.tape.calls import Call, Floats, Pullback, failed
+from relaplace.tape.calls import Call, Pullback, failed
 from relaplace.tape.products import call, is_steady
 from relaplace.tape.sites import mistake
 from relaplace.tape.traced import lift, tape_of
+from relaplace.types import Floats
 
 # How a numerical routine says that a point is out of its reach. The optimiser then backs off.
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)

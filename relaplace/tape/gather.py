@@ -7,17 +7,17 @@ is put back just before the sum is used for anything that is not linear.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from relaplace.tape.calls import MatrixProduct
 from relaplace.tape.operations import DOT, RESULT, SUBTRACT
-from relaplace.tape.trace import Arrays, Floats, Ids, Trace
+from relaplace.tape.trace import Arrays, Trace
+from relaplace.types import Bools, Floats, Ids, Indices
 
 _CANCELLED = 1e-9  # the share of its parts below which an idle input's net share is zero
 
 
-def gathered(trace: Trace, roots: Ids, inputs: Ids, idle: NDArray[np.bool_]) -> tuple[Trace, Ids]:
+def gathered(trace: Trace, roots: Ids, inputs: Ids, idle: Bools) -> tuple[Trace, Ids]:
     """A trace of the same function, and its roots, with the shares of `inputs` gathered.
 
     The shares of those that are `idle` are expected to cancel, and are made zero where they do.
@@ -45,7 +45,7 @@ def gathered(trace: Trace, roots: Ids, inputs: Ids, idle: NDArray[np.bool_]) -> 
     whole = number.copy()
     whole[rows] = places + np.arange(len(rows))
 
-    def renumbered(ids: Ids, numbers: NDArray[np.intp]) -> Ids:
+    def renumbered(ids: Ids, numbers: Indices) -> Ids:
         return np.where(ids > 0, numbers[ids.clip(0)], ids).astype(np.int32)
 
     stripped = np.where(np.isin(operands, inputs), 0, renumbered(operands, number))
@@ -68,7 +68,7 @@ def gathered(trace: Trace, roots: Ids, inputs: Ids, idle: NDArray[np.bool_]) -> 
     return trace.rewritten(arrays, calls), renumbered(roots, whole)
 
 
-def _linear_operands(trace: Trace, owner: NDArray[np.intp]) -> tuple[NDArray[np.bool_], Floats]:
+def _linear_operands(trace: Trace, owner: Indices) -> tuple[Bools, Floats]:
     """Which operands their node is linear in, and with what slopes."""
     op, start, operands, _ = trace.arrays()
     op, place = op[owner], np.arange(len(operands)) - start[owner]

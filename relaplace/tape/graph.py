@@ -13,10 +13,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import helper, inlined, int64, spliced
-from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, INPUT, SUM, evaluate
+from relaplace.tape.operations import (
+    CODES,
+    DOT,
+    FIRST_FUNCTION,
+    FIXED,
+    INPUT,
+    RANDOM,
+    SMOOTH,
+    SUM,
+    evaluate,
+)
 from relaplace.tape.rules import (
     ADD,
     MULTIPLY,
@@ -26,6 +35,7 @@ from relaplace.tape.rules import (
     Rules,
     first_partial,
 )
+from relaplace.types import Bytes, Floats, Indices, Nodes
 
 Value = tuple[float, int]
 
@@ -35,8 +45,6 @@ _SUM, _DOT = int64(SUM), int64(DOT)
 _POWER, _RECIPROCAL, _SQRT = (int64(CODES[name]) for name in ("power", "reciprocal", "sqrt"))
 _EXP, _LOG = int64(CODES["exp"]), int64(CODES["log"])
 
-# A node's kind: whether it depends on the fixed inputs, on the random ones, and smoothly on those.
-FIXED, RANDOM, SMOOTH = 1, 2, 4
 NODES, TERMS, _CAPACITY = 0, 1, 2
 BYTES_PER_TERM = 26  # with a node for each, at worst
 _RECENT = 4096
@@ -53,17 +61,17 @@ class GraphFullError(Exception):
 
 
 class Graph(NamedTuple):
-    op: NDArray[np.uint8]  # SUM if every `right` is ONE, DOT for other sums, or a function's code
-    kind: NDArray[np.uint8]
-    start: NDArray[np.uint32]  # of each node's terms; those after the last node's are open
-    coef: NDArray[np.float64]
-    left: NDArray[np.uint32]
-    right: NDArray[np.uint32]
-    size: NDArray[np.int64]
-    last_term: NDArray[np.uint32]  # where each node was last a `left`, to merge like terms
-    recent: NDArray[np.uint32]  # small nodes by hash, to share common subexpressions
-    stack_scale: NDArray[np.float64]
-    stack_node: NDArray[np.int64]
+    op: Bytes  # SUM if every `right` is ONE, DOT for other sums, or a function's code
+    kind: Bytes
+    start: Nodes  # of each node's terms; those after the last node's are open
+    coef: Floats
+    left: Nodes
+    right: Nodes
+    size: Indices
+    last_term: Nodes  # where each node was last a `left`, to merge like terms
+    recent: Nodes  # small nodes by hash, to share common subexpressions
+    stack_scale: Floats
+    stack_node: Indices
 
 
 def new_graph(n_fixed: int, n_random: int, capacity: int) -> Graph:

@@ -1,11 +1,9 @@
 """Put the nodes of a directed graph into levels, each of which needs only those before it."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import kernel
-
-Indices = NDArray[np.int64]
+from relaplace.types import Indices
 
 
 def levels(sources: Indices, targets: Indices, rise: Indices) -> Indices:

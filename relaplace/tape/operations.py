@@ -21,6 +21,8 @@ GUARDED_DOT = 3  # a pair whose first factor is zero adds nothing, even beside N
 INPUT = 4
 CALL, RESULT = 5, 6  # an external function, and then each of its results in turn
 FIRST_FUNCTION = 7
+# A node's kind: whether it depends on the fixed inputs, on the random ones, and smoothly on those.
+FIXED, RANDOM, SMOOTH = 1, 2, 4
 
 
 class Operation(NamedTuple):

@@ -4,25 +4,18 @@ A run of one function goes through NumPy's vector version of it. A run too long 
 on memory, and two threads wait side by side. Neither choice depends on the number of cores.
 """
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from relaplace.cores import in_background
 from relaplace.jit import kernel, unchecked
-from relaplace.tape import sweeps
 from relaplace.tape.operations import CODES, DOT
 from relaplace.tape.stage import Code
-
-Floats = NDArray[np.float64]
+from relaplace.types import Bools, Floats, Indices
 
 _LONG = 2000  # the nodes from which a run repays a call from Python
 _SHARED = 400_000  # the terms from which it repays a thread
-_TILE = 1 << 14  # nodes that stay in the cache between the steps of a vector function
 
 
 def _expit(x: Floats, out: Floats) -> None:
@@ -34,10 +27,10 @@ def _softplus(x: Floats, out: Floats) -> None:
     np.add(np.log1p(np.exp(-np.abs(x))), np.maximum(x, 0.0), out)
 
 
-_VECTOR: dict[int, Callable[[Floats, Floats], object]] = {
+VECTOR: dict[int, Callable[[Floats, Floats], object]] = {
     CODES[name]: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "tanh")
 } | {CODES["expit"]: _expit, CODES["softplus"]: _softplus}
-_HAS_VECTOR = np.isin(np.arange(256), list(_VECTOR))
+_HAS_VECTOR = np.isin(np.arange(256), list(VECTOR))
 
 
 class Pass(NamedTuple):
@@ -54,7 +47,7 @@ def plan(code: Code, first: int, last: int) -> list[Pass]:
     runs = np.empty(((last - first) // _LONG, 2), np.int64)
     passes = []
     for begin, end in runs[: _find_runs(code, _HAS_VECTOR, first, last, runs)].tolist():
-        low, high, vector = int(code.start[begin]), int(code.start[end]), code.op[begin] in _VECTOR
+        low, high, vector = int(code.start[begin]), int(code.start[end]), code.op[begin] in VECTOR
         shared = high - low >= _SHARED
         if shared or vector:
             middle = int(np.searchsorted(code.start, np.uint32((low + high) // 2)))
@@ -65,9 +58,7 @@ def plan(code: Code, first: int, last: int) -> list[Pass]:
 
 
 @kernel
-def _find_runs(
-    arrays: Code, has_vector: NDArray[np.bool_], first: int, last: int, runs: NDArray[np.int64]
-) -> int:
+def _find_runs(arrays: Code, has_vector: Bools, first: int, last: int, runs: Indices) -> int:
     """Long runs in which no node reads another, and a vector function stands alone."""
     code, begin, found = unchecked(arrays), first, 0
     for node in range(first + 1, last + 1):
@@ -83,25 +74,3 @@ def _find_runs(
                 found += 1
             begin = node
     return found
-
-
-def run(code: Code, values: Floats, passes: list[Pass]) -> None:
-    for first, middle, last, vector in passes:
-        sweep = _vector if vector else sweeps.forward
-        if middle == last:
-            sweep(code, values, first, last)
-            continue
-        second = in_background(functools.partial(sweep, code, values, middle, last))
-        try:
-            sweep(code, values, first, middle)
-        finally:
-            second.result()
-
-
-@np.errstate(all="ignore")
-def _vector(code: Code, values: Floats, first: int, last: int) -> None:
-    function, shift = _VECTOR[int(code.op[first])], int(code.start[first]) - first
-    for begin, end in itertools.pairwise([*range(first, last, _TILE), last]):
-        terms, out = slice(begin + shift, end + shift), values[begin:end]
-        sweeps.gather(code.coef[terms], code.left[terms], values, out)
-        function(out, out)

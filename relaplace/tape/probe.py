@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from relaplace.tape.calls import Floats
 from relaplace.tape.graph import ONE
 from relaplace.tape.operations import CODES, DOT, OPERATIONS
 from relaplace.tape.program import Program
 from relaplace.tape.replay import Replay
 from relaplace.tape.stage import VALUE
+from relaplace.types import Floats
 
 # The slope of a kink, such as that of abs, is one of these too.
 _STEPS = [CODES[name] for name, each in OPERATIONS.items() if set(each.partials) == {"0"}]

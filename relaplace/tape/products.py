@@ -8,8 +8,7 @@ from scipy import sparse
 
 from relaplace.tape import refusals
 from relaplace.tape.calls import DenseProduct, MatrixProduct
-from relaplace.tape.graph import RANDOM
-from relaplace.tape.operations import DOT
+from relaplace.tape.operations import DOT, RANDOM
 from relaplace.tape.sparse_matrix import SparseSum, is_sparse
 from relaplace.tape.traced import FUNCTIONS, UFUNCS, Traced, ids_of, is_boolean, lift, tape_of
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace import memory
 from relaplace.tape.blame import widest_coupling
@@ -15,7 +14,8 @@ from relaplace.tape.operations import RESULT
 from relaplace.tape.passes import Pass, plan
 from relaplace.tape.simplify import Outputs, simplify
 from relaplace.tape.stage import GRADIENT, SLOPES, STEADY, VALUE, Code, arrange
-from relaplace.tape.trace import Ids, Trace
+from relaplace.tape.trace import Trace
+from relaplace.types import Bools, Ids, Indices
 
 _BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
 DENSE_ADVICE = (
@@ -37,8 +37,8 @@ class Program:
     outputs: Outputs
     gradient: Outputs  # in the random inputs
     hessian: Outputs
-    rows: NDArray[np.int64]  # of the Hessian's entries, which are in its lower triangle
-    columns: NDArray[np.int64]
+    rows: Indices  # of the Hessian's entries, which are in its lower triangle
+    columns: Indices
 
     @property
     def n_fixed(self) -> int:
@@ -48,7 +48,7 @@ class Program:
     def n_random(self) -> int:
         return int(self.random.stop - self.random.start)
 
-    def uses_fixed(self) -> NDArray[np.bool_]:
+    def uses_fixed(self) -> Bools:
         """For each fixed input, whether anything reads it."""
         used = np.zeros(self.stages[-1], np.bool_)
         used[self.outputs.node] = True

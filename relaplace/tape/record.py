@@ -8,8 +8,9 @@ import numpy as np
 
 from relaplace.errors import ModelError
 from relaplace.tape.intercept import intercepting
-from relaplace.tape.trace import Floats, Trace
+from relaplace.tape.trace import Trace
 from relaplace.tape.traced import Traced
+from relaplace.types import Floats
 
 
 @contextlib.contextmanager

@@ -1,22 +1,24 @@
 """Run a program at a point, evaluating each stage only when it is asked for."""
 
+import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from relaplace.tape import passes, sweeps
+from relaplace.cores import in_background
+from relaplace.tape import sweeps
 from relaplace.tape.calls import Pullback
 from relaplace.tape.graph import ONE
+from relaplace.tape.passes import VECTOR, Pass
 from relaplace.tape.program import Program
 from relaplace.tape.simplify import Outputs
-from relaplace.tape.stage import GRADIENT, HESSIAN, SLOPES, STEADY, VALUE
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
+from relaplace.tape.stage import GRADIENT, HESSIAN, SLOPES, STEADY, VALUE, Code
+from relaplace.types import Floats, Indices
 
 _CHUNK = 1 << 20  # entries of a Jacobian held at once
+_TILE = 1 << 14  # nodes that stay in the cache between the steps of a vector function
 
 
 class Replay:
@@ -140,7 +142,7 @@ class Replay:
 
     def _advance(self, stage: int) -> None:
         while self._done < stage:
-            passes.run(self._code, self._values, self.program.passes[self._done + 1])
+            _run(self._code, self._values, self.program.passes[self._done + 1])
             self._done += 1
 
     def _reverse(self, first: int, last: int) -> None:
@@ -160,3 +162,25 @@ class Replay:
         out = np.empty(len(wanted.node))
         sweeps.gather(wanted.scale, wanted.node, values, out)
         return out
+
+
+def _run(code: Code, values: Floats, passes: list[Pass]) -> None:
+    for first, middle, last, vector in passes:
+        sweep = _vector if vector else sweeps.forward
+        if middle == last:
+            sweep(code, values, first, last)
+            continue
+        second = in_background(functools.partial(sweep, code, values, middle, last))
+        try:
+            sweep(code, values, first, middle)
+        finally:
+            second.result()
+
+
+@np.errstate(all="ignore")
+def _vector(code: Code, values: Floats, first: int, last: int) -> None:
+    function, shift = VECTOR[int(code.op[first])], int(code.start[first]) - first
+    for begin, end in itertools.pairwise([*range(first, last, _TILE), last]):
+        terms, out = slice(begin + shift, end + shift), values[begin:end]
+        sweeps.gather(code.coef[terms], code.left[terms], values, out)
+        function(out, out)

@@ -5,10 +5,10 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import inlined
 from relaplace.tape.operations import CODES, FIRST_FUNCTION, OPERATIONS
+from relaplace.types import Floats, Indices
 
 # A step below FIRST_FUNCTION pushes argument 0, 1 or 2, or is one of these.
 PUSH_RESULT, PUSH_NUMBER, ADD, MULTIPLY = 3, 4, 5, 6
@@ -22,10 +22,10 @@ Expression = Any
 
 
 class Rules(NamedTuple):
-    start: NDArray[np.int64]  # of each slot's steps; a partial that is zero has none
-    step: NDArray[np.int64]
-    number: NDArray[np.float64]
-    arity: NDArray[np.int64]
+    start: Indices  # of each slot's steps; a partial that is zero has none
+    step: Indices
+    number: Floats
+    arity: Indices
 
 
 @inlined

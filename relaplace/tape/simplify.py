@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import inlined, int64, kernel, spliced, unchecked
 from relaplace.tape.absorb import ABSORBED, KEPT, UNUSED, Plan, leads, needs_division, plan_for
 from relaplace.tape.graph import (
     EXACT,
     FIRST_INPUT,
-    FIXED,
     NODES,
     ONE,
     TERMS,
@@ -26,9 +24,18 @@ from relaplace.tape.graph import (
     close_sum,
     times,
 )
-from relaplace.tape.operations import CODES, DOT, FIRST_FUNCTION, GUARDED_DOT, INPUT, SUBTRACT
+from relaplace.tape.operations import (
+    CODES,
+    DOT,
+    FIRST_FUNCTION,
+    FIXED,
+    GUARDED_DOT,
+    INPUT,
+    SUBTRACT,
+)
 from relaplace.tape.rules import Rules, rules
-from relaplace.tape.trace import Arrays, Ids, Trace, node_at
+from relaplace.tape.trace import Arrays, Trace, node_at
+from relaplace.types import Bools, Floats, Ids, Nodes
 
 _DIVIDE = int64(CODES["divide"])
 
@@ -36,23 +43,23 @@ _DIVIDE = int64(CODES["divide"])
 class Outputs(NamedTuple):
     """Values of a graph: scale · v[node]."""
 
-    scale: NDArray[np.float64]
-    node: NDArray[np.uint32]
+    scale: Floats
+    node: Nodes
 
 
 class _Work(NamedTuple):
-    scale: NDArray[np.float64]  # of each trace node's value in the graph; a constant is its own
-    node: NDArray[np.uint32]
+    scale: Floats  # of each trace node's value in the graph; a constant is its own
+    node: Nodes
     # A stack of the terms weight · operand · v[factor] that the open sum still lacks.
-    weight: NDArray[np.float64]
+    weight: Floats
     operand: Ids
-    factor: NDArray[np.uint32]
+    factor: Nodes
 
 
 class Simplified(NamedTuple):
     outputs: Outputs
     calls: dict[int, int]  # the trace's node for each external call's
-    strict: NDArray[np.bool_]  # for each node, whether it is no guarded sum
+    strict: Bools  # for each node, whether it is no guarded sum
 
 
 def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:

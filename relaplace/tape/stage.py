@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.jit import kernel, unchecked
-from relaplace.tape.graph import NODES, RANDOM, ZERO, Graph, add_partials
-from relaplace.tape.operations import DOT, FIRST_FUNCTION
+from relaplace.tape.graph import NODES, ZERO, Graph, add_partials
+from relaplace.tape.operations import DOT, FIRST_FUNCTION, RANDOM
 from relaplace.tape.rules import Rules, rules
 from relaplace.tape.simplify import Outputs
+from relaplace.types import Bools, Bytes, Floats, Indices, Nodes
 
 # STEADY nodes depend on no random input. SLOPES are partials that only derivative sweeps use.
 INPUTS, STEADY, VALUE, GRADIENT, HESSIAN, SLOPES, _DEAD = range(7)
@@ -19,17 +19,17 @@ INPUTS, STEADY, VALUE, GRADIENT, HESSIAN, SLOPES, _DEAD = range(7)
 class Code(NamedTuple):
     """The arrays of a graph that a sweep reads."""
 
-    op: NDArray[np.uint8]
-    start: NDArray[np.uint32]
-    coef: NDArray[np.float64]
-    left: NDArray[np.uint32]
-    right: NDArray[np.uint32]
-    strict: NDArray[np.uint8]  # the model's own arithmetic, in which 0 · ∞ is NaN
+    op: Bytes
+    start: Nodes
+    coef: Floats
+    left: Nodes
+    right: Nodes
+    strict: Bytes  # the model's own arithmetic, in which 0 · ∞ is NaN
 
 
 def arrange(
-    graph: Graph, inputs: int, outputs: Sequence[Outputs], strict: NDArray[np.bool_]
-) -> tuple[Code, list[int], NDArray[np.uint32]]:
+    graph: Graph, inputs: int, outputs: Sequence[Outputs], strict: Bools
+) -> tuple[Code, list[int], Nodes]:
     """Copy what the outputs of VALUE, GRADIENT and HESSIAN need, stage by stage.
 
     Returns the code, the edges of the stages, and each node's new number.
@@ -60,7 +60,7 @@ def arrange(
 
 
 @kernel
-def _spread(source: Graph, stage: NDArray[np.uint8]) -> None:
+def _spread(source: Graph, stage: Bytes) -> None:
     """A node is needed as early as the earliest that uses it."""
     graph = unchecked(source)
     for node in range(graph.size[NODES] - 1, 0, -1):
@@ -72,7 +72,7 @@ def _spread(source: Graph, stage: NDArray[np.uint8]) -> None:
 
 
 @kernel
-def _add_slopes(target: Graph, table: Rules, stage: NDArray[np.uint8]) -> None:
+def _add_slopes(target: Graph, table: Rules, stage: Bytes) -> None:
     """Give every function that a sweep will pass through the partials that it still lacks."""
     graph, nodes = unchecked(target), target.size[NODES]
     for node in range(nodes):
@@ -84,9 +84,7 @@ def _add_slopes(target: Graph, table: Rules, stage: NDArray[np.uint8]) -> None:
 
 
 @kernel
-def _measure(
-    graph: Graph, stage: NDArray[np.uint8], nodes: NDArray[np.int64], terms: NDArray[np.int64]
-) -> None:
+def _measure(graph: Graph, stage: Bytes, nodes: Indices, terms: Indices) -> None:
     for node in range(graph.size[NODES]):
         if stage[node] < _DEAD:
             if stage[node] != INPUTS and not graph.kind[node] & RANDOM:
@@ -98,10 +96,10 @@ def _measure(
 @kernel
 def _copy(
     source: Graph,
-    stage: NDArray[np.uint8],
-    next_node: NDArray[np.int64],
-    next_term: NDArray[np.int64],
-    number: NDArray[np.uint32],
+    stage: Bytes,
+    next_node: Indices,
+    next_term: Indices,
+    number: Nodes,
     target: Code,
 ) -> None:
     graph, code = unchecked(source), unchecked(target)

@@ -7,16 +7,13 @@ NaN one. Otherwise the branch that was not taken would spoil the one that was.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from relaplace.heap import pop, push
 from relaplace.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
 from relaplace.tape.graph import BLOCK, FIRST_INPUT, ONE, times
 from relaplace.tape.operations import CODES, DOT, SUM, evaluate
 from relaplace.tape.stage import Code
-
-Floats = NDArray[np.float64]
-Nodes = NDArray[np.uint32]
+from relaplace.types import Bools, Floats, Indices, Nodes
 
 _RECIPROCAL = CODES["reciprocal"]
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
@@ -61,7 +58,7 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
 
 
 @kernel
-def forward_chosen(arrays: Code, values: Floats, nodes: NDArray[np.int64]) -> None:
+def forward_chosen(arrays: Code, values: Floats, nodes: Indices) -> None:
     for node in nodes:
         forward(arrays, values, node, node + 1)
 
@@ -215,8 +212,8 @@ def jacobian_rows(
     values: Floats,
     outputs: tuple[Floats, Nodes],
     bounds: tuple[int, int, int],
-    rows: tuple[NDArray[np.int64], NDArray[np.int64], Floats],
-    work: tuple[Floats, NDArray[np.bool_], NDArray[np.int64]],
+    rows: tuple[Indices, Indices, Floats],
+    work: tuple[Floats, Bools, Indices],
 ) -> int:
     """Each output's gradient in the random inputs, as compressed rows, visiting only its own nodes.
 

@@ -19,23 +19,22 @@ from numpy.typing import NDArray
 from relaplace import memory
 from relaplace.jit import inlined, int64, kernel, unchecked
 from relaplace.tape.calls import Call
-from relaplace.tape.graph import FIXED, RANDOM
 from relaplace.tape.operations import (
     CALL,
     CODES,
     DOT,
     FIRST_FUNCTION,
+    FIXED,
     GUARDED_DOT,
     INPUT,
+    RANDOM,
     RESULT,
     SUBTRACT,
     SUM,
     evaluate,
 )
 from relaplace.tape.sites import Site, current_site, user_frame
-
-Ids = NDArray[np.int32]
-Floats = NDArray[np.float64]
+from relaplace.types import Bools, Bytes, Floats, Ids
 
 _BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
 _LARGEST = 2**31 - 1
@@ -44,7 +43,7 @@ _RECIPROCAL = CODES["reciprocal"]
 
 
 class Arrays(NamedTuple):
-    op: NDArray[np.uint8]
+    op: Bytes
     start: NDArray[np.int32]  # of each node's operands
     operands: Ids
     constants: Floats
@@ -54,7 +53,7 @@ class Trace:
     """Node 0 is unused. The fixed inputs follow it, then the random ones, then the operations."""
 
     # The inputs whose shares are to be gathered before a replay, and which of them should cancel.
-    gathering: tuple[Ids, NDArray[np.bool_]] | None = None
+    gathering: tuple[Ids, Bools] | None = None
 
     def __init__(self, fixed: Floats, random: Floats, *, warns: bool = True) -> None:
         self.n_fixed, self.n_random = len(fixed), len(random)
@@ -165,12 +164,12 @@ class Trace:
         ids = np.asarray(ids)
         return np.where(ids > 0, nodes[np.maximum(ids, 0)], constants[np.maximum(-ids, 0)])
 
-    def kinds(self, ids: Any) -> NDArray[np.uint8]:
+    def kinds(self, ids: Any) -> Bytes:
         """For each id, whether it depends on FIXED inputs, on RANDOM ones, on both or on none."""
         self._catch_up()
         return np.asarray(_view(self._kinds)[np.maximum(ids, 0)])
 
-    def evaluated(self) -> tuple[Floats, NDArray[np.uint8]]:
+    def evaluated(self) -> tuple[Floats, Bytes]:
         """Views of every node's value and kind, to be dropped before the record grows again."""
         self._catch_up()
         return _view(self._values), _view(self._kinds)
@@ -220,7 +219,7 @@ def is_quotient(trace: Arrays, node: int) -> bool:
 
 
 @kernel
-def _evaluate(arrays: Arrays, values: Floats, kinds: NDArray[np.uint8], first: int) -> None:
+def _evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int) -> None:
     """Evaluate the nodes from `first` as NumPy would: nothing is simplified, and NaN spreads."""
     trace = unchecked(arrays)
     for node in range(first, len(values)):

@@ -18,7 +18,8 @@ from relaplace.tape import indices, refusals
 from relaplace.tape.data import as_floats, has_masked
 from relaplace.tape.operations import DOT, SUBTRACT, SUM
 from relaplace.tape.sites import package_of
-from relaplace.tape.trace import Floats, Trace
+from relaplace.tape.trace import Trace
+from relaplace.types import Floats
 
 Implementation = Callable[..., Any]
 

@@ -12,7 +12,6 @@ from relaplace.tape import refusals
 from relaplace.tape.data import as_floats, has_masked
 from relaplace.tape.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM, evaluate
 from relaplace.tape.sparse_matrix import SparseSum, is_sparse
-from relaplace.tape.trace import Floats
 from relaplace.tape.traced import (
     FUNCTIONS,
     UFUNCS,
@@ -25,6 +24,7 @@ from relaplace.tape.traced import (
     plain_index,
     tape_of,
 )
+from relaplace.types import Floats
 
 
 def operation(name: str, *operands: Any) -> Any:

@@ -19,7 +19,7 @@ def ar1_covariance(n, phi, sd=1.0):
 
 
 def kernel(n, scale):
-    return np.exp(-np.abs(np.subtract.outer(np.arange(n), np.arange(n))) ** 1.5 * scale)
+    return np.exp(-(np.abs(np.subtract.outer(np.arange(n), np.arange(n))) ** 1.5) * scale)
 
 
 def matern(t, n=7):
@@ -28,15 +28,28 @@ def matern(t, n=7):
 
 # name: the distribution from two parameters, the shape of a draw, and its covariance
 GAUSSIAN = {
-    "small": (lambda t: dist.MultivariateNormal(0, t[1] * kernel(3, t[0])), (3,), lambda t: t[1] * kernel(3, t[0])),
-    "large": (lambda t: dist.MultivariateNormal(0, t[1] * kernel(12, t[0])), (12,), lambda t: t[1] * kernel(12, t[0])),
+    "small": (
+        lambda t: dist.MultivariateNormal(0, t[1] * kernel(3, t[0])),
+        (3,),
+        lambda t: t[1] * kernel(3, t[0]),
+    ),
+    "large": (
+        lambda t: dist.MultivariateNormal(0, t[1] * kernel(12, t[0])),
+        (12,),
+        lambda t: t[1] * kernel(12, t[0]),
+    ),
     "ar1": (lambda t: dist.AR1(*t), (6,), lambda t: ar1_covariance(6, *t)),
     "ar1 of one": (lambda t: dist.AR1(*t), (1,), lambda t: ar1_covariance(1, *t)),
     "gmrf": (lambda t: dist.GMRF(matern(t)), (7,), lambda t: np.linalg.inv(matern(t).toarray())),
     "separable": (
-        lambda t: dist.Separable(dist.AR1(t[0], 2), dist.GMRF(matern(t, 4)), dist.MultivariateNormal(0, kernel(2, t[0]))),
+        lambda t: dist.Separable(
+            dist.AR1(t[0], 2), dist.GMRF(matern(t, 4)), dist.MultivariateNormal(0, kernel(2, t[0]))
+        ),
         (3, 4, 2),
-        lambda t: np.kron(np.kron(ar1_covariance(3, t[0], 2), np.linalg.inv(matern(t, 4).toarray())), kernel(2, t[0])),
+        lambda t: np.kron(
+            np.kron(ar1_covariance(3, t[0], 2), np.linalg.inv(matern(t, 4).toarray())),
+            kernel(2, t[0]),
+        ),
     ),
 }
 THETA = np.array([0.7, 1.3])
@@ -51,7 +64,9 @@ def test_a_gaussian_density_agrees_with_scipy(name):
         return stats.multivariate_normal(cov=covariance(theta)).logpdf(x.reshape(2, -1))
 
     np.testing.assert_allclose(make(THETA).logpdf(x), peer(THETA), rtol=1e-10)
-    replay = replay_of(lambda t, u: make(t).logpdf(u.reshape(x.shape)).sum(), THETA * 0.9, x.ravel())
+    replay = replay_of(
+        lambda t, u: make(t).logpdf(u.reshape(x.shape)).sum(), THETA * 0.9, x.ravel()
+    )
     replay.set_fixed(THETA)
     replay.pull(outputs=np.ones(1))
     slopes = central_differences(peer, THETA).sum(axis=0)
@@ -78,7 +93,9 @@ def test_gaussian_draws_have_their_covariance(name):
     ],
 )
 def test_a_markov_density_keeps_the_hessian_sparse(make, shape, entries):
-    replay = replay_of(lambda t, u: make(t).logpdf(u.reshape(shape)), THETA, np.zeros(np.prod(shape)))
+    replay = replay_of(
+        lambda t, u: make(t).logpdf(u.reshape(shape)), THETA, np.zeros(np.prod(shape))
+    )
     assert len(replay.program.rows) == entries
     assert replay.program.steady_hessian
 
@@ -87,13 +104,22 @@ def test_each_draw_may_have_its_own_mean_and_covariance():
     rng = np.random.default_rng(0)
     mean, x = rng.standard_normal((2, 4, 3))
     covariances = np.stack([kernel(3, scale) for scale in (0.3, 0.6, 1.0, 2.0)])
-    expected = [stats.multivariate_normal(*pair).logpdf(row) for *pair, row in zip(mean, covariances, x, strict=True)]
-    np.testing.assert_allclose(dist.MultivariateNormal(mean, covariances).logpdf(x), expected, rtol=1e-10)
+    expected = [
+        stats.multivariate_normal(*pair).logpdf(row)
+        for *pair, row in zip(mean, covariances, x, strict=True)
+    ]
+    np.testing.assert_allclose(
+        dist.MultivariateNormal(mean, covariances).logpdf(x), expected, rtol=1e-10
+    )
 
 
 ALPHA = np.array([0.6, 2.0, 5.0])
 COMPOSITIONS = [
-    (lambda a: dist.Multinomial(a / a.sum()), [0, 3, 6], stats.multinomial(9, ALPHA / ALPHA.sum()).logpmf),
+    (
+        lambda a: dist.Multinomial(a / a.sum()),
+        [0, 3, 6],
+        stats.multinomial(9, ALPHA / ALPHA.sum()).logpmf,
+    ),
     (dist.Dirichlet, [0.1, 0.3, 0.6], stats.dirichlet(ALPHA).logpdf),
     (dist.DirichletMultinomial, [0, 3, 6], stats.dirichlet_multinomial(ALPHA, 9).logpmf),
 ]
@@ -103,8 +129,12 @@ COMPOSITIONS = [
 def test_a_composition_agrees_with_scipy_and_its_draws_with_its_mean(make, x, peer):
     np.testing.assert_allclose(make(ALPHA).logpdf([x, x]), [peer(x)] * 2, rtol=1e-10)
     replay = replay_of(lambda _, u: make(u).logpdf(x), [], ALPHA)
-    np.testing.assert_allclose(replay.gradient(), central_differences(lambda a: make(a).logpdf(x), ALPHA), rtol=1e-7)
-    draws = make(ALPHA).sample(np.random.default_rng(0), 20_000, **({"n": 9} if sum(x) == 9 else {}))
+    np.testing.assert_allclose(
+        replay.gradient(), central_differences(lambda a: make(a).logpdf(x), ALPHA), rtol=1e-7
+    )
+    draws = make(ALPHA).sample(
+        np.random.default_rng(0), 20_000, **({"n": 9} if sum(x) == 9 else {})
+    )
     np.testing.assert_allclose(draws.sum(axis=1), sum(x))
     np.testing.assert_allclose(draws.mean(axis=0) / sum(x), ALPHA / ALPHA.sum(), atol=0.006)
     if sum(x) == 9:

@@ -1,0 +1,12 @@
+"""The kinds of array that pass between modules."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+Indices = NDArray[np.int64]
+Ids = NDArray[np.int32]  # of the values in a trace
+Nodes = NDArray[np.uint32]  # of a graph, or the places of its terms
+Shape = tuple[int, ...]
