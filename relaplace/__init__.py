@@ -4,24 +4,30 @@ What this module, `relaplace.dist` and `relaplace.plot` export is public. Everyt
 private, and may change.
 """
 
+import sys
+
 from relaplace import dist, plot
-from relaplace.errors import ConvergenceWarning, DataError, ModelError
-from relaplace.fit import Fit, load
-from relaplace.inference.bias import bias_correct
-from relaplace.inference.consistency import check_laplace
-from relaplace.inference.derivatives import check_derivatives
-from relaplace.inference.jitter import jitter
+from relaplace.definition.statements import flag, latent, observe, report
+from relaplace.fit import Fit
+from relaplace.fit.result import load
+from relaplace.inference.check_derivatives import check_derivatives
 from relaplace.inference.posterior import Posterior
-from relaplace.inference.profile import Profile, profile
-from relaplace.inference.residuals import residuals
-from relaplace.inference.sampling import sample
-from relaplace.inference.simulation import simulate
-from relaplace.inference.study import simulation_study
+from relaplace.inference.posterior.sample import sample
+from relaplace.inference.prediction.bias import bias_correct
+from relaplace.inference.refits.jitter import jitter
+from relaplace.inference.refits.profile import Profile, profile
+from relaplace.inference.residuals.one_step import residuals
+from relaplace.inference.simulation.check_laplace import check_laplace
+from relaplace.inference.simulation.simulate import simulate
+from relaplace.inference.simulation.study import simulation_study
 from relaplace.model import Model
 from relaplace.reading import read_table
-from relaplace.statements import flag, latent, observe, report
+from relaplace.support.errors import ConvergenceWarning, DataError, ModelError
+from relaplace.support.moved import MovedModules
 from relaplace.tables import compare, format_table
-from relaplace.tape.external import external
+from relaplace.tape.numpy_api.external import external
+
+sys.meta_path.append(MovedModules())
 
 __version__ = "0.1.0"
 

@@ -9,21 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from relaplace import pickling
-from relaplace.compiled import Compiled
-from relaplace.conditioning import build
-from relaplace.cores import single_threaded_blas
-from relaplace.errors import ConvergenceWarning
-from relaplace.fit import Fit, assemble
+from relaplace.definition import pickling
+from relaplace.definition.compiled import Compiled
+from relaplace.definition.conditioning import build
+from relaplace.definition.function import Definition
+from relaplace.definition.parameters import Parameters
+from relaplace.fit import Fit
+from relaplace.fit.result import assemble
 from relaplace.fitting import solve
 from relaplace.laplace import Marginal
-from relaplace.parameters import Parameters
-from relaplace.progress import progress_bar
-from relaplace.recording import Definition
 from relaplace.sparse import cholmod
-from relaplace.tape.data import as_floats
-from relaplace.tape.sites import mistake
-from relaplace.types import Floats
+from relaplace.support.cores import single_threaded_blas
+from relaplace.support.errors import ConvergenceWarning
+from relaplace.support.progress import progress_bar
+from relaplace.support.types import Floats
+from relaplace.tape.tracing.data import as_floats
+from relaplace.tape.tracing.sites import mistake
 
 
 class Model:

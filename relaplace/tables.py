@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relaplace import display
-from relaplace.comparability import Entry, obstacle
-from relaplace.errors import ConvergenceWarning, ModelError
-from relaplace.fit import Fit, chosen_names
-from relaplace.labels import find_row
+from relaplace.definition.comparability import Entry, obstacle
+from relaplace.definition.labels import find_row
+from relaplace.fit import Fit, display
+from relaplace.fit.result import chosen_names
+from relaplace.support.errors import ConvergenceWarning, ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import relaplace as rl
-from relaplace.problems import Kind
+from relaplace.support.problems import Kind
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 import relaplace as rl
-from relaplace import dist, memory
-from relaplace.inference import consistency, predictive, sampling
+from relaplace import dist
+from relaplace.inference.posterior import sample as sampling
+from relaplace.inference.residuals import predictive_cdf as predictive
+from relaplace.inference.simulation import check_laplace as consistency
+from relaplace.support import memory
 from tests.examples import counts_model, quietly
 
 N = dist.Normal

@@ -8,7 +8,7 @@ import numpy as np
 
 import relaplace as rl
 from relaplace import dist
-from relaplace.inference.residuals import predictive_shares
+from relaplace.inference.residuals.one_step import predictive_shares
 from validation.report import REFERENCE, Row, Table, worst
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import relaplace as rl
-from relaplace.inference.sampling import METHODS
+from relaplace.inference.posterior.sample import METHODS
 from relaplace.tables import FORMATS
 
 _EXAMPLES = """examples:

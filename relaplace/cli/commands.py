@@ -16,7 +16,7 @@ import relaplace as rl
 from relaplace.cli import folder
 from relaplace.cli.arguments import parser
 from relaplace.cli.sources import Source, bundled
-from relaplace.tape.sites import site_of
+from relaplace.tape.tracing.sites import site_of
 
 DONE, MISTAKE, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
 _PRINTED_ROWS = 25  # a model's own table that is longer than this is shortened in print

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import relaplace as rl
-from relaplace.parameters import suggestion
+from relaplace.definition.parameters import suggestion
 
 
 def bundled() -> tuple[str, ...]:

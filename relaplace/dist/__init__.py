@@ -3,11 +3,11 @@
 from relaplace.dist.compositions import Dirichlet, DirichletMultinomial, Multinomial
 from relaplace.dist.continuous import Beta, Logistic, Normal, StudentT
 from relaplace.dist.discrete import BetaBinomial, Binomial, NegativeBinomial, Poisson
-from relaplace.dist.gaussian import AR1, GMRF, MultivariateNormal
-from relaplace.dist.matrices import correlation, matern_precision
+from relaplace.dist.gaussian.matrices import correlation, matern_precision
+from relaplace.dist.gaussian.separable import Separable
+from relaplace.dist.gaussian.vectors import AR1, GMRF, MultivariateNormal
 from relaplace.dist.modified import Truncated, ZeroInflated
 from relaplace.dist.positive import Exponential, Gamma, InverseGamma, LogNormal, Tweedie, Weibull
-from relaplace.dist.separable import Separable
 
 __all__ = [
     "AR1",

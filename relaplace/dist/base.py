@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from relaplace.dist.counts import snapped
-from relaplace.tape.sites import mistake
-from relaplace.tape.traced import Traced, lift
-from relaplace.tape.ufuncs import operation
-from relaplace.types import Shape
+from relaplace.support.types import Shape
+from relaplace.tape.numpy_api.ufuncs import operation
+from relaplace.tape.tracing.sites import mistake
+from relaplace.tape.tracing.traced import Traced, lift
 
 Generator = np.random.Generator
 

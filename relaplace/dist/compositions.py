@@ -20,9 +20,9 @@ from relaplace.dist.formulas import (
     log_ratio,
     log_rising,
 )
-from relaplace.tape.sites import mistake
-from relaplace.tape.traced import lift
-from relaplace.types import Shape
+from relaplace.support.types import Shape
+from relaplace.tape.tracing.sites import mistake
+from relaplace.tape.tracing.traced import lift
 
 _SUM_TOLERANCE = 1e-6
 

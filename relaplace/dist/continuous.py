@@ -8,10 +8,10 @@ from scipy import special
 from relaplace.dist.base import POSITIVE, Generator, Univariate
 from relaplace.dist.formulas import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
 from relaplace.dist.formulas import choose, gap, log1mexp, log_peak, log_rising
-from relaplace.tape.boxes import operation
-from relaplace.tape.tails import log_beta_tail, log_f_tail
-from relaplace.tape.traced import Traced, lift
-from relaplace.types import Shape
+from relaplace.support.types import Shape
+from relaplace.tape.numpy_api.autograd_boxes import operation
+from relaplace.tape.numpy_api.tails import log_beta_tail, log_f_tail
+from relaplace.tape.tracing.traced import Traced, lift
 
 
 def _score(x: Any, loc: Any, scale: Any, upper: bool) -> Any:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.tape.sites import mistake
-from relaplace.tape.traced import Traced
+from relaplace.tape.tracing.sites import mistake
+from relaplace.tape.tracing.traced import Traced
 
 _ROUNDING = 1e-12
 _HUGE = 1e11  # from this variance, a normal with the right skew is within 1e-11 of a count's cdf

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace import memory
 from relaplace.dist.base import NONNEGATIVE, POSITIVE, PROBABILITY, Generator, Univariate, one_of
 from relaplace.dist.counts import not_counts, poisson, snapped, whole_trials
 from relaplace.dist.formulas import (
@@ -21,11 +20,12 @@ from relaplace.dist.formulas import (
     log_rising,
     log_sum,
 )
-from relaplace.tape.boxes import operation
-from relaplace.tape.sites import mistake
-from relaplace.tape.tails import family, log_f_tail
-from relaplace.tape.traced import Traced, lift
-from relaplace.types import Shape
+from relaplace.support import memory
+from relaplace.support.types import Shape
+from relaplace.tape.numpy_api.autograd_boxes import operation
+from relaplace.tape.numpy_api.tails import family, log_f_tail
+from relaplace.tape.tracing.sites import mistake
+from relaplace.tape.tracing.traced import Traced, lift
 
 _BYTES_PER_TERM = 80  # of the sums that make the tails of a beta-binomial
 

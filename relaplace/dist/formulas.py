@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.tape import reductions
-from relaplace.tape.boxes import operation
-from relaplace.tape.traced import Traced
+from relaplace.tape.numpy_api import reductions
+from relaplace.tape.numpy_api.autograd_boxes import operation
+from relaplace.tape.tracing.traced import Traced
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LARGE_COUNT = 1e4  # up to here the textbook's formulas, which are quicker, are good to 1e-10

@@ -7,9 +7,9 @@ import numpy as np
 from relaplace.dist.base import PROBABILITY, TINY, Generator, Univariate, guards
 from relaplace.dist.counts import as_counts, snapped
 from relaplace.dist.formulas import choose, log1mexp
-from relaplace.tape.sites import mistake
-from relaplace.tape.traced import Traced, lift, tape_of
-from relaplace.types import Shape
+from relaplace.support.types import Shape
+from relaplace.tape.tracing.sites import mistake
+from relaplace.tape.tracing.traced import Traced, lift, tape_of
 
 _NARROW = 3e-3  # an interval with less of its tail's mass is integrated, if the density is smooth
 _FARTHEST = 1e13  # beyond this log mass, its rounding error would swamp the density

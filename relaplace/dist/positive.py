@@ -10,9 +10,9 @@ from relaplace.dist.base import NONNEGATIVE, POSITIVE, Bounds, Generator, Univar
 from relaplace.dist.continuous import Normal
 from relaplace.dist.counts import poisson
 from relaplace.dist.formulas import choose, gap, log1mexp, log_failure, log_gamma, log_ratio
-from relaplace.tape.tails import family, log_f_tail
-from relaplace.tape.traced import lift, tape_of
-from relaplace.types import Shape
+from relaplace.support.types import Shape
+from relaplace.tape.numpy_api.tails import family, log_f_tail
+from relaplace.tape.tracing.traced import lift, tape_of
 
 
 class _Positive(Univariate):

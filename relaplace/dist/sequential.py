@@ -8,7 +8,7 @@ from relaplace import dist
 from relaplace.dist.base import Distribution, Univariate
 from relaplace.dist.compositions import Counts
 from relaplace.dist.counts import not_counts, snapped
-from relaplace.errors import ModelError
+from relaplace.support.errors import ModelError
 
 
 def one_at_a_time(x: Any, joint: Distribution) -> tuple[Any, Univariate] | None:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.compiled import Compiled
-from relaplace.errors import ModelError
+from relaplace.definition.compiled import Compiled
 from relaplace.fit import Fit
 from relaplace.fitting import Solution
-from relaplace.types import Floats
+from relaplace.support.errors import ModelError
+from relaplace.support.types import Floats
 
 
 def live(fit: Any, function: str) -> tuple[Compiled, Solution]:

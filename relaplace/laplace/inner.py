@@ -11,8 +11,8 @@ import numpy as np
 
 from relaplace.laplace.joint import Joint
 from relaplace.sparse import Factor
-from relaplace.tape.replay import Replay
-from relaplace.types import Floats
+from relaplace.support.types import Floats
+from relaplace.tape.runtime.replay import Replay
 
 _NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
 _SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too

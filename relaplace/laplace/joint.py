@@ -3,8 +3,8 @@
 import numpy as np
 
 from relaplace.sparse import analyse
-from relaplace.tape.program import Program
-from relaplace.types import Floats
+from relaplace.support.types import Floats
+from relaplace.tape.compiler.program import Program
 
 _LARGE_BLOCK = 2000  # the order of a dense block from which the threads of BLAS pay
 _LARGE_FACTOR = 2e7  # entries, from which a second copy costs too much memory

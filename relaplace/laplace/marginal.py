@@ -17,7 +17,7 @@ import numpy as np
 
 from relaplace.laplace.inner import Inner, InnerError
 from relaplace.laplace.joint import Joint
-from relaplace.types import Floats
+from relaplace.support.types import Floats
 
 TIGHT = 1e-10
 _SAME_MODE = 0.3  # standard deviations

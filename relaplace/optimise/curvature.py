@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.optimise.problem import Point, Problem, above_noise, typical
-from relaplace.types import Bools, Floats
+from relaplace.support.types import Bools, Floats
 
 _STEP = 1e-5  # in standard errors, for the first attempt
 _PROBE = 3e-4

@@ -7,7 +7,7 @@ import numpy as np
 
 from relaplace.optimise.problem import NOISIEST, TIGHT, Point, Problem, above_noise, typical
 from relaplace.optimise.quadratic import box_step, convex
-from relaplace.types import Floats
+from relaplace.support.types import Floats
 
 _QUIET = 1e-9  # rounding noise in the objective that can be ignored
 _NEGLIGIBLE = 2e-5  # a fall in it that is not worth any more

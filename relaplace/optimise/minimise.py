@@ -10,7 +10,7 @@ from relaplace.optimise.curvature import Curvature, Flat, measure
 from relaplace.optimise.descent import descend, rough_hessian, runs_away
 from relaplace.optimise.problem import TIGHT, Point, Problem, typical
 from relaplace.optimise.scan import walk
-from relaplace.types import Floats
+from relaplace.support.types import Floats
 
 CONVERGED = 1e-3  # standard errors from the minimum
 # How near the minimum the curvature is measured. A standard error is out by about this share.

@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from relaplace.cores import in_background
-from relaplace.types import Bools, Floats
+from relaplace.support.cores import in_background
+from relaplace.support.types import Bools, Floats
 
 Result = TypeVar("Result")
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cython_lapack
 
-from relaplace.jit import fortran_routine, helper, kernel, pointer, spliced, unchecked
-from relaplace.types import Bytes, Floats
+from relaplace.support.jit import fortran_routine, helper, kernel, pointer, spliced, unchecked
+from relaplace.support.types import Bytes, Floats
 
 Status = NDArray[np.int32]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.optimise.problem import NOISIEST, Point, Problem
-from relaplace.types import Floats
+from relaplace.support.types import Floats
 
 _LEVEL = 1e-3  # a rise in the objective that is as good as none
 _SHOULDER = 0.5, 3.0  # one that shows that the direction has begun to matter

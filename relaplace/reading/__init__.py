@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from relaplace.errors import DataError
+from relaplace.support.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,8 @@ import warnings
 import zipfile
 from typing import Any, NamedTuple
 
-from relaplace.errors import DataError
 from relaplace.reading.layout import Row, find_table, is_number
+from relaplace.support.errors import DataError
 
 LARGEST = 100 * 10**6  # bytes, and for a workbook those that it unpacks to
 _CELLS = 5 * 10**7

@@ -5,7 +5,7 @@ import itertools
 import re
 from typing import Any, NamedTuple
 
-from relaplace.errors import DataError
+from relaplace.support.errors import DataError
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "<na>"])
 _NUMBER = re.compile(

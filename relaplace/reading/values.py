@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relaplace.errors import DataError
-from relaplace.reading.forgiving import Forgiving, key, tidied
+from relaplace.reading.columns import Forgiving, key, tidied
 from relaplace.reading.layout import MISSING, Table, is_number
+from relaplace.support.errors import DataError
 
 _NEGATIVE_CODES = [-9, -99, -999, -9999, -99999, -999999, -9.99, -99.9, -99.99, -999.9, -999.99]
 _POSITIVE_CODES = [999, 9999, 99999, 999999, 9999999]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from relaplace.jit import fortran_routine
+from relaplace.support.jit import fortran_routine
 
 LOWER, LEFT, RIGHT = np.uint8(ord("L")), np.uint8(ord("L")), np.uint8(ord("R"))
 PLAIN, TRANSPOSED, NON_UNIT = np.uint8(ord("N")), np.uint8(ord("T")), np.uint8(ord("N"))

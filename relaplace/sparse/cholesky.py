@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.jit import inlined, kernel, pointer
 from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, potrf, syrk, trsm
 from relaplace.sparse.layout import Layout
-from relaplace.types import Floats
+from relaplace.support.jit import inlined, kernel, pointer
+from relaplace.support.types import Floats
 
 
 @kernel

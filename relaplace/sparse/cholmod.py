@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from relaplace.errors import ModelError
 from relaplace.sparse.tree import triangle
-from relaplace.types import Floats, Indices
+from relaplace.support.errors import ModelError
+from relaplace.support.types import Floats, Indices
 
 BACKENDS = ("auto", "builtin", "cholmod")
 backend: contextvars.ContextVar[str] = contextvars.ContextVar("backend", default="auto")

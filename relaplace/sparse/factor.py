@@ -8,7 +8,7 @@ from relaplace.sparse.inverse import invert
 from relaplace.sparse.quadratic import quadratic_forms
 from relaplace.sparse.solve import substitute
 from relaplace.sparse.symbolic import Analysis, place
-from relaplace.types import Floats, Indices
+from relaplace.support.types import Floats, Indices
 
 
 class Factor:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.jit import inlined, kernel, pointer
 from relaplace.sparse.blas import (
     LEFT,
     LOWER,
@@ -26,7 +25,8 @@ from relaplace.sparse.blas import (
     trtri,
 )
 from relaplace.sparse.layout import Layout
-from relaplace.types import Floats
+from relaplace.support.jit import inlined, kernel, pointer
+from relaplace.support.types import Floats
 
 
 @kernel

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.jit import inlined
-from relaplace.types import Indices, Nodes
+from relaplace.support.jit import inlined
+from relaplace.support.types import Indices, Nodes
 
 SUPERNODE = np.dtype(
     [

@@ -4,7 +4,7 @@ import numpy as np
 
 from relaplace.sparse import cholmod
 from relaplace.sparse.tree import Tree, elimination_tree
-from relaplace.types import Indices
+from relaplace.support.types import Indices
 
 _DISSECTION_FLOPS = 1e10  # from here, nested dissection repays the time that it takes
 

@@ -7,10 +7,10 @@ rest. That is at once for a single state, or for a few neighbours.
 
 import numpy as np
 
-from relaplace.heap import pop, push
-from relaplace.jit import helper, kernel, pointer
 from relaplace.sparse.layout import Layout, locate
-from relaplace.types import Floats, Indices
+from relaplace.support.heap import pop, push
+from relaplace.support.jit import helper, kernel, pointer
+from relaplace.support.types import Floats, Indices
 
 _LOOKUP = 16  # entries, above which eliminating one is cheaper than looking up all their pairs
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from relaplace.jit import kernel, pointer
 from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, TRANSPOSED, gemv, trsv
 from relaplace.sparse.layout import Layout
-from relaplace.types import Floats
+from relaplace.support.jit import kernel, pointer
+from relaplace.support.types import Floats
 
 
 @kernel

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relaplace import memory
-from relaplace.jit import kernel
 from relaplace.sparse import cholmod
 from relaplace.sparse.layout import LINK, SUPERNODE, Layout, locate, search
 from relaplace.sparse.ordering import fill_reducing_tree
 from relaplace.sparse.tree import Tree, grouped, triangle
-from relaplace.types import Floats, Indices
+from relaplace.support import memory
+from relaplace.support.jit import kernel
+from relaplace.support.types import Floats, Indices
 
 # Under this many flops a supernode's columns are quicker one by one than through BLAS.
 _BLAS_FLOPS = 3000

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.jit import kernel
-from relaplace.types import Indices
+from relaplace.support.jit import kernel
+from relaplace.support.types import Indices
 
 
 class Tree(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.errors import ModelError
-from relaplace.tape.intercept import intercepting
-from relaplace.tape.trace import Trace
-from relaplace.tape.traced import Traced
-from relaplace.types import Floats
+from relaplace.support.errors import ModelError
+from relaplace.support.types import Floats
+from relaplace.tape.numpy_api.intercept import intercepting
+from relaplace.tape.tracing.trace import Trace
+from relaplace.tape.tracing.traced import Traced
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import relaplace as rl
 from relaplace import dist
-from tests.support import assert_matches_mpmath, central_differences, replay_of
+from tests.helpers import assert_matches_mpmath, central_differences, replay_of
 
 THREE = 0.3 / 0.1  # 2.9999999999999996
 

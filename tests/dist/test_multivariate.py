@@ -6,7 +6,7 @@ from scipy import sparse, stats
 
 import relaplace as rl
 from relaplace import dist
-from tests.support import central_differences, replay_of
+from tests.helpers import central_differences, replay_of
 
 
 def ring(n):

@@ -13,7 +13,7 @@ from scipy import special
 from relaplace import dist
 from tests import exact
 from tests.exact import assert_within, beta_tails, gamma_tails, log_choose, sensitivity, spread
-from tests.support import assert_matches_mpmath, replay_of
+from tests.helpers import assert_matches_mpmath, replay_of
 
 POINTS, TAILS = 120, 30
 SEED = 0

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import relaplace as rl
 from relaplace import dist
-from tests.support import assert_matches_mpmath, central_differences, replay_of, taped_derivatives
+from tests.helpers import assert_matches_mpmath, central_differences, replay_of, taped_derivatives
 
 REAL = np.array([-30.0, -1.2, 0.0, 0.4, 2.5, 40.0])
 POSITIVE = np.array([-1.0, 1e-6, 0.4, 2.5, 40.0])

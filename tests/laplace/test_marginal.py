@@ -7,7 +7,7 @@ from scipy import optimize
 import relaplace as rl
 from relaplace import dist
 from tests.examples import counts_model
-from tests.support import central_differences
+from tests.helpers import central_differences
 
 
 def test_the_objective_does_not_depend_on_earlier_calls_or_failures():

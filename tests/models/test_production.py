@@ -146,5 +146,5 @@ def test_residuals_name_the_option_that_gives_them(fit):
 
 def test_the_floor_leaves_a_bias_correction_as_it_was(fit, monkeypatch):
     found = rl.bias_correct(fit, "next_biomass")
-    monkeypatch.setattr("relaplace.inference.bias.switches", lambda _: [])
+    monkeypatch.setattr("relaplace.inference.prediction.bias.switches", lambda _: [])
     assert found == rl.bias_correct(fit, "next_biomass")

@@ -1,0 +1,159 @@
+"""Whether the objectives of two fits are likelihoods of the same thing.
+
+They are not if the data differ. Nor are they if a coefficient with no density is integrated out, as
+in REML, unless both fits integrate out the same ones.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relaplace.definition.function import Recorded
+from relaplace.definition.parameters import Parameters
+from relaplace.definition.statements import Term, ids_in
+from relaplace.support.problems import listed
+from relaplace.support.types import Floats
+from relaplace.tape.compiler.program import compile_program
+from relaplace.tape.runtime.jacobian import jacobian_of
+from relaplace.tape.runtime.replay import Replay
+from relaplace.tape.scalar.operations import RANDOM
+from relaplace.tape.tracing.traced import Traced
+
+
+class Subject(NamedTuple):
+    """What an objective is the likelihood of. A saved fit holds these fields under these names."""
+
+    observations: int  # that are present
+    data: list[float] | None  # their fingerprint, unless there are none or parameters enter them
+    latent: list[str]  # the names that rl.latent gives a density
+    integrated: dict[str, int]  # name → how many of its elements are integrated out with none
+    design: dict[str, list[float]]  # the fingerprint of their covariates, by the statement it is in
+
+
+class Entry(NamedTuple):
+    """One fit of a comparison."""
+
+    title: str
+    subject: Subject | None
+    free: set[str]  # the names of its fixed effects
+    random: set[str]
+
+
+def obstacle(a: Entry, b: Entry) -> str | None:
+    """Why the AICs of two fits cannot be compared, as far as what they hold can show."""
+    pair, so = f"The fits {a.title} and {b.title}", "so their AICs cannot be compared."
+    reml = f"as in REML, {so} Fit both by ML, with the coefficients left out of `random`."
+    if (x := a.subject) and (y := b.subject):
+        if x.observations and y.observations and x.observations != y.observations:
+            counts = " and ".join(map(str, sorted([x.observations, y.observations])))
+            return f"{pair} have {counts} observations, {so}"
+        if _differ(x.data, y.data):
+            return (
+                f"{pair} are of different data: their observations have other values, {so} Put a "
+                "transformation in the distribution, as dist.LogNormal does, and not on the data."
+            )
+    for one, other in ((a, b), (b, a)):
+        names = one.random & other.free
+        if one.subject and other.subject:
+            # A factor may be fixed in one fit, and have a density in the other.
+            names -= (
+                set(one.subject.latent) - set(other.subject.latent) - set(one.subject.integrated)
+            )
+            if other.subject.observations and not other.subject.integrated:
+                names |= set(one.subject.integrated)
+        if names:
+            what = f"{listed(sorted(names))}, and the fit {other.title} does not"
+            return f"The fit {one.title} integrates out {what}, {reml}"
+    if (x := a.subject) and (y := b.subject) and x.integrated and y.integrated:
+        same = sum(x.integrated.values()) == sum(y.integrated.values())
+        if not same or any(_differ(x.design[key], y.design.get(key)) for key in x.design):
+            return f"{pair} integrate out different coefficients, {reml}"
+    return None
+
+
+def _fingerprint(values: Floats) -> list[float]:
+    """A few sums that depend on every value and not on their order. Rounding moves them little."""
+    # The arcsinh keeps data in large units from hiding those in small ones.
+    ranked = np.sort(np.arcsinh(values))
+    ramp = np.linspace(-1, 1, len(ranked))
+    return [float(x.sum()) for x in (abs(ranked), ranked, ranked * ramp, ranked * abs(ramp))]
+
+
+def _differ(a: list[float] | None, b: list[float] | None) -> bool:
+    return a is not None and b is not None and not np.allclose(a, b, 0.0, 1e-11 * a[0])
+
+
+def _data(term: Term) -> Floats | None:
+    if isinstance(term.values, Traced):
+        return term.values.current() if term.values.is_constant() else None
+    return np.asarray(term.values)
+
+
+def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
+    statements = recorded.statements
+    terms = [term for each in statements.observed.values() for term in each]
+    parts = list(map(_data, terms))
+    values = np.concatenate([np.empty(0), *(x for x in parts if x is not None)], axis=None)
+    values = values[~np.isnan(values)]
+    moving = sum(term.values.size for term, x in zip(terms, parts, strict=True) if x is None)
+    data = _fingerprint(values) if len(values) and not moving else None
+
+    drawn = _inputs_in(recorded, ids_in(term.values for term in statements.latent))
+    latent = [name for name in parameters.starts if drawn[parameters.free_slots(name)].any()]
+    flat = _without_density(recorded, parameters, drawn, latent)
+    counts = {name: int(flat[parameters.free_slots(name)].sum()) for name in parameters.random}
+    integrated = {name: count for name, count in counts.items() if count}
+    design = _design(recorded, parameters, flat, terms) if integrated and data else {}
+    return Subject(len(values) + moving, data, latent, integrated, design)
+
+
+def _inputs_in(recorded: Recorded, ids: Any) -> np.ndarray:
+    """The free values that these ids are, or else are worked out from."""
+    size = recorded.trace.n_fixed + recorded.trace.n_random
+    if ids.max(initial=0) > size:
+        return recorded.inputs_read(ids)
+    return np.bincount(ids.clip(0), minlength=size + 1)[1:] > 0
+
+
+def _without_density(
+    recorded: Recorded, parameters: Parameters, drawn: np.ndarray, latent: list[str]
+) -> np.ndarray:
+    """The random effects that are coefficients. One in bare arithmetic may have a density there."""
+    flat = ~drawn & (np.arange(len(drawn)) >= parameters.n_fixed)
+    if any(flat[parameters.free_slots(name)].any() for name in latent):
+        # The first state of a walk is no coefficient.
+        steps = recorded.inputs_read(ids_in(term.cost for term in recorded.statements.latent))
+        for slots in map(parameters.free_slots, latent):
+            flat[slots] &= ~steps[slots]
+    if flat.any():
+        flat &= recorded.inputs_read(recorded.objective) & ~recorded.read_outside_statements()
+    return flat
+
+
+def _design(
+    recorded: Recorded, parameters: Parameters, flat: np.ndarray, observed: list[Term]
+) -> dict[str, list[float]]:
+    """From diag XᵀX and Xᵀy, where X is the slope of the arguments in the coefficients."""
+    n, found = parameters.n_fixed, {}
+    for statement, terms in (("observe", observed), ("latent", recorded.statements.latent)):
+        roots, weights = [np.empty(0, np.int32)], [np.empty(0)]
+        for term in terms:
+            y = np.ones(term.values.shape) if (data := _data(term)) is None else np.arcsinh(data)
+            for leaf in term.distribution._leaves():
+                fits = all(
+                    a in (1, b) for a, b in zip(leaf.shape[::-1], y.shape[::-1], strict=False)
+                )
+                if isinstance(leaf, Traced) and fits and leaf.ndim <= y.ndim:
+                    ids = np.broadcast_to(leaf.ids, y.shape)
+                    kept = ~np.isnan(y) & (recorded.trace.kinds(ids) & RANDOM > 0)
+                    roots.append(ids[kept])
+                    weights.append(y[kept])
+        replay = Replay(compile_program(recorded.trace, np.concatenate(roots, dtype=np.int32)))
+        with np.errstate(all="ignore"):
+            replay.set_fixed(parameters.start[:n])
+        replay.set_random(np.zeros(parameters.size - n))
+        slopes = jacobian_of(replay)[:, flat[n:]]
+        sums = np.append(slopes.power(2).sum(axis=0), abs(np.concatenate(weights) @ slopes))
+        if sums.any() and np.isfinite(sums).all():
+            found[statement] = _fingerprint(sums)
+    return found

@@ -1,0 +1,93 @@
+"""A model in a pickle.
+
+It holds the arguments that the model was built from, which every release understands, and apart
+from them the record. Only the release that made a record may replay it, because operations are
+numbered by their place in a table. Any other records the function again.
+"""
+
+import io
+import pickle
+import warnings
+from typing import Any
+
+from relaplace.definition.compiled import Compiled
+from relaplace.definition.conditioning import build
+from relaplace.definition.function import Definition
+from relaplace.definition.parameters import FROZEN, Parameters
+from relaplace.support import release
+from relaplace.support.cores import single_threaded_blas
+
+Packed = dict[str, Any] | bytes  # the first release pickled a whole `Compiled`, as bytes
+
+_FIRST_RECORD = (
+    "relaplace.compiled",
+    "relaplace.laplace.joint",
+    "relaplace.tape.passes",
+    "relaplace.tape.program",
+    "relaplace.tape.simplify",
+    "relaplace.tape.stage",
+)
+
+
+def pack(model: Compiled) -> Packed:
+    """With its function by value if need be, as for one defined in a notebook."""
+    import cloudpickle
+
+    record = {name: value for name, value in vars(model).items() if name != "definition"}
+    return {
+        "release": release.fingerprint(),
+        "arguments": cloudpickle.dumps(_arguments(model)),
+        "record": cloudpickle.dumps(record | {"basis": model.parameters.basis}),
+    }
+
+
+def is_current(packed: Packed) -> bool:
+    return isinstance(packed, dict) and packed["release"] == release.fingerprint()
+
+
+def unpack(packed: Packed) -> Compiled:
+    if isinstance(packed, bytes):
+        given = _arguments(_FirstRelease(io.BytesIO(packed)).load())
+    else:
+        given = pickle.loads(packed["arguments"])
+    layout = Parameters(*(given[x] for x in ("parameters", "random", "bounds", "frozen", "tied")))
+    definition = Definition(given["nll"], given["data"], layout)
+    if isinstance(packed, dict) and is_current(packed):
+        record = pickle.loads(packed["record"])
+        definition = Definition(given["nll"], given["data"], layout.rebased(record.pop("basis")))
+        return Compiled(definition, **record)
+    # Whatever there is to say of the model was said when it was built.
+    with single_threaded_blas(), warnings.catch_warnings(action="ignore"):
+        return build(definition, given["labels"])
+
+
+def _arguments(model: Compiled) -> dict[str, Any]:
+    """Those of a `Model` that is the same as this one."""
+    definition, parameters = model.definition, model.definition.parameters
+    shared = [x for x, slots in parameters.slots.items() if len(parameters.owners[x]) < slots.size]
+    return {
+        "nll": definition.function,
+        "parameters": parameters.starts,
+        "data": definition.data,
+        "random": parameters.random,
+        "bounds": parameters.limits,
+        "frozen": {name: parameters.slots[name] == FROZEN for name in shared},
+        "tied": {name: parameters.slots[name] for name in shared},
+        "labels": {
+            name: [None if isinstance(axis, range) else axis for axis in axes]
+            for name, axes in model.axes.items()
+            if not all(isinstance(axis, range) for axis in axes)
+        },
+    }
+
+
+class _Inert:
+    """Takes the place of any class of an old record, whatever its fields were."""
+
+    def __new__(cls, *fields: Any) -> "_Inert":
+        return super().__new__(cls)
+
+
+class _FirstRelease(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        return _Inert if module in _FIRST_RECORD else super().find_class(module, name)

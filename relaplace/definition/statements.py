@@ -1,0 +1,263 @@
+"""What a model may say besides its objective: `report`, `observe`, `latent` and `flag`."""
+
+import collections
+import contextlib
+import contextvars
+import copy
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relaplace.definition.parameters import element_name
+from relaplace.dist.base import Distribution
+from relaplace.support.types import Ids
+from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
+from relaplace.tape.tracing.traced import Traced, lift, tape_of
+
+
+class Term(NamedTuple):
+    values: Any
+    distribution: Distribution
+    site: Site
+    cost: Any  # what the statement returned
+
+
+class Statements:
+    """All that one run of a model's function has said.
+
+    A subclass may record a variant of the model, with `extra` fixed inputs of its own.
+    """
+
+    extra: Any = np.empty(0)  # their values, and then their traced selves
+
+    def __init__(self, *, checking: bool = False, keeping: bool = False) -> None:
+        self.checking = checking  # the data, which only the first run needs to
+        self.keeping = keeping or checking  # the terms, which fitting does not need
+        self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
+        self.evidence: list[Any] | None = None  # if a list, it gets the data and each log density
+        self.invalid: Site | None = None  # where the model's plain arithmetic last gave NaN
+        self.calls: collections.Counter[str] = collections.Counter()
+        self.reports: dict[str, Any] = {}
+        self.observed: dict[str, list[Term]] = {}
+        self.latent: list[Term] = []
+        self.flags: list[tuple[Any, str, Any]] = []
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.latent, *(term for terms in self.observed.values() for term in terms)]
+
+    def inputs(self, flat: Any) -> Any:
+        """The free values as the model is to see them."""
+        return flat
+
+    def objective(self, result: Any, flat: Any) -> Any:
+        """What is to be recorded in place of the model's result."""
+        return result
+
+    def settle(self, name: str, cost: Any) -> Any:
+        """What a statement returns. The name is "" for `rl.latent`."""
+        return cost
+
+    def _notice(self, *_: Any) -> None:
+        caller = sys._getframe(1)
+        if package_of(caller) != "relaplace" or caller.f_code.co_qualname == "_StandIn.__call__":
+            self.invalid = current_site()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            with (
+                np.errstate(invalid="call", call=self._notice)
+                if self.checking
+                else contextlib.nullcontext()
+            ):
+                yield
+        finally:
+            _current.reset(token)
+
+
+_current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar(
+    "relaplace", default=None
+)
+
+
+def report(**quantities: Any) -> None:
+    """Name derived quantities. Each gets an estimate and a delta-method standard error."""
+    if (statements := _current.get()) is None:
+        return
+    for name, value in quantities.items():
+        if name in statements.reports:
+            raise mistake(
+                f"{name} is reported twice.",
+                "Collect the values with np.stack, and report them once.",
+            )
+        value = lift(value)
+        statements.reports[name] = value.copy() if hasattr(value, "copy") else value
+
+
+def observe(name: str, values: Any, distribution: Distribution) -> Any:
+    """The summed negative log density of data. NaN, `pd.NA` and masked values are missing.
+
+    The name registers the data for simulation, residuals and plots. Calls under one name, as in a
+    loop, are joined in order.
+    """
+    if not isinstance(name, str):
+        raise mistake(
+            "rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).'
+        )
+    values, statements = lift(values), _current.get()
+    if statements and name in statements.substitutes:
+        values = next(statements.substitutes[name])
+    is_data = isinstance(values, np.ndarray | np.float64)
+    if not statements or statements.checking:
+        _check_shapes(name, values, distribution)
+        if statements:
+            statements.calls[name] += 1
+        if is_data:
+            _check_support(name, values, distribution, statements.calls[name] if statements else 1)
+    if not is_data or not (np.isnan(values).any() if values.shape else math.isnan(values)):
+        log_densities = distribution.logpdf(values)
+    else:
+        log_densities = _log_densities_with_gaps(name, values, distribution)
+        if statements and statements.invalid:
+            warnings.warn(
+                f"{name} has NaN, which is taken as missing, just after this gave NaN from a value "
+                f"out of its range, as the log of a negative number does: {statements.invalid}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    cost = _total(log_densities)
+    if not statements:
+        return cost
+    statements.invalid = None
+    if statements.evidence is not None:
+        statements.evidence += values.copy(), log_densities
+    if statements.keeping:
+        statements.observed.setdefault(name, []).append(_term(values, distribution, cost))
+    return statements.settle(name, cost)
+
+
+def latent(values: Any, distribution: Distribution) -> Any:
+    """The summed negative log density of random effects, registered for simulation."""
+    values, statements = lift(values), _current.get()
+    if not statements or statements.checking:
+        _check_shapes("the random effects", values, distribution)
+    cost = _total(log_densities := distribution.logpdf(values))
+    if statements and statements.evidence is not None:
+        statements.evidence.append(log_densities)
+    if statements and statements.keeping:
+        statements.latent.append(_term(values, distribution, cost))
+    return statements.settle("", cost) if statements else cost
+
+
+def flag(condition: Any, message: str, labels: Any = None) -> None:
+    """State a problem of the fit if `condition` holds anywhere at the estimates.
+
+    "{}" in the message stands for the elements where it does, by their `labels` or their indices.
+    """
+    if labels is not None and len(labels) != np.size(condition):
+        what = f"rl.flag has {len(labels)} labels for a condition of shape {np.shape(condition)}."
+        raise mistake(what, "Give one label for each element.")
+    if statements := _current.get():
+        condition = copy.copy(lift(condition) if tape_of(condition) else condition)
+        statements.flags.append((condition, str(message), labels))
+
+
+def _total(log_densities: Any) -> Any:
+    return -(log_densities.sum() if log_densities.shape else log_densities)
+
+
+def _term(values: Any, distribution: Distribution, cost: Any) -> Term:
+    """Arrays are copied, since the model may go on to overwrite them."""
+
+    def kept(value: Any) -> Any:
+        return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
+
+    if values.shape:
+        values, distribution = kept(values), distribution._map(kept)
+    return Term(values, distribution, current_site(), cost)
+
+
+def joined(parts: list[Any]) -> Any:
+    """The arrays of the calls under one name, as one: stacked if they are alike, or end to end."""
+    if len(parts) == 1:
+        return np.asarray(parts[0])
+    if len({np.shape(part) for part in parts}) == 1:
+        return np.stack(parts)
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def ids_in(arrays: Iterable[Any]) -> Ids:
+    """The ids of those that are traced, end to end."""
+    ids = [each.ids for each in arrays if isinstance(each, Traced)]
+    if all(type(each) is int for each in ids):  # as in a long loop
+        return np.array(ids, np.int32)
+    return np.concatenate(ids, axis=None, dtype=np.int32)
+
+
+def _check_shapes(name: str, values: Any, distribution: Any) -> None:
+    """Broadcasting must not count a value twice, as shapes (n,) and (n, 1) would."""
+    if not isinstance(distribution, Distribution):
+        what = f"the distribution of {name} is a {type(distribution).__name__}."
+        raise mistake(what, "Pass one from relaplace.dist, such as dist.Normal(mean, sd).")
+    draws = values.shape[: max(values.ndim - distribution._event_ndim, 0)]
+    try:
+        batch = distribution._batch_shape()
+        if batch in ((), draws) or np.broadcast_shapes(batch, draws) == draws:
+            return
+    except ValueError:
+        pass
+    shapes = " and ".join(str(each.shape) for each in distribution._leaves())
+    raise mistake(
+        f"the values of {name} have shape {values.shape}, but the parameters of their "
+        f"{type(distribution).__name__} have shapes {shapes}.",
+        "Give the parameters the shape of the values, or one that broadcasts to it.",
+    )
+
+
+def _check_support(name: str, values: Any, distribution: Distribution, calls: int) -> None:
+    if not values.shape and math.isfinite(values) and distribution._unobservable(values) is False:
+        return
+    with np.errstate(all="ignore"):
+        outside = distribution._unobservable(values)
+    outside = outside.current() != 0 if isinstance(outside, Traced) else outside
+    if (outside := outside | np.isinf(values)).any():
+        index = np.unravel_index(np.argmax(outside), outside.shape)
+        place = element_name(name, index) + (
+            f", in call {calls} under that name," if calls > 1 else ""
+        )
+        others = f", and so are {outside.sum() - 1} more" if outside.sum() > 1 else ""
+        raise mistake(
+            f"the observation {place} is {values[index]:.12g}, which is outside the support of "
+            f"{type(distribution).__name__}{others}.",
+            f"That is for {distribution._support}. Correct the value, mark it missing with NaN, or "
+            "choose another distribution.",
+        )
+
+
+def _log_densities_with_gaps(name: str, values: Any, distribution: Any) -> Any:
+    """Those of the draws that are present, or their sum."""
+    if not (present := ~np.isnan(values)).any():
+        return np.empty(0)
+    events = tuple(range(-distribution._event_ndim, 0))
+    whole = present.all(axis=events)
+    if (whole == present.any(axis=events)).all():
+        # Another draw stands in for each that is missing, and is then left out.
+        filled = np.where(present, values, values[whole][0])
+        return distribution.logpdf(filled)[whole]
+    if not hasattr(distribution, "_log_density_given"):
+        index = np.unravel_index(
+            np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape
+        )
+        raise mistake(
+            f"the observation {element_name(name, index)} is missing, but the rest of its "
+            f"{type(distribution).__name__} draw is not.",
+            "Mark the whole draw missing, or make the missing values random effects.",
+        )
+    with np.errstate(all="ignore"):
+        return distribution._log_density_given(np.where(present, values, 0.0), present)

@@ -1,7 +1,0 @@
-"""Say, in plain sentences that name the parameters, what is wrong with a fit."""
-
-from relaplace.diagnosis.findings import diagnose, of_reports
-from relaplace.diagnosis.stalls import of_start
-from relaplace.diagnosis.verdict import Ending, moved, named
-
-__all__ = ["Ending", "diagnose", "moved", "named", "of_reports", "of_start"]

@@ -1,0 +1,282 @@
+"""Gaussian vectors, series and fields. The last axis is one draw."""
+
+import copy
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from relaplace.dist.base import Distribution, Generator, guard
+from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
+from relaplace.dist.gaussian.determinants import DenseInverse, SparseLogDeterminant
+from relaplace.dist.gaussian.matrices import (
+    MaternPrecision,
+    require_symmetric,
+    require_symmetric_sum,
+)
+from relaplace.support.types import Shape
+from relaplace.tape.numpy_api import elimination
+from relaplace.tape.numpy_api.products import call, is_steady
+from relaplace.tape.tracing.calls import Call
+from relaplace.tape.tracing.sites import mistake
+from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
+from relaplace.tape.tracing.traced import Traced, lift, tape_of
+
+_SMALL = 8  # up to this order, a factorisation on the tape is faster than a call to LAPACK
+
+
+def _run(function: Call, x: Any) -> Any:
+    if isinstance(x, Traced):
+        return call(function, [x])
+    return function.value(np.asarray(x, float))
+
+
+class Gaussian(Distribution):
+    """One that can be a factor of a `Separable`."""
+
+    _event_ndim = 1
+
+    @abstractmethod
+    def _length(self) -> int | None:
+        """That of one draw, if it has one of its own."""
+
+    @abstractmethod
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        """Q x along the last axis, and log det Q."""
+
+    @abstractmethod
+    def _colour(self, z: Any) -> Any:
+        """Draws with mean zero, from standard normal ones along the last axis."""
+
+    def _check_length(self, x: Any) -> None:
+        if not x.ndim or self._length() not in (None, x.shape[-1]):
+            raise mistake(
+                f"{type(self).__name__} is for vectors of length {self._length() or 'one or more'}"
+                f", but the values have shape {x.shape}.",
+                "The last axis is one draw.",
+            )
+
+    def _log_density(self, x: Any) -> Any:
+        self._check_length(x)
+        weighted, log_determinant = self._precision(x)
+        return 0.5 * (log_determinant - (x * weighted).sum(axis=-1)) - x.shape[-1] * LOG_ROOT_TWO_PI
+
+    def _draw(self, rng: Generator, shape: Shape) -> Any:
+        return self._colour(rng.standard_normal((*shape, self._length() or 0)))
+
+
+class MultivariateNormal(Gaussian):
+    """The normal distribution of a vector, by its dense covariance matrix."""
+
+    _arguments = ("mean", "cov")
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean, self.cov = lift(mean), lift(cov.toarray() if is_sparse(cov) else cov)
+        shape, length = self.cov.shape, self.mean.shape[-1:]
+        if len(shape) < 2 or shape[-1] != shape[-2] or length not in ((), (1,), shape[-1:]):
+            raise mistake(
+                f"MultivariateNormal has a mean of shape {self.mean.shape} and a covariance of "
+                f"shape {shape}.",
+                "The covariance must be square, and match the mean's last axis.",
+            )
+        require_symmetric("MultivariateNormal", self.cov)
+
+    def _length(self) -> int:
+        return int(self.cov.shape[-1])
+
+    def _batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self.mean.shape[:-1], self.cov.shape[:-2])
+
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        mapped = copy.copy(self)
+        mapped.mean, mapped.cov = function(self.mean, 1), function(self.cov, 2)
+        return mapped
+
+    def _is_large(self) -> bool:
+        return self.cov.ndim == 2 and self._length() > _SMALL and is_steady(self.cov)
+
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        cov, n = self.cov, self._length()
+        if self._is_large():
+            inverse = DenseInverse(n)
+            results = _run(inverse, cov[inverse.lower])
+            return x @ results[inverse.places], -results[-1]
+        lower = elimination.cholesky(cov)
+        whitener = elimination.substitute(lower, np.eye(n))
+        weighted = np.swapaxes(whitener, -1, -2) @ whitener @ x[..., None]
+        return weighted[..., 0], -2 * np.log(np.diagonal(lower, 0, -2, -1)).sum(axis=-1)
+
+    def _log_density(self, x: Any) -> Any:
+        self._check_length(x)
+        if self._is_large():
+            return super()._log_density(x - self.mean)
+        # A sum of squares has no parts that cancel, as those of xᵀ Q x do near a correlation of ±1.
+        lower = elimination.cholesky(self.cov)
+        scores = elimination.substitute(lower, (x - self.mean)[..., None])[..., 0]
+        constant = (np.log(np.diagonal(lower, 0, -2, -1)) + LOG_ROOT_TWO_PI).sum(axis=-1)
+        return -0.5 * (scores * scores).sum(axis=-1) - constant
+
+    def _log_density_given(self, x: Any, present: Any) -> Any:
+        """The summed density of the elements present: rows with one pattern share a submatrix."""
+        n, cov, total = self._length(), self.cov, 0.0
+        residuals, patterns = (x - self.mean).reshape(-1, n), present.reshape(-1, n)
+        if cov.ndim > 2:
+            cov = np.broadcast_to(cov, (*x.shape, n)).reshape(-1, n, n)
+        for kept in np.unique(patterns[patterns.any(axis=1)], axis=0):
+            rows = (patterns == kept).all(axis=1)
+            part = (cov if cov.ndim == 2 else cov[rows])[..., kept, :][..., kept]
+            total = total + MultivariateNormal(0.0, part).logpdf(residuals[rows][:, kept]).sum()
+        return total
+
+    def _colour(self, z: Any) -> Any:
+        return (np.linalg.cholesky(self.cov) @ z[..., None])[..., 0]
+
+    def _draw(self, rng: Generator, shape: Shape) -> Any:
+        return self.mean + super()._draw(rng, shape)
+
+
+class AR1(Gaussian):
+    """A stationary series with mean zero, marginal `sd`, and correlation `phi` between neighbours.
+
+    It has no length of its own, so the `size` given to `sample` is the whole shape.
+    """
+
+    _arguments = ("phi", "sd")
+
+    def __init__(self, phi: Any, sd: Any = 1.0) -> None:
+        self.phi, self.sd = lift(phi), lift(sd)
+        try:
+            self._batch_shape()
+        except ValueError:
+            what = f"AR1 has a phi of shape {self.phi.shape} and an sd of shape {self.sd.shape}."
+            raise mistake(
+                what, "Give one of each for each series, with no axis for time."
+            ) from None
+
+    def _length(self) -> None:
+        return None
+
+    def _per_series(self, x: Any) -> tuple[Any, Any]:
+        self._check_length(x)
+        self._check_series(x.shape)
+        return self.phi[..., None], self.sd[..., None]
+
+    def _check_series(self, shape: Shape) -> None:
+        for name, given in (("phi", self.phi.shape), ("sd", self.sd.shape)):
+            # One series may be judged under several values, unless those could be one a time.
+            pairs = zip(given[::-1], shape[-2::-1], strict=False)
+            fits = all(own in (1, n) or (n == 1 and own != shape[-1]) for own, n in pairs)
+            if len(given) >= len(shape) or not fits:
+                raise mistake(
+                    f"the {name} of AR1 has shape {given}, for values of shape {shape}.",
+                    "Give one phi and sd for each series, with no axis for time. For an sd that "
+                    "changes over time, multiply a series whose sd is 1.",
+                )
+
+    def _in_range(self) -> Any:
+        """Zero or NaN, for a series too short for any step to notice phi."""
+        return guard(1 - self.phi, 1 + self.phi, self.sd)
+
+    def _log_density(self, x: Any) -> Any:
+        phi, sd = self._per_series(x)
+        steps = Normal(phi * x[..., :-1], sd * np.sqrt((1 - phi) * (1 + phi))).logpdf(x[..., 1:])
+        first = Normal(0.0, sd).logpdf(x[..., :1]).sum(axis=-1)
+        return first + (steps.sum(axis=-1) if x.shape[-1] > 1 else self._in_range())
+
+    def _log_density_given(self, x: Any, present: Any) -> Any:
+        """Across a gap of k steps, the correlation is phi^k."""
+        phi, sd = (np.broadcast_to(each, x.shape)[present] for each in self._per_series(x))
+        series, time = np.divmod(np.flatnonzero(present), x.shape[-1])
+        follows, values = np.diff(series, prepend=-1) == 0, x[present]
+        link = np.where(follows, phi ** np.where(follows, np.diff(time, prepend=0), 1), 0.0)
+        steps = Normal(link * np.roll(values, 1), sd * np.sqrt(1 - link**2)).logpdf(values)
+        return steps.sum() + np.sum(self._in_range())
+
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        phi, sd = self._per_series(x)
+        share, n = (1 - phi) * (1 + phi), x.shape[-1]
+        steps = (x[..., 1:] - phi * x[..., :-1]) / share
+        ahead = np.concatenate([steps, np.zeros((*x.shape[:-1], 1))], axis=-1)
+        weighted = (np.concatenate([x[..., :1], steps], axis=-1) - phi * ahead) / sd**2
+        log_determinant = -2 * n * np.log(sd) - (n - 1) * np.log(share)
+        return weighted, log_determinant[..., 0] + self._in_range()
+
+    def _colour(self, z: Any) -> Any:
+        x, innovation = np.array(z), np.sqrt(1 - self.phi**2)
+        for t in range(1, z.shape[-1]):
+            x[..., t] = self.phi * x[..., t - 1] + innovation * z[..., t]
+        return self.sd[..., None] * x
+
+    def _draw(self, rng: Generator, shape: Shape) -> Any:
+        if shape in ((), self._batch_shape()):
+            raise no_length()
+        self._check_series(shape)
+        return self._colour(rng.standard_normal(shape))
+
+
+def no_length() -> Exception:
+    return mistake("AR1 has no length of its own.", "Give the whole shape: sample(rng, size=...).")
+
+
+class GMRF(Gaussian):
+    """A field with mean zero, by its sparse precision: a sum of parameter × SciPy matrix.
+
+    The density is complete, with its log-determinant, so the precision must be positive definite.
+    """
+
+    _arguments = ("_weights",)
+
+    def __init__(self, precision: Any) -> None:
+        if tape_of(precision):
+            what = "the precision of a GMRF is a dense array that depends on parameters."
+            raise mistake(what, "Build it as a sum of parameter * scipy.sparse matrix.")
+        terms = SparseSum.of(precision if is_sparse(precision) else lift(precision)).terms
+        self._weights = lift([weight for weight, _ in terms])
+        self._matrices = [sparse.csr_array(matrix, dtype=float) for _, matrix in terms]
+        shape = self._matrices[0].shape
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise mistake(f"the precision of a GMRF has shape {shape}.", "It must be square.")
+        if not is_steady(self._weights):
+            what = "the precision of a GMRF depends on random effects."
+            raise mistake(what, "Build it from fixed effects, and scale the field in the model.")
+        require_symmetric_sum("GMRF", self._weights, self._matrices)
+        self._root = precision.root() if isinstance(precision, MaternPrecision) else None
+
+    @functools.cached_property
+    def _determinant(self) -> SparseLogDeterminant:
+        return SparseLogDeterminant(self._matrices)
+
+    def _log_determinant(self) -> Any:
+        if self._root is None:
+            return _run(self._determinant, self._weights)[0]
+        weights, matrices, rest = self._root
+        return 2 * _run(SparseLogDeterminant(matrices), weights)[0] + rest
+
+    def _length(self) -> int:
+        return int(self._matrices[0].shape[0])
+
+    def _batch_shape(self) -> Shape:
+        return ()
+
+    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self._map(lambda weights: function(weights, 1))
+
+    def _precision(self, x: Any) -> tuple[Any, Any]:
+        columns, terms = (
+            x.reshape(-1, x.shape[-1]).T,
+            zip(self._weights, self._matrices, strict=True),
+        )
+        weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
+        return weighted.T.reshape(x.shape), self._log_determinant()
+
+    def _colour(self, z: Any) -> Any:
+        if (factor := self._determinant.factor(self._weights)) is None:
+            what = "the precision of a GMRF is not positive definite."
+            raise mistake(what, "An intrinsic field cannot be drawn from; add to its diagonal.")
+        return np.reshape([factor.colour(row) for row in z.reshape(-1, z.shape[-1])], z.shape)
+
+    def __repr__(self) -> str:
+        return f"GMRF(precision of order {self._length()})"

@@ -1,0 +1,147 @@
+"""From a compiled model and a start to the numbers of a fit."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from relaplace.definition.compiled import Compiled
+from relaplace.definition.conditioning import with_fixed_decorrelated
+from relaplace.fitting import diagnosis
+from relaplace.fitting.search import Search
+from relaplace.fitting.standard_errors import Directions, Linearised
+from relaplace.laplace import Marginal
+from relaplace.optimise import Optimum, Problem, minimise
+from relaplace.optimise.descent import rough_hessian
+from relaplace.optimise.quadratic import least_share
+from relaplace.support.cores import single_threaded_blas
+from relaplace.support.problems import Problem as Finding
+from relaplace.support.types import Floats
+
+Tick = Callable[[Marginal], None] | None
+
+_ILL_CONDITIONED = 1e-4  # the least eigenvalue of the Hessian, scaled to a unit diagonal
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`values` and `errors` run over the free fixed effects, the random ones, and the reports.
+
+    The random effects' `values` are the engine's coordinates, which `by_name` makes natural.
+    """
+
+    nll: float
+    converged: bool
+    at_minimum: bool  # if perhaps not a unique one
+    problems: list[Finding]
+    values: Floats
+    errors: Floats
+    spread: Floats  # the covariance of the fixed effects is spread · spreadᵀ, where it has meaning
+    hessian: Floats
+    evaluations: int
+
+
+def solve(model: Compiled, start: Floats, tick: Tick = None) -> Solution:
+    with np.errstate(all="ignore"), single_threaded_blas(not model.joint.has_large_blocks):
+        return _solve(model, start, tick, may_decorrelate=True)
+
+
+def _solve(model: Compiled, start: Floats, tick: Tick, *, may_decorrelate: bool) -> Solution:
+    parameters, marginal = model.parameters, Marginal(model.joint, tick)
+    theta, u = np.split(start, [parameters.n_fixed])
+    if not np.array_equal(u, model.joint.start):
+        marginal.anchor = u
+    unused = ~model.joint.program.uses_fixed()
+    lower, upper = (np.where(unused, theta, side) for side in (parameters.lower, parameters.upper))
+    problem = Problem(marginal, lower, upper, exact=not len(u), costly=model.joint.is_costly)
+    if not (first := problem.settle(theta)).finite:
+        return _unstarted(model, marginal, start)
+    search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
+    hessian = rough_hessian(problem, first := search.begin(first))
+    if may_decorrelate and least_share(hessian) < _ILL_CONDITIONED:
+        if twin := with_fixed_decorrelated(model):
+            return _solve_twin(model, twin, start, tick, marginal.evaluations)
+        may_decorrelate = False
+    optimum = minimise(problem, first, hessian)
+    # A start may be too far off for its Hessian to show that columns are collinear.
+    if may_decorrelate and optimum.in_doubt and (twin := with_fixed_decorrelated(model)):
+        return _solve_twin(model, twin, start, tick, marginal.evaluations)
+    optimum, other_mode = _minimise_over_modes(problem, marginal, search.improve(optimum))
+    return _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))
+
+
+def _solve_twin(model: Compiled, twin: Compiled, start: Floats, tick: Tick, spent: int) -> Solution:
+    """Solve the same model in other coordinates of its fixed effects, and come back."""
+    n, size, basis = model.parameters.n_fixed, model.parameters.size, twin.parameters.basis
+    forth, back = (basis.operator(size, inverse=x)[:n, :n] for x in (True, False))
+    found = _solve(twin, np.append(forth @ start[:n], start[n:]), tick, may_decorrelate=False)
+    return dataclasses.replace(
+        found,
+        values=np.append(back @ found.values[:n], found.values[n:]),
+        spread=back @ found.spread,
+        hessian=forth.T @ found.hessian @ forth,
+        evaluations=found.evaluations + spent,
+    )
+
+
+def _minimise_over_modes(
+    problem: Problem, marginal: Marginal, optimum: Optimum
+) -> tuple[Optimum, float | None]:
+    """Warm starts follow one mode of the random effects. See whether a cold start finds the same.
+
+    Returns the objective at the other mode too, if there is one.
+    """
+    joint = marginal.joint
+    if not len(joint.start) or joint.program.steady_hessian or optimum.runaway:
+        return optimum, None
+    for last in (False, True):
+        theta, height = optimum.point.x, marginal.inner.value
+        other = marginal.other_mode(theta)
+        if other is None:
+            return optimum, None
+        if last or other.value >= height:
+            break
+        anchor, marginal.anchor = marginal.anchor, other.u
+        if not (moved := problem.settle(theta)).finite:
+            marginal.anchor = anchor
+            marginal.value(theta)
+            break
+        optimum = minimise(problem, moved)
+    return optimum, other and other.marginal
+
+
+def _solution(ending: diagnosis.Ending) -> Solution:
+    model, marginal, _, optimum, unused, _ = ending
+    curvature, theta, n = optimum.curvature, optimum.point.x, len(unused)
+    verdict = diagnosis.diagnose(ending)
+    probes = [*(each.probe for each in curvature.flats), *verdict.moot, *1e100 * np.eye(n)[unused]]
+    flat = np.reshape(probes, (len(probes), n)).T
+    linearised = Linearised(marginal, model, theta)
+    errors = linearised.standard_errors(
+        Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
+    )
+    errors[np.flatnonzero(diagnosis.moved(model, verdict.without_error))] = np.nan
+    if not verdict.at_minimum:
+        errors[:] = np.nan
+    problems = verdict.problems + diagnosis.of_reports(model, linearised.values)
+    return Solution(
+        optimum.point.value,
+        verdict.converged,
+        verdict.at_minimum,
+        problems,
+        linearised.values,
+        errors,
+        curvature.spread,
+        curvature.slopes @ curvature.slopes.T,
+        marginal.evaluations,
+    )
+
+
+def _unstarted(model: Compiled, marginal: Marginal, start: Floats) -> Solution:
+    n = model.parameters.n_fixed
+    values = np.append(start, np.full(len(model.reports.outputs.node), np.nan))
+    problems, nothing = [diagnosis.of_start(model, marginal, start)], np.full((n, n), np.nan)
+    errors = np.full(len(values), np.nan)
+    return Solution(math.nan, False, False, problems, values, errors, nothing, nothing, 0)

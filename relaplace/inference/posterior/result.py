@@ -1,0 +1,164 @@
+"""The result of sampling."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from relaplace.definition.labels import Axes, row_names
+from relaplace.fit import Fit, Named, display, saving
+from relaplace.fit.result import chosen_names, frame
+from relaplace.inference.arguments import share
+from relaplace.inference.posterior import mixing
+from relaplace.support.problems import Problem
+from relaplace.support.types import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN = 100  # rows in print
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws from a posterior, with a verdict on whether to trust them.
+
+    Attributes:
+        converged: Whether the chains agree, by R-hat.
+        draws: Name → array shaped (chain, draw, ...), for fixed, random and reported names alike.
+        stats: What the sampler did at each draw, under ArviZ's names, such as "diverging".
+    """
+
+    method: str
+    converged: bool
+    draws: Named
+    stats: Named
+    _problems: tuple[Problem, ...]
+    _fit: Fit
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return self._fit._kinds
+
+    @property
+    def _axes(self) -> dict[str, Axes]:
+        return self._fit._axes
+
+    @property
+    def divergences(self) -> int:
+        """How many transitions diverged after warm-up."""
+        return int(self.stats["diverging"].sum())
+
+    @property
+    def problems(self) -> list[Problem]:
+        """Plain sentences on what is wrong, with a `kind` and `names`. Healthy chains have none."""
+        return list(self._problems)
+
+    @property
+    def labels(self) -> dict[str, tuple[list[Any], ...]]:
+        """As a fit's."""
+        return self._fit.labels
+
+    def summary(
+        self, which: str | Iterable[str] | None = None, *, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """Each quantity's mean, sd and quantiles, and how well they are known.
+
+        `mcse` is the Monte Carlo error of the mean, and `geweke_z` pools the chains.
+
+        Args:
+            which: "fixed", "random", "report", or a list of names. The default is everything.
+            level: The share between the outer quantiles.
+        """
+        return _summary(*self._rows(which), share("level", level))
+
+    def geweke(
+        self, which: str | Iterable[str] | None = "fixed", *, discard: int = 0
+    ) -> "pd.DataFrame":
+        """Geweke's z, with a column for each chain, after its first `discard` draws."""
+        rows, draws = self._rows(which)
+        columns = [mixing.geweke(draws[:, [k], discard:]) for k in range(draws.shape[1])]
+        return frame(np.transpose(columns), rows, list(range(len(columns))))
+
+    def to_arviz(self) -> Any:
+        """The draws and statistics as ArviZ holds them, with the model's labels as coordinates."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install 'relaplace[arviz]'") from None
+        dims = {name: [f"{name}_dim_{k}" for k in range(len(x))] for name, x in self._axes.items()}
+        coords = {
+            dim: list(axis)
+            for name, axes in self._axes.items()
+            for dim, axis in zip(dims[name], axes, strict=True)
+        }
+        groups = {"posterior": dict(self.draws), "sample_stats": dict(self.stats)}
+        convert: Any = arviz.from_dict
+        if arviz.__version__.startswith("0."):
+            return convert(**groups, coords=coords, dims=dims)
+        return convert(groups, coords=coords, dims=dims)
+
+    def _rows(self, which: Any) -> tuple[list[str], Floats]:
+        """The names of the rows, and their draws shaped (row, chain, draw)."""
+        names, shape = chosen_names(which, self._kinds), self.stats["lp"].shape
+        parts = [self.draws[name].reshape(*shape, self.draws[name][0, 0].size) for name in names]
+        rows = [row for name in names for row in row_names(name, self._axes[name])]
+        return rows, np.moveaxis(np.concatenate([np.empty((*shape, 0)), *parts], axis=-1), -1, 0)
+
+    def _headline(self) -> str:
+        chains, draws = self.stats["lp"].shape
+        return (
+            f"Posterior by the {self.method} method: {chains} × {draws:,} draws, "
+            f"{self.divergences:,} divergent"
+        )
+
+    def _sections(self) -> list[display.Section]:
+        scalars = [name for name in chosen_names("report", self._kinds) if not self._axes[name]]
+        sections = []
+        for title, which in (("Fixed effects", "fixed"), ("Reported", scalars)):
+            rows, draws = self._rows(which)
+            table = _summary(rows[:_SHOWN], draws[:_SHOWN], 0.95)
+            body = [
+                [name, *display.cells(*row[:5]), f"{row[6]:.0f}", f"{row[7]:.0f}", f"{row[8]:.3f}"]
+                for name, row in zip(table.index, table.to_numpy(), strict=True)
+            ]
+            columns = table.columns.drop(["mcse", "geweke_z"])
+            if len(rows) > _SHOWN:
+                body.append([f"... {len(rows) - _SHOWN:,} more", *[""] * len(columns)])
+            sections += [display.Section([title, *columns], body)] if body else []
+        return sections
+
+    def __repr__(self) -> str:
+        return display.as_text(self._headline(), self._problems, self._sections())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._headline(), self._problems, self._sections())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        problems = saving.with_kinds(state["_problems"], state["_fit"]._axes)
+        vars(self).update(state, _problems=tuple(problems))
+
+
+@np.errstate(all="ignore")
+def _summary(rows: list[str], draws: Floats, level: float) -> "pd.DataFrame":
+    pooled = draws.reshape(len(draws), draws.shape[1] * draws.shape[2])
+    shares, mean = [0.5 - level / 2, 0.5, 0.5 + level / 2], pooled.mean(axis=1)
+    sd = np.sqrt(np.square(pooled - mean[:, None]).sum(axis=1) / (pooled.shape[1] - 1))
+    columns = {"mean": mean, "sd": sd}
+    columns |= zip((f"q{100 * p:.6g}" for p in shares), np.quantile(pooled, shares, 1), strict=True)
+    measures = mixing.mcse, mixing.ess_bulk, mixing.ess_tail, mixing.r_hat
+    columns |= {measure.__name__: measure(draws) for measure in measures}
+    columns["geweke_z"] = mixing.geweke(draws)
+    return frame(np.column_stack(list(columns.values())), rows, list(columns))
+
+
+def assemble(
+    fit: Fit, method: str, chains: list[tuple[Floats, np.ndarray]], problems: list[Problem]
+) -> Posterior:
+    model = fit._live()[0]
+    values, statistics = (np.stack(each) for each in zip(*chains, strict=True))
+    converged, found = mixing.verdict(model, values[..., : model.parameters.size], statistics)
+    stats = Named({name: statistics[name] for name in statistics.dtype.names or ()})
+    draws = Named(model.by_name(values))
+    return Posterior(method, converged, draws, stats, (*problems, *found), fit)

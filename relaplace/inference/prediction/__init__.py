@@ -1,0 +1,1 @@
+"""Derived quantities, worked out after a fit."""

@@ -1,0 +1,1 @@
+"""Simulation from a fitted model, and the checks that rest on it."""

@@ -1,0 +1,57 @@
+"""Notice terms that are weighted or mixed, and so are not densities of the model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from relaplace.definition.compiled import Compiled
+from relaplace.definition.statements import Statements
+from relaplace.support.errors import ModelError
+from relaplace.support.types import Floats
+
+
+class _Raised(Statements):
+    """Each term under a name costs more by its own amount, so that no weights can cancel."""
+
+    def __init__(self, name: str, size: float) -> None:
+        super().__init__()
+        self._name, self._size, self._rng = name, size, np.random.default_rng(0)
+        self.total = 0.0
+
+    def settle(self, name: str, cost: Any) -> Any:
+        # A term whose values are all missing costs nothing, whatever its weight.
+        if name != self._name or cost == 0:
+            return cost
+        self.total += (rise := self._size * self._rng.uniform(0.5, 1.5))
+        return cost + rise
+
+
+@np.errstate(all="ignore")
+def require_unweighted(
+    model: Compiled, flat: Floats, name: str, refusal: str, *, or_absent: bool = False
+) -> None:
+    """The terms under an observed name, or of rl.latent for "", must be added as they are.
+
+    A large rise finds a cap on a term, and a second point a weight that is 1 only at the first.
+    `or_absent` also allows terms that are no part of the objective, as data held out are.
+    """
+    added = absent = True
+    first, second = (model.definition, flat), model.witness.place(model.definition)
+    for (definition, point), size in ((first, 1.0), (first, 1e4), (second, 1.0)):
+        before, raised = definition.plain(point)[0], _Raised(name, size)
+        try:
+            rise = float(definition.run(point, raised)) - before
+        except (ArithmeticError, ValueError):  # as math.log(math.exp(-cost)) gives
+            rise = math.nan
+        added &= abs(rise - raised.total) <= 1e-6 + 1e-11 * (abs(before) + raised.total)
+        absent &= rise == 0
+    if not (added or (absent and or_absent)):
+        statements = model.definition.plain(flat, keeping=True)[1]
+        terms = statements.observed[name] if name else statements.latent
+        sites = "".join(dict.fromkeys(f"\n  {term.site}" for term in terms))
+        raise ModelError(
+            f"{refusal}: a term of {name or 'rl.latent'} is given a weight, or is not simply "
+            f"added, as in a mixture, so it is not a density.{sites}\n"
+            "In place of a weight, scale its sd or its sample size."
+        )

@@ -1,0 +1,130 @@
+"""A chain, run a leg at a time, so that any worker can take it up where the last one left it.
+
+A leg ends after a set number of gradients, and never by the clock, so the draws depend on the seed
+alone.
+"""
+
+import copy
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from relaplace.nuts.adaptation import StepSize, Window, new_frame, window_edges
+from relaplace.nuts.centre import Centre
+from relaplace.nuts.targets import Density
+from relaplace.nuts.trajectory import DRAW, GRADIENT, POSITION, Tree, acceptance, new_tree, shuffle
+from relaplace.nuts.whitening import Frame, locate
+from relaplace.support.types import Floats
+from relaplace.tape.runtime.replay import Replay
+
+STATISTICS = np.dtype(
+    [
+        ("lp", float),
+        ("energy", float),
+        ("acceptance_rate", float),
+        ("step_size", float),
+        ("tree_depth", np.int64),
+        ("n_steps", np.int64),
+        ("diverging", np.bool_),
+        ("reached_max_treedepth", np.bool_),
+    ]
+)
+_LEG = 0.3  # seconds, roughly
+_CURVATURES = 25  # measured in each window
+
+
+class Plan(NamedTuple):
+    density: Density
+    warmup: int
+    draws: int
+    target_accept: float
+    max_depth: int
+
+
+@dataclass
+class Chain:
+    rng: np.random.Generator
+    frame: Frame
+    z: Floats
+    mode: Floats  # of the random effects, if they are integrated out
+    step: float
+    tuner: StepSize
+    window: Window = field(default_factory=Window)
+    iteration: int = 0
+    least_depth: int = 0
+
+
+class Leg(NamedTuple):
+    chain: Chain
+    values: Floats  # of each draw after warm-up: θ, u and the reports
+    statistics: np.ndarray
+
+
+def first_frame(density: Density, centre: Centre) -> Frame:
+    point, logged = centre.point[: density.size], np.zeros(len(centre.spread), np.bool_)
+    return new_frame(density.joint, [point], centre.bounds, centre.spread.T, logged)
+
+
+def new_chain(
+    density: Density, frame: Frame, mode: Floats, seed: np.random.SeedSequence
+) -> Chain | None:
+    """From a point scattered about the centre, or nearer to it if the density is poor there."""
+    rng, step = np.random.default_rng(seed), 0.7 * density.size**-0.25
+    target, tree = density.target(mode), new_tree(density.size, 1)
+    target.stand(frame, tree, np.zeros(density.size))
+    # A Gaussian's potential would rise by half its dimension.
+    ceiling = tree.picked["potential"][DRAW] + 3 * density.size + 20
+    for scatter in (1.0, 1.0, 0.5, 0.25, 0.1, 0.01, 0.0):
+        z = scatter * rng.standard_normal(density.size)
+        if target.stand(frame, tree, z) and not tree.picked["potential"][DRAW] > ceiling:
+            return Chain(rng, frame, z, target.mode, step, StepSize(step))
+    return None
+
+
+@np.errstate(all="ignore")
+def run_leg(plan: Plan, chain: Chain) -> Leg:
+    density, chain = plan.density, copy.deepcopy(chain)  # an executor may run a task twice
+    target, tree = density.target(chain.mode), new_tree(density.size, plan.max_depth)
+    frame, state, draw = chain.frame, tree.state[0], tree.picked[DRAW]
+    target.stand(frame, tree, chain.z)
+    reports, n, values, statistics = Replay(density.reports), len(frame.x), [], []
+    budget = max(_LEG / density.seconds_per_gradient, 30)
+    while budget > 0 and chain.iteration < plan.warmup + plan.draws and chain.frame is frame:
+        state["least_depth"] = chain.least_depth * (chain.iteration >= plan.warmup)
+        shuffle(tree, chain.rng)
+        target.transition(frame, tree, chain.step)
+        chain.z, chain.iteration = tree.picks[DRAW, POSITION].copy(), chain.iteration + 1
+        locate(frame, chain.z, target.place)
+        budget -= state["steps"] + 5 * density.is_fused
+        if chain.iteration <= plan.warmup:
+            _adapt(plan, chain, target.place.point, tree)
+            continue
+        point = target.complete(chain.rng)
+        reports.set_fixed(point[:n])
+        reports.set_random(point[n:])
+        values.append(np.append(point, reports.outputs()))
+        energies = -draw["potential"], draw["energy"], acceptance(tree), chain.step
+        counts = state["depth"], state["steps"], state["diverged"], state["saturated"]
+        statistics.append((*energies, *counts))
+    chain.mode = target.mode
+    return Leg(chain, np.array(values), np.array(statistics, STATISTICS))
+
+
+def _adapt(plan: Plan, chain: Chain, point: Floats, tree: Tree) -> None:
+    edges, n, joint = window_edges(plan.warmup), len(chain.frame.x), plan.density.joint
+    chain.step = chain.tuner.learn(plan.target_accept - acceptance(tree))
+    if chain.iteration == plan.warmup:
+        chain.step = chain.tuner.settled
+    if not 0 < (last := np.searchsorted(edges, chain.iteration)) < len(edges):
+        return
+    chain.window.add(chain.frame, point[:n], tree.picks[DRAW, GRADIENT, :n])
+    chain.window.steps += tree.state["steps"][0]
+    every = max((edges[last] - edges[last - 1]) // _CURVATURES, 1)
+    if (edges[last] - chain.iteration) % every == 0:
+        chain.window.points.append(point.copy())
+    if chain.iteration == edges[last]:
+        chain.frame, chain.z = chain.window.improve(chain.frame, joint), np.zeros(len(point))
+        chain.least_depth = min(chain.window.least_depth(), plan.max_depth - 1)
+        chain.window, chain.step = Window(), chain.tuner.settled
+        chain.tuner = StepSize(chain.step)

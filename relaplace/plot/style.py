@@ -1,0 +1,66 @@
+"""The one style. It is set on each axes, and Matplotlib's own settings are left alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from relaplace.support.errors import ModelError
+
+# Okabe and Ito's palette, which the colour-blind can tell apart. Lines and markers differ too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "D", "v")
+GREY = "#555555"
+
+
+def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+    """`ax` in the style of these plots, or new axes on a figure of `size` inches."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(True, color="#E6E6E6", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def look(k: int) -> dict[str, Any]:
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": LINES[k % len(LINES)]}
+
+
+def plain(label: Any) -> str:
+    """Text that Matplotlib will not read as mathematics, or hide for a leading underscore."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def legend(ax: Any) -> None:
+    if count := len(ax.get_legend_handles_labels()[0]):
+        ax.legend(frameon=False, fontsize="small", ncols=1 + count // 7)
+
+
+def tick_labels(axis: Any, labels: Sequence[Any], most: int = 60, **options: Any) -> None:
+    """One for each position from zero, thinned out if they are many."""
+    places = range(0, len(labels), 1 + (len(labels) - 1) // most) if len(labels) else range(0)
+    axis.set_ticks(places, [plain(labels[k]) for k in places], fontsize="small", **options)
+
+
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def log_scale(ax: Any) -> None:
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 2000 * low else (1,)))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def require(value: Any, kind: Any, function: str, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise ModelError(f"rl.plot.{function} takes {wanted}, and not a {type(value).__name__}.")

@@ -1,0 +1,13 @@
+"""What the functions of NumPy and SciPy mean for traced arrays."""
+
+# Importing these fills the tables that a traced array dispatches on.
+from relaplace.tape.numpy_api import (  # noqa: F401
+    einsum,
+    linalg,
+    piecewise,
+    products,
+    reductions,
+    structure,
+    tails,
+    ufuncs,
+)

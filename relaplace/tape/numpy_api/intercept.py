@@ -1,0 +1,192 @@
+"""Reach the calls that NumPy's dispatch protocols do not.
+
+`np.array([[1, rho], [rho, 1]])` and `scipy.linalg.expm` never ask their arguments how to proceed,
+and `np.exp([a, 1])` does not look inside its list. While a model is recorded, its own code is
+handed a stand-in for each function, which calls the real one unless a traced value is among the
+arguments. Libraries and other threads see the real one throughout, and all is put back afterwards.
+"""
+
+import contextlib
+import functools
+import operator
+import os
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from relaplace.tape.numpy_api import linalg, reductions, structure
+from relaplace.tape.numpy_api.ufuncs import operation
+from relaplace.tape.tracing.sites import package_of
+from relaplace.tape.tracing.traced import FUNCTIONS, UFUNCS, Traced, dispatch, lift, tape_of
+
+
+def _as_array(a: Any, dtype: Any = None) -> Any:
+    return structure.array(a, dtype, copy=False)
+
+
+def _cholesky(a: Any, lower: bool = False, check_finite: bool = True) -> Any:
+    return linalg.cholesky(a, upper=not lower)
+
+
+def _solve(a: Any, b: Any, *, assume_a: Any = None, check_finite: bool = True) -> Any:
+    """What may be assumed of the matrix changes the method, and not the answer."""
+    return linalg.solve(a, b)
+
+
+_SPECIAL: dict[str, Callable[..., Any]] = {
+    "logsumexp": reductions.log_sum_exp,
+    "log_softmax": reductions.log_softmax,
+    "softmax": lambda x, axis=None: np.exp(reductions.log_softmax(x, axis)),
+    "polygamma": lambda n, x: operation("polygamma", n, x),
+}
+_LINALG: dict[str, Callable[..., Any]] = {
+    "expm": linalg.expm,
+    "cholesky": _cholesky,
+    "cho_factor": lambda a, lower=False, check_finite=True: (_cholesky(a, lower), lower),
+    "cho_solve": linalg.cho_solve,
+    "solve_triangular": linalg.solve_triangular,
+    "solve": _solve,
+    "inv": linalg.inv,
+    "det": linalg.det,
+    "block_diag": linalg.block_diag,
+}
+INTERCEPTED: dict[str, dict[str, Callable[..., Any]]] = {
+    "numpy": {
+        "array": structure.array,
+        "asarray": _as_array,
+        "asanyarray": _as_array,
+        "full": structure.full,
+        "full_like": structure.full_like,
+    },
+    "scipy.special": _SPECIAL,
+    "scipy.linalg": _LINALG,
+    "autograd.scipy.special": _SPECIAL,
+    "autograd.scipy.linalg": _LINALG,
+}
+
+_MODULES = (*INTERCEPTED, "numpy.linalg")
+_OF_SEQUENCES = {*structure.OF_SEQUENCES, "block", "select", "multi_dot"}
+_OWN = str(Path(__file__).parents[2]) + os.sep
+_INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+
+
+class _Recorder:
+    """Who is recording now."""
+
+    lock = threading.RLock()
+    thread = 0
+    package = ""
+
+
+class _StandIn:
+    def __init__(self, name: str, real: Any, implementation: Any) -> None:
+        self.__name__, self.__wrapped__, self._implementation = name, real, implementation
+
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        real, name = self.__wrapped__, self.__name__
+        if len(inputs) == 1 and type(inputs[0]) is Traced and not options and real in UFUNCS:
+            return UFUNCS[real](*inputs)
+        if "like" in options or not tape_of(*inputs, *options.values()):
+            return real(*inputs, **options)
+        if self._implementation or name in _OF_SEQUENCES:
+            return dispatch(name, self._implementation or FUNCTIONS[real], inputs, options)
+        return real(*(lift(each) if tape_of(each) else each for each in inputs), **options)
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.__wrapped__, name)
+        return _StandIn(name, found, None) if name in ("reduce", "accumulate") else found
+
+    def __eq__(self, other: object) -> bool:
+        return bool(other is self or other == self.__wrapped__)
+
+    def __hash__(self) -> int:
+        return hash(self.__wrapped__)
+
+    def __reduce__(self) -> Any:
+        return operator.getitem, ((self.__wrapped__,), 0)
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    return file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
+
+
+def _is_users(scope: dict[str, Any]) -> bool:
+    package = str(scope.get("__name__")).partition(".")[0]
+    if package in ("relaplace", _Recorder.package):
+        return package != "relaplace"
+    return not _is_installed(str(scope.get("__file__")))
+
+
+def _attribute(name: str, stand_in: _StandIn, for_autograd: bool) -> property:
+    def get(module: ModuleType) -> Any:
+        caller, real = sys._getframe(1), module.__dict__[name]
+        if caller.f_code.co_filename.startswith(_OWN):
+            return real
+        if not (_is_users(caller.f_globals) or (for_autograd and package_of(caller) == "autograd")):
+            return real
+        # `from numpy import array`, in a module that a model imports, must not keep the stand-in.
+        passing = caller.f_code.co_name != "<module>" and threading.get_ident() == _Recorder.thread
+        return stand_in if passing and real is stand_in.__wrapped__ else real
+
+    return property(get, lambda module, value: vars(module).__setitem__(name, value))
+
+
+@functools.cache
+def _disguise(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
+    """A class for the module that hands out stand-ins, and those by the id of the real function."""
+    table, stand_ins = INTERCEPTED.get(module.__name__, {}), {}
+    known = set(map(id, [*FUNCTIONS, *UFUNCS]))
+    # With `__getattr__` defined, no interpreter takes its shortcut for plain modules.
+    members: dict[str, Any] = {"__slots__": (), "__getattr__": ModuleType.__getattribute__}
+    for name, real in vars(module).items():
+        if name in table or id(real) in known:
+            stand_ins[id(real)] = _StandIn(real.__name__, real, table.get(name))
+            members[name] = _attribute(name, stand_ins[id(real)], name in table)
+    return type("module", (type(module),), members), stand_ins
+
+
+def _globals_of(thing: Any) -> dict[str, Any]:
+    if isinstance(thing, ModuleType):
+        return vars(thing)
+    thing = thing.func if isinstance(thing, functools.partial) else thing
+    return getattr(thing, "__globals__", None) or getattr(type(thing).__call__, "__globals__", {})
+
+
+def _namespaces(model: Any) -> list[dict[str, Any]]:
+    """The globals of the model's function, and of the user's functions that it can reach."""
+    found: dict[int, dict[str, Any]] = {}
+    waiting = [model]
+    while waiting:
+        each = waiting.pop()
+        scope = _globals_of(each)
+        if id(scope) not in found and (each is model or "__file__" in scope) and _is_users(scope):
+            found[id(scope)] = scope
+            waiting += [v for v in list(scope.values()) if type(v) in (FunctionType, ModuleType)]
+    return list(found.values())
+
+
+@contextlib.contextmanager
+def intercepting(model: Callable[..., Any]) -> Iterator[None]:
+    with _Recorder.lock, contextlib.ExitStack() as undo:
+        undo.callback(setattr, _Recorder, "package", _Recorder.package)
+        _Recorder.thread = threading.get_ident()
+        _Recorder.package = str(_globals_of(model).get("__name__")).partition(".")[0]
+        stand_ins = {}
+        for module in filter(None, map(sys.modules.get, _MODULES)):
+            disguise, own = _disguise(module)
+            stand_ins.update(own)
+            undo.callback(setattr, module, "__class__", type(module))
+            module.__class__ = disguise
+        for scope in _namespaces(model):
+            for name, value in list(scope.items()):
+                if id(value) in stand_ins:
+                    undo.callback(scope.__setitem__, name, value)
+                    scope[name] = stand_ins[id(value)]
+        yield

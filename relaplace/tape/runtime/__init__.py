@@ -1,0 +1,1 @@
+"""Run a program at a point, and look inside it there."""

@@ -1,0 +1,186 @@
+"""Run a program at a point, evaluating each stage only when it is asked for."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from relaplace.support.cores import in_background
+from relaplace.support.types import Floats, Indices
+from relaplace.tape.compiler.graph import ONE
+from relaplace.tape.compiler.passes import VECTOR, Pass
+from relaplace.tape.compiler.program import Program
+from relaplace.tape.compiler.simplify import Outputs
+from relaplace.tape.compiler.stage import GRADIENT, HESSIAN, SLOPES, STEADY, VALUE, Code
+from relaplace.tape.runtime import sweeps
+from relaplace.tape.tracing.calls import Pullback
+
+_CHUNK = 1 << 20  # entries of a Jacobian held at once
+_TILE = 1 << 14  # nodes that stay in the cache between the steps of a vector function
+
+
+class Replay:
+    """The workspace of one thread."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._code, self._stages = program.code, program.stages
+        self._values = np.zeros(program.stages[-1])
+        self._values[ONE] = 1.0
+        self._adjoints = np.zeros(program.stages[-1])
+        self._pullbacks: list[tuple[Pullback, int]] = []
+        self._done = STEADY
+        self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
+
+    def set_fixed(self, fixed: Floats) -> None:
+        self._values[self.program.fixed] = fixed
+        self._done, self._pullbacks, self.sensitivity[0] = STEADY, [], 0.0
+        first = self._stages[STEADY]
+        for node, count, call in self.program.calls:
+            sweeps.forward(self._code, self._values, first, node)
+            results, pullback = call.linearise(self._read(self._operands(node), self._values))
+            first = node + 1 + count
+            self._values[node + 1 : first] = results[:count]
+            self._pullbacks.append((pullback, len(results)))
+        sweeps.forward(self._code, self._values, first, self._stages[VALUE])
+
+    def set_random(self, random: Floats) -> None:
+        self._values[self.program.random] = random
+        self._done = STEADY
+
+    def outputs(self) -> Floats:
+        self._advance(VALUE)
+        return self._read(self.program.outputs, self._values)
+
+    def gradient(self) -> Floats:
+        self._advance(GRADIENT)
+        return self._read(self.program.gradient, self._values)
+
+    def hessian(self) -> Floats:
+        self._advance(HESSIAN)
+        return self._read(self.program.hessian, self._values)
+
+    def pull(
+        self,
+        outputs: Floats | None = None,
+        gradient: Floats | None = None,
+        hessian: Floats | None = None,
+    ) -> Floats:
+        """The derivative in the random inputs of a weighted sum of outputs, gradient and Hessian.
+
+        Its derivative in the fixed inputs builds up, over any number of calls, for `pull_fixed`.
+        """
+        self._advance(SLOPES)
+        program, last = self.program, VALUE
+        for stage, wanted, weights in (
+            (VALUE, program.outputs, outputs),
+            (GRADIENT, program.gradient, gradient),
+            (HESSIAN, program.hessian, hessian),
+        ):
+            if weights is not None:
+                sweeps.scatter(wanted.scale, wanted.node, weights, self._adjoints)
+                last = stage
+        self._reverse(self._stages[VALUE], self._stages[last + 1])
+        return self._take(program.random)
+
+    def pull_fixed(self) -> Floats:
+        last = self._stages[VALUE]
+        for (node, count, _), (pullback, size) in zip(
+            reversed(self.program.calls), reversed(self._pullbacks), strict=True
+        ):
+            self._reverse(node + 1 + count, last)
+            weights = self._take(slice(node + 1, node + 1 + count))
+            if weights.any():
+                padded = weights if count == size else np.append(weights, np.zeros(size - count))
+                sweeps.scatter(*self._operands(node), pullback(padded), self._adjoints)
+            last = node
+        self._reverse(self._stages[STEADY], last)
+        return self._take(self.program.fixed)
+
+    def push(self, fixed: Floats, random: Floats | float, *, gradient: bool = False) -> Floats:
+        """The derivative of the outputs, or of the gradient, along a direction in the inputs."""
+        self._advance(SLOPES)
+        program, tangents = self.program, np.empty_like(self._values)
+        tangents[: program.fixed.start] = 0.0
+        tangents[program.fixed], tangents[program.random] = fixed, random
+        first = self._stages[STEADY]
+        for node, count, call in program.calls:
+            sweeps.tangent(self._code, self._values, tangents, first, node)
+            x, dx = (self._read(self._operands(node), of) for of in (self._values, tangents))
+            first = node + 1 + count
+            tangents[node + 1 : first] = call.push(x, dx)[:count] if dx.any() else 0.0
+        last = self._stages[(GRADIENT if gradient else VALUE) + 1]
+        sweeps.tangent(self._code, self._values, tangents, first, last)
+        return self._read(program.gradient if gradient else program.outputs, tangents)
+
+    def jacobian(self, chosen: Any = slice(None)) -> Iterator[tuple[Indices, Indices, Floats]]:
+        """The outputs' Jacobian in the random inputs, as successive chunks of compressed rows."""
+        self._advance(SLOPES)
+        scale, node = (each[chosen] for each in self.program.outputs)
+        size, room = len(self._values), _CHUNK + self.program.n_random
+        work = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size + 1, np.int64)
+        bounds = self.program.random.start, self.program.random.stop, self._stages[VALUE]
+        while len(node):
+            rows = np.zeros(len(node) + 1, np.int64), np.empty(room, np.int64), np.empty(room)
+            done = sweeps.jacobian_rows(self._code, self._values, (scale, node), bounds, rows, work)
+            filled = rows[0][done]
+            yield rows[0][: done + 1], rows[1][:filled], rows[2][:filled]
+            scale, node = scale[done:], node[done:]
+
+    def update(self, nodes: Indices) -> Floats:
+        """Evaluate these nodes alone, in order. Gives every node's value, to read or to change."""
+        sweeps.forward_chosen(self._code, self._values, nodes)
+        return self._values
+
+    def scalar(self) -> sweeps.Scalar:
+        """This workspace, for a kernel to evaluate the first output in."""
+        scale, node = self.program.outputs
+        output = float(scale[0]), int(node[0]), self._stages[GRADIENT]
+        return sweeps.Scalar(self._code, self._values, self._adjoints, *output)
+
+    def _advance(self, stage: int) -> None:
+        while self._done < stage:
+            _run(self._code, self._values, self.program.passes[self._done + 1])
+            self._done += 1
+
+    def _reverse(self, first: int, last: int) -> None:
+        sweeps.reverse(self._code, self._values, self._adjoints, first, last, self.sensitivity)
+
+    def _take(self, nodes: slice) -> Floats:
+        adjoints = self._adjoints[nodes].copy()
+        self._adjoints[nodes] = 0.0
+        return adjoints
+
+    def _operands(self, node: int) -> Outputs:
+        terms = slice(self._code.start[node], self._code.start[node + 1])
+        return Outputs(self._code.coef[terms], self._code.left[terms])
+
+    @staticmethod
+    def _read(wanted: Outputs, values: Floats) -> Floats:
+        out = np.empty(len(wanted.node))
+        sweeps.gather(wanted.scale, wanted.node, values, out)
+        return out
+
+
+def _run(code: Code, values: Floats, passes: list[Pass]) -> None:
+    for first, middle, last, vector in passes:
+        sweep = _vector if vector else sweeps.forward
+        if middle == last:
+            sweep(code, values, first, last)
+            continue
+        second = in_background(functools.partial(sweep, code, values, middle, last))
+        try:
+            sweep(code, values, first, middle)
+        finally:
+            second.result()
+
+
+@np.errstate(all="ignore")
+def _vector(code: Code, values: Floats, first: int, last: int) -> None:
+    function, shift = VECTOR[int(code.op[first])], int(code.start[first]) - first
+    for begin, end in itertools.pairwise([*range(first, last, _TILE), last]):
+        terms, out = slice(begin + shift, end + shift), values[begin:end]
+        sweeps.gather(code.coef[terms], code.left[terms], values, out)
+        function(out, out)

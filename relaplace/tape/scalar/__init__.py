@@ -1,0 +1,1 @@
+"""The table of scalar operations, with their values and their derivatives."""

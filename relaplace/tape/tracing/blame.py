@@ -1,0 +1,187 @@
+"""Follow a trace backwards: to the cause of a NaN or of a dense Hessian, or to what is read."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace.support.jit import int64, kernel, unchecked
+from relaplace.support.types import Bools, Floats
+from relaplace.tape.scalar.operations import (
+    DOT,
+    FIRST_FUNCTION,
+    GUARDED_DOT,
+    NAMES,
+    OPERATIONS,
+    RESULT,
+    SUBTRACT,
+    SUM,
+)
+from relaplace.tape.tracing.sites import Site
+from relaplace.tape.tracing.trace import Arrays, Trace
+
+# By opcode, whether an operation is a step function.
+STEPS = np.array(
+    [False] * FIRST_FUNCTION + [set(each.partials) == {"0"} for each in OPERATIONS.values()]
+)
+
+
+class Fault(NamedTuple):
+    """The first operation to give a value that is not finite, among those the result needs."""
+
+    place: str
+    in_data: bool  # whether it came in as a constant
+    overflow: bool  # whether it is an infinity, and not a NaN
+
+
+class Coupling(NamedTuple):
+    """An operation that is not linear, and how many random inputs it ties together."""
+
+    site: Site
+    width: int
+    gathering: Site  # where they were summed, before that
+
+    def __str__(self) -> str:
+        lines = dict.fromkeys(f"\n  {site}" for site in (self.gathering, self.site))
+        return f"This code ties {self.width:,} random effects to one another:{''.join(lines)}"
+
+
+def first_fault(trace: Trace, root: int) -> Fault:
+    """Follow a non-finite value at the starting point back to where it arose."""
+    arrays, values = trace.arrays(), trace.values(np.arange(len(trace)))
+    node = root
+    while True:
+        op = arrays.op[node]
+        source = max(call for call in trace.calls if call < node) if op == RESULT else node
+        operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
+        given = np.where(
+            operands > 0, values[operands.clip(0)], arrays.constants[-operands.clip(None, 0)]
+        )
+        bad = ~np.isfinite(given)
+        if op == GUARDED_DOT:
+            bad &= np.repeat(given[::2] != 0, 2)
+        # Infinity may be harmless, as in exp(−inf); NaN never is.
+        suspects = operands[np.isnan(given) & bad] if np.isnan(given[bad]).any() else operands[bad]
+        if not len(suspects) or suspects.min() <= 0:
+            break
+        node = int(suspects.min())
+    site, index = trace.origin(source)
+    if len(suspects):
+        at = int(np.flatnonzero(operands == suspects[suspects <= 0][0])[0])
+        what = f"the data or a constant holds {_number(given[at])}"
+        index = index or ((at // (1 + (op in (DOT, GUARDED_DOT))),) if len(operands) > 3 else ())
+    elif op == RESULT:
+        what = f"{trace.calls[source].name} failed, or gave {_number(values[node])}"
+    else:
+        what = _describe(op, given)
+    element = f"  element [{','.join(map(str, index))}]" if index else ""
+    return Fault(f"{site}{element}: {what}", bool(len(suspects)), math.isinf(values[node]))
+
+
+def _describe(op: int, operands: Floats) -> str:
+    if op in (SUM, SUBTRACT, DOT, GUARDED_DOT):
+        return f"arithmetic overflows on {_number(np.abs(operands).max())}"
+    if NAMES[op] == "nonnegative":
+        return f"an argument is out of its range, by {_number(-operands[0])}"
+    if NAMES[op] == "reciprocal":
+        return f"division by {_number(operands[0])}"
+    return f"{NAMES[op]} of {' and '.join(map(_number, operands))}"
+
+
+def _number(value: float) -> str:
+    return "NaN" if math.isnan(value) else f"{value:.4g}"
+
+
+def widest_coupling(trace: Trace, root: int) -> Coupling | None:
+    """The operation that seems to tie most random inputs together, with their exact count."""
+    if root <= 0:
+        return None
+    arrays, inputs = trace.arrays(), slice(1 + trace.n_fixed, 1 + trace.n_fixed + trace.n_random)
+    width = np.zeros(len(trace), np.int32)
+    width[inputs] = 1
+    low, high = np.zeros_like(width), np.zeros_like(width)
+    low[inputs] = high[inputs] = np.arange(trace.n_random)
+    node, *factors = _widest(arrays, STEPS, _ancestors(arrays, root), width, low, high)
+    if node == 0 or min(width[factors]) < 2:
+        return None
+    exact = min(int(_ancestors(arrays, each)[inputs].sum()) for each in set(factors))
+    gathering = factors[0]
+    while len(operands := arrays.operands[arrays.start[gathering] : arrays.start[gathering + 1]]):
+        if width[widest := operands[np.argmax(width[operands.clip(0)])].clip(0)] < width[gathering]:
+            break
+        gathering = int(widest)
+    return Coupling(trace.origin(node)[0], exact, trace.origin(gathering)[0])
+
+
+def first_unused(trace: Trace, nodes: NDArray[np.int32], roots: NDArray[np.int32]) -> Site | None:
+    """The line of the first of these nodes that no root reads."""
+    unused = nodes[~read_by(trace, roots, zeros_cut=False)[nodes]]
+    return trace.origin(int(unused[0]))[0] if len(unused) else None
+
+
+def read_by(trace: Trace, roots: Any, stops: Any = (), *, zeros_cut: bool = True) -> Bools:
+    """The nodes that the roots depend on, by a path that passes through none of `stops`."""
+    reached, closed = np.zeros((2, len(trace)), np.bool_)
+    reached[roots := np.asarray(roots, np.int64).clip(0)] = True
+    closed[np.asarray(stops, np.int64).clip(0)] = True
+    _mark(trace.arrays(), closed, reached, int(roots.max(initial=0)), zeros_cut)
+    return reached
+
+
+def _ancestors(arrays: Arrays, root: int) -> Bools:
+    """The nodes on which `root` depends smoothly."""
+    reached = np.zeros(len(arrays.op), np.bool_)
+    reached[root] = True
+    _mark(arrays, STEPS[arrays.op], reached, root, True)
+    return reached
+
+
+@kernel
+def _mark(arrays: Arrays, stops: Bools, reached: Bools, root: int, zeros_cut: bool) -> None:
+    trace = unchecked(arrays)
+    for node in range(root, 0, -1):
+        op, begin = trace.op[node], trace.start[node]
+        if reached[node] and not stops[node]:
+            for at in range(begin, trace.start[node + 1]):
+                if zeros_cut and (op == DOT or op == GUARDED_DOT):
+                    partner = trace.operands[begin + ((at - begin) ^ 1)]
+                    if partner <= 0 and trace.constants[-partner] == 0.0:
+                        continue
+                reached[max(trace.operands[at], 0)] = True
+
+
+@kernel
+def _widest(
+    arrays: Arrays,
+    steps: Bools,
+    live: Bools,
+    width: NDArray[np.int32],
+    low: NDArray[np.int32],
+    high: NDArray[np.int32],
+) -> tuple[int, int, int]:
+    """Bound each node's reach by its operands' total, and by the span of the inputs under it.
+
+    Returns the nonlinear node with the largest bound, and the two nodes that it multiplies.
+    """
+    trace = unchecked(arrays)
+    best, found = 0, (int64(0), int64(0), int64(0))
+    for node in range(len(live)):
+        op, begin, end = trace.op[node], trace.start[node], trace.start[node + 1]
+        if not live[node] or steps[op] or begin == end:
+            continue
+        total, first, last = 0, len(live), 0
+        for at in range(begin, end):
+            operand = max(trace.operands[at], 0)
+            if width[operand]:
+                total += width[operand]
+                first, last = min(first, low[operand]), max(last, high[operand])
+                if (op == DOT or op == GUARDED_DOT) and (at - begin) & 1:
+                    partner = max(trace.operands[at - 1], 0)
+                    if min(width[operand], width[partner]) > best:
+                        best, found = min(width[operand], width[partner]), (node, operand, partner)
+        if total:
+            width[node], low[node], high[node] = min(total, last - first + 1), first, last
+            if op >= FIRST_FUNCTION and width[node] > best:
+                best, found = int64(width[node]), (node, node, node)
+    return found
