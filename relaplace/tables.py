@@ -7,7 +7,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from relaplace.definition.labels import find_row
 from relaplace.fit import Fit, display
 from relaplace.fit.result import chosen_names
 from relaplace.support.errors import ConvergenceWarning, ModelError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from relaplace.support.types import DataFrame
 
 Rows = list[list[str]]
 
@@ -28,9 +26,7 @@ _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n"
 _LATEX |= {c: f"\\{c}" for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*"}
 
 
-def compare(
-    fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] = ()
-) -> "pd.DataFrame":
+def compare(fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] = ()) -> DataFrame:
     """A row for each fit: its objective, number of parameters and AIC, and chosen estimates.
 
     Each estimate's column is followed by its standard error's. A fit that lacks the name has NaN.
@@ -85,7 +81,7 @@ def _has(fit: Fit, row: str) -> bool:
         return False
 
 
-def format_table(table: "pd.DataFrame", format: str = "text") -> str:
+def format_table(table: DataFrame, format: str = "text") -> str:
     """A whole table as "text", "csv", "markdown", "latex" or "html".
 
     CSV keeps every digit. The others round an estimate to the third digit of its standard error.
@@ -98,7 +94,7 @@ def format_table(table: "pd.DataFrame", format: str = "text") -> str:
     return FORMATS[format](*_cells(table, format == "csv"))
 
 
-def _cells(table: "pd.DataFrame", exact: bool) -> tuple[Rows, list[bool]]:
+def _cells(table: DataFrame, exact: bool) -> tuple[Rows, list[bool]]:
     """The header and the rows as text, and which columns hold labels."""
     names, index = list(map(str, table.columns)), table.index
     arrays = [index.get_level_values(k).to_numpy() for k in range(index.nlevels)]

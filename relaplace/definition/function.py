@@ -216,8 +216,8 @@ def disagreement(
         return None
     # An ill-conditioned model is allowed the noise that it shows on the tape by itself.
     for _ in range(3):
-        nudged = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
-        again = np.concatenate([outputs_at(program, nudged) for program in programs])
+        perturbed = flat * (1 + 1e-14 * rng.standard_normal(len(flat)))
+        again = np.concatenate([outputs_at(program, perturbed) for program in programs])
         allowed = np.fmax(allowed, 100 * np.abs(np.where(judged, again, 0.0) - taped))
     if (agree := (np.abs(plain - taped) <= allowed) & np.isfinite(taped)).all():
         return None

@@ -5,7 +5,7 @@ import os
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -22,11 +22,8 @@ from relaplace.fitting.standard_errors import Linearised, joint_precision
 from relaplace.laplace import Marginal
 from relaplace.support.errors import ModelError
 from relaplace.support.problems import Problem
-from relaplace.support.types import Floats
+from relaplace.support.types import DataFrame, Floats
 from relaplace.tape.tracing.refusals import MissingError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 KINDS = ("fixed", "random", "report")
 
@@ -107,13 +104,13 @@ class Fit:
         return 2 * self.nll + 2 * len(self._names)
 
     @property
-    def covariance(self) -> "pd.DataFrame":
+    def covariance(self) -> DataFrame:
         """The covariance matrix of the free fixed effects."""
         return frame(self._covariance, self._names, self._names)
 
     def summary(
         self, which: str | Iterable[str] | None = None, *, level: float = 0.95
-    ) -> "pd.DataFrame":
+    ) -> DataFrame:
         """A table of `estimate`, `se`, and the Wald interval from `lower` to `upper`.
 
         Args:
@@ -123,7 +120,7 @@ class Fit:
         rows, table = self._table(chosen_names(which, self._kinds, elements=True), level)
         return frame(table, rows, ["estimate", "se", "lower", "upper"])
 
-    def covariance_of(self, names: str | Iterable[str]) -> "pd.DataFrame":
+    def covariance_of(self, names: str | Iterable[str]) -> DataFrame:
         """The covariance matrix of chosen parameters, random effects and reported quantities."""
         chosen, (model, solution) = chosen_names(names, self._kinds), self._live()
         places = dict(model.parameters.slots)
@@ -292,7 +289,7 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
-def frame(values: Floats, rows: list[Any], columns: list[Any]) -> "pd.DataFrame":
+def frame(values: Floats, rows: list[Any], columns: list[Any]) -> DataFrame:
     import pandas as pd
 
     return pd.DataFrame(values, index=rows, columns=columns, copy=True)

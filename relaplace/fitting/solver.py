@@ -94,7 +94,7 @@ def _minimise_over_modes(
     Returns the objective at the other mode too, if there is one.
     """
     joint = marginal.joint
-    if not len(joint.start) or joint.program.steady_hessian or optimum.runaway:
+    if not len(joint.start) or joint.program.has_constant_hessian or optimum.runaway:
         return optimum, None
     for last in (False, True):
         theta, height = optimum.point.x, marginal.inner.value

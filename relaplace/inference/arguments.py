@@ -20,7 +20,7 @@ def live(fit: Any, function: str) -> tuple[Compiled, Solution]:
     return fit._live()
 
 
-def standing(fit: Any, function: str) -> tuple[Compiled, Floats]:
+def at_estimates(fit: Any, function: str) -> tuple[Compiled, Floats]:
     """The model, and its free values at the estimates, of a fit that found a minimum."""
     model, solution = live(fit, function)
     if not solution.at_minimum:

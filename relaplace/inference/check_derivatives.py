@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +17,8 @@ from relaplace.inference.tabled import Tabled
 from relaplace.laplace import Marginal
 from relaplace.model import Model
 from relaplace.support.problems import listed
-from relaplace.support.types import Floats
+from relaplace.support.types import DataFrame, Floats
 from relaplace.tape.runtime.replay import Replay
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _TOLERANCE = 1e-6
 _COLUMNS = ["derivative", "name", "tape", "reference", "error", "against", "ok"]
@@ -31,7 +28,7 @@ _COLUMNS = ["derivative", "name", "tape", "reference", "error", "against", "ok"]
 class DerivativeCheck(Tabled):
     """`table` has a row for each derivative and name, and `ok` says whether all of them agree."""
 
-    table: "pd.DataFrame"
+    table: DataFrame
 
     @property
     def ok(self) -> bool:

@@ -3,16 +3,15 @@
 import html
 from abc import ABC, abstractmethod
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    import pandas as pd
+from relaplace.support.types import DataFrame
 
 
 class Tabled(ABC):
     """Prints as a sentence and a table."""
 
-    table: "pd.DataFrame"
+    table: DataFrame
 
     @abstractmethod
     def _headline(self) -> str: ...

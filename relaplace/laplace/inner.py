@@ -42,8 +42,8 @@ class Inner:
         self.decrement = self.log_determinant = math.nan
         self.pivot_shares = np.ones(len(self.u))
         self.diagonal = np.empty(0)  # of the Hessian that was last factorised
-        self._steady = joint.program.steady_hessian
-        self._factored = False  # whether the factor is that of some Hessian, undamped
+        self._is_quadratic = joint.program.has_constant_hessian
+        self.factored = False  # whether the factor is that of some Hessian, undamped
         self._damping = 0.0
         self._cuts = 0  # how many steps in a row have been cut very short
         # A flop of the factor takes about a tenth of the time of a term of the tape.
@@ -61,13 +61,13 @@ class Inner:
             self.decrement = self.log_determinant = 0.0
             return
         self._damping, self._cuts = 0.0, 0
-        if warm and self._factored and not self._steady:
+        if warm and self.factored and not self._is_quadratic:
             self._follow_old_factor(tolerance)
         self._newton(tolerance, warm, until)
 
     def copy_factor(self, other: "Inner") -> None:
         self.factor.copy_from(other.factor)
-        self._factored = other._factored
+        self.factored = other.factored
 
     def _move(self, u: Floats) -> float:
         self.replay.set_random(u)
@@ -94,13 +94,13 @@ class Inner:
     def _newton(self, tolerance: float, warm: bool, until: Stop) -> None:
         previous, log_determinant, drifting, convex = math.inf, math.nan, 0, False
         for iteration in range(100 if warm else 1000):
-            if not (convex and self._steady):
+            if not (convex and self._is_quadratic):
                 convex = self._factorise()
             decrement = self._solve()
             if not math.isfinite(decrement):
                 raise self._not_finite("first", self.replay.gradient())
             if not convex:
-                if self._steady and iteration > 30:
+                if self._is_quadratic and iteration > 30:
                     raise self._blame("the objective has no curvature along some direction")
                 previous = math.inf
                 if decrement < _NEAR or not self._search():
@@ -109,7 +109,7 @@ class Inner:
             if decrement <= tolerance or previous / 4 < decrement < _NEAR or self._below_rounding():
                 # With no mode to reach, as in exp(u) alone, λ vanishes too; but H keeps changing.
                 settled = abs(self.log_determinant - log_determinant) < _STABLE
-                trusted = warm and not self._steady and (iteration == 0 or tolerance > _NEAR)
+                trusted = warm and not self._is_quadratic and (iteration == 0 or tolerance > _NEAR)
                 if settled or (trusted and not np.abs(self.step).max() > _VAGUE * decrement):
                     return
                 drifting += 1
@@ -120,9 +120,9 @@ class Inner:
             previous, log_determinant = decrement, self.log_determinant
             if not self._search():
                 raise self._blame("the objective is not smooth, or no step lowers it")
-            if self._cuts >= 4 and not self._steady:
+            if self._cuts >= 4 and not self._is_quadratic:
                 self._take_damped_steps()
-            elif self._reuse and not self._steady:
+            elif self._reuse and not self._is_quadratic:
                 self._follow_old_factor(tolerance, decrement)
         raise self._blame("the search did not settle, so the objective may have no minimum")
 
@@ -133,7 +133,7 @@ class Inner:
         a few random effects, and cutting it short holds back all the rest.
         """
         joint, scale, damping = self.joint, np.ones(len(self.u)), 1.0
-        scale[joint.used], self._factored = self.diagonal, False
+        scale[joint.used], self.factored = self.diagonal, False
         for _ in range(100):
             entries = self.replay.hessian()
             scale[joint.used] = np.maximum(scale[joint.used], entries[joint.diagonal])
@@ -151,12 +151,12 @@ class Inner:
     def _factorise(self) -> bool:
         """Factorise H, or else H + μ D for a small μ that works. Says whether H itself did."""
         joint, entries = self.joint, self.replay.hessian()
-        self._factored = False
+        self.factored = False
         if self.factor.factorise(entries, joint.padding):
             pivots, self.diagonal = self.factor.pivots(), entries[joint.diagonal]
             self.pivot_shares[joint.used] = pivots[joint.used] / self.diagonal
             if self.pivot_shares.min() > _SINGULAR:
-                self.log_determinant, self._factored = float(np.log(pivots).sum()), True
+                self.log_determinant, self.factored = float(np.log(pivots).sum()), True
                 return True
         # D holds each row's absolute sum, so any μ over one makes the matrix diagonally dominant.
         sizes = np.abs(entries) * joint.halves

@@ -7,12 +7,12 @@ import numpy as np
 
 from relaplace.laplace import Joint
 from relaplace.nuts.bounds import Bounds, free
-from relaplace.nuts.whitening import Frame
+from relaplace.nuts.whitening import Whitening
 from relaplace.sparse import Factor
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 
-_PRIOR_DRAWS = 2.0  # the weight of the last frame, in draws
+_PRIOR_DRAWS = 2.0  # the weight of the last whitening, in draws
 _KNEES = np.array([1 / 4, 1 / 2, 1, 2, 4, 16])  # those that are tried, in posterior sds
 _WIDE = 1.5  # from this knee, a parameter is taken to act through its log
 _WINDOWS = 0.05, 0.15, 0.35, 0.8  # their edges, as shares of the warm-up
@@ -47,9 +47,9 @@ class StepSize:
         return math.exp(self.log_average) if self.count else self.first
 
 
-def new_frame(
+def new_whitening(
     joint: Joint, points: list[Floats], bounds: Bounds, spread: Floats, logged: np.ndarray
-) -> Frame:
+) -> Whitening:
     """Centred on the last point, with the Hessian in u and across averaged over all of them.
 
     Over a posterior, the mean of the Hessian is the covariance of the gradient. If the first is not
@@ -58,7 +58,7 @@ def new_frame(
     n, m = len(spread), len(points[-1]) - len(spread)
     x, shear, spread = free(bounds, points[-1][:n])[0], np.zeros((n, m)), spread.copy("C")
     if not m:
-        return Frame(x, points[-1], bounds, spread, logged, shear, np.empty(0))
+        return Whitening(x, points[-1], bounds, spread, logged, shear, np.empty(0))
     replay, factor = Replay(joint.program), Factor(joint.analysis)
     entries, cross, squares = np.zeros(len(joint.halves)), np.zeros((n, m)), np.zeros(m)
     for point in points:
@@ -74,26 +74,26 @@ def new_frame(
     else:
         usable = np.isfinite(squares) & (squares > 0) & (len(points) > 1)
         factor.factorise(np.zeros(len(entries)), np.where(usable, squares, 1.0))
-    return Frame(x, points[-1], bounds, spread, logged, shear, factor.values)
+    return Whitening(x, points[-1], bounds, spread, logged, shear, factor.values)
 
 
 @dataclass
 class Window:
-    """θ, and the gradient in it along the frame's shear, at each draw since the frame was made."""
+    """θ, and the gradient in it along the whitening's shear, at each draw since the whitening was made."""
 
     thetas: list[Floats] = field(default_factory=list)
     gradients: list[Floats] = field(default_factory=list)
     points: list[Floats] = field(default_factory=list)  # some of the draws, whole
     steps: int = 0
 
-    def add(self, frame: Frame, theta: Floats, gradient: Floats) -> None:
+    def add(self, whitening: Whitening, theta: Floats, gradient: Floats) -> None:
         """`gradient` is in z."""
-        _, slope, bend = free(frame.bounds, theta)
+        _, slope, bend = free(whitening.bounds, theta)
         self.thetas.append(theta.copy())
-        self.gradients.append((np.linalg.solve(frame.spread, gradient) + bend) / slope)
+        self.gradients.append((np.linalg.solve(whitening.spread, gradient) + bend) / slope)
 
-    def improve(self, frame: Frame, joint: Joint) -> Frame:
-        bounds, spread, logged = frame.bounds, frame.spread, frame.logged
+    def improve(self, whitening: Whitening, joint: Joint) -> Whitening:
+        bounds, spread, logged = whitening.bounds, whitening.spread, whitening.logged
         sd = np.std(self.thetas, axis=0)
         if np.isfinite(np.square(self.gradients).sum()) and np.ptp(self.thetas, axis=0).all():
             # Var(x) Var(gradient) is one for a Gaussian, and more for anything else.
@@ -105,7 +105,7 @@ class Window:
             spread = spread * (x.std(axis=0) / before)
             spread = _root(np.linalg.solve(spread.T, x.T).T, gradients @ spread.T).T @ spread
             logged = bounds.knee > _WIDE * sd
-        return new_frame(joint, self.points, bounds, spread, logged)
+        return new_whitening(joint, self.points, bounds, spread, logged)
 
     def least_depth(self) -> int:
         """The depth of tree at which the slowest parameter would stop moving as a random walk.

@@ -10,11 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.nuts.adaptation import StepSize, Window, new_frame, window_edges
+from relaplace.nuts.adaptation import StepSize, Window, new_whitening, window_edges
 from relaplace.nuts.centre import Centre
 from relaplace.nuts.targets import Density
-from relaplace.nuts.trajectory import DRAW, GRADIENT, POSITION, Tree, acceptance, new_tree, shuffle
-from relaplace.nuts.whitening import Frame, locate
+from relaplace.nuts.trajectory import (
+    DRAW,
+    GRADIENT,
+    POSITION,
+    Tree,
+    acceptance,
+    draw_randomness,
+    new_tree,
+)
+from relaplace.nuts.whitening import Whitening, locate
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 
@@ -45,7 +53,7 @@ class Plan(NamedTuple):
 @dataclass
 class Chain:
     rng: np.random.Generator
-    frame: Frame
+    whitening: Whitening
     z: Floats
     mode: Floats  # of the random effects, if they are integrated out
     step: float
@@ -61,24 +69,24 @@ class Leg(NamedTuple):
     statistics: np.ndarray
 
 
-def first_frame(density: Density, centre: Centre) -> Frame:
+def first_whitening(density: Density, centre: Centre) -> Whitening:
     point, logged = centre.point[: density.size], np.zeros(len(centre.spread), np.bool_)
-    return new_frame(density.joint, [point], centre.bounds, centre.spread.T, logged)
+    return new_whitening(density.joint, [point], centre.bounds, centre.spread.T, logged)
 
 
 def new_chain(
-    density: Density, frame: Frame, mode: Floats, seed: np.random.SeedSequence
+    density: Density, whitening: Whitening, mode: Floats, seed: np.random.SeedSequence
 ) -> Chain | None:
     """From a point scattered about the centre, or nearer to it if the density is poor there."""
     rng, step = np.random.default_rng(seed), 0.7 * density.size**-0.25
     target, tree = density.target(mode), new_tree(density.size, 1)
-    target.stand(frame, tree, np.zeros(density.size))
+    target.stand(whitening, tree, np.zeros(density.size))
     # A Gaussian's potential would rise by half its dimension.
     ceiling = tree.picked["potential"][DRAW] + 3 * density.size + 20
     for scatter in (1.0, 1.0, 0.5, 0.25, 0.1, 0.01, 0.0):
         z = scatter * rng.standard_normal(density.size)
-        if target.stand(frame, tree, z) and not tree.picked["potential"][DRAW] > ceiling:
-            return Chain(rng, frame, z, target.mode, step, StepSize(step))
+        if target.stand(whitening, tree, z) and not tree.picked["potential"][DRAW] > ceiling:
+            return Chain(rng, whitening, z, target.mode, step, StepSize(step))
     return None
 
 
@@ -86,16 +94,18 @@ def new_chain(
 def run_leg(plan: Plan, chain: Chain) -> Leg:
     density, chain = plan.density, copy.deepcopy(chain)  # an executor may run a task twice
     target, tree = density.target(chain.mode), new_tree(density.size, plan.max_depth)
-    frame, state, draw = chain.frame, tree.state[0], tree.picked[DRAW]
-    target.stand(frame, tree, chain.z)
-    reports, n, values, statistics = Replay(density.reports), len(frame.x), [], []
+    whitening, state, draw = chain.whitening, tree.state[0], tree.picked[DRAW]
+    target.stand(whitening, tree, chain.z)
+    reports, n, values, statistics = Replay(density.reports), len(whitening.x), [], []
     budget = max(_LEG / density.seconds_per_gradient, 30)
-    while budget > 0 and chain.iteration < plan.warmup + plan.draws and chain.frame is frame:
+    while (
+        budget > 0 and chain.iteration < plan.warmup + plan.draws and chain.whitening is whitening
+    ):
         state["least_depth"] = chain.least_depth * (chain.iteration >= plan.warmup)
-        shuffle(tree, chain.rng)
-        target.transition(frame, tree, chain.step)
+        draw_randomness(tree, chain.rng)
+        target.transition(whitening, tree, chain.step)
         chain.z, chain.iteration = tree.picks[DRAW, POSITION].copy(), chain.iteration + 1
-        locate(frame, chain.z, target.place)
+        locate(whitening, chain.z, target.place)
         budget -= state["steps"] + 5 * density.is_fused
         if chain.iteration <= plan.warmup:
             _adapt(plan, chain, target.place.point, tree)
@@ -112,19 +122,22 @@ def run_leg(plan: Plan, chain: Chain) -> Leg:
 
 
 def _adapt(plan: Plan, chain: Chain, point: Floats, tree: Tree) -> None:
-    edges, n, joint = window_edges(plan.warmup), len(chain.frame.x), plan.density.joint
+    edges, n, joint = window_edges(plan.warmup), len(chain.whitening.x), plan.density.joint
     chain.step = chain.tuner.learn(plan.target_accept - acceptance(tree))
     if chain.iteration == plan.warmup:
         chain.step = chain.tuner.settled
     if not 0 < (last := np.searchsorted(edges, chain.iteration)) < len(edges):
         return
-    chain.window.add(chain.frame, point[:n], tree.picks[DRAW, GRADIENT, :n])
+    chain.window.add(chain.whitening, point[:n], tree.picks[DRAW, GRADIENT, :n])
     chain.window.steps += tree.state["steps"][0]
     every = max((edges[last] - edges[last - 1]) // _CURVATURES, 1)
     if (edges[last] - chain.iteration) % every == 0:
         chain.window.points.append(point.copy())
     if chain.iteration == edges[last]:
-        chain.frame, chain.z = chain.window.improve(chain.frame, joint), np.zeros(len(point))
+        chain.whitening, chain.z = (
+            chain.window.improve(chain.whitening, joint),
+            np.zeros(len(point)),
+        )
         chain.least_depth = min(chain.window.least_depth(), plan.max_depth - 1)
         chain.window, chain.step = Window(), chain.tuner.settled
         chain.tuner = StepSize(chain.step)

@@ -8,7 +8,7 @@ import numpy as np
 
 from relaplace.laplace import Joint, Marginal
 from relaplace.nuts.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
-from relaplace.nuts.whitening import Frame, Place, locate, new_place, pull_back
+from relaplace.nuts.whitening import Place, Whitening, locate, new_place, pull_back
 from relaplace.support.jit import kernel
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import Program
@@ -60,19 +60,19 @@ class Target(ABC):
         joint = density.joint
         self.place = new_place(joint.program.n_fixed, density.size, joint.analysis)
 
-    def potential(self, frame: Frame, point: Floats) -> float:
+    def potential(self, whitening: Whitening, point: Floats) -> float:
         """−log density at point[POSITION], with its gradient put into point[GRADIENT]."""
-        log_jacobian = locate(frame, point[POSITION], self.place)
+        log_jacobian = locate(whitening, point[POSITION], self.place)
         if not math.isfinite(log_jacobian):
             return math.inf
         value = self._evaluate()
-        pull_back(frame, self.place, point[GRADIENT])
+        pull_back(whitening, self.place, point[GRADIENT])
         return value - log_jacobian
 
-    def stand(self, frame: Frame, tree: Tree, z: Floats) -> bool:
+    def stand(self, whitening: Whitening, tree: Tree, z: Floats) -> bool:
         """Make z the draw, and say whether the density there is finite."""
         tree.picks[DRAW, POSITION] = z
-        tree.picked["potential"][DRAW] = potential = self.potential(frame, tree.picks[DRAW])
+        tree.picked["potential"][DRAW] = potential = self.potential(whitening, tree.picks[DRAW])
         return math.isfinite(potential) and bool(np.isfinite(tree.picks[DRAW]).all())
 
     @abstractmethod
@@ -80,7 +80,7 @@ class Target(ABC):
         """At `place`, where the gradient goes too."""
 
     @abstractmethod
-    def transition(self, frame: Frame, tree: Tree, step: float) -> None: ...
+    def transition(self, whitening: Whitening, tree: Tree, step: float) -> None: ...
 
     @abstractmethod
     def complete(self, rng: np.random.Generator) -> Floats:
@@ -99,13 +99,13 @@ class LaplaceTarget(Target):
     def _found(self) -> Floats:
         return self._marginal.inner.u + self._marginal.inner.step
 
-    def stand(self, frame: Frame, tree: Tree, z: Floats) -> bool:
+    def stand(self, whitening: Whitening, tree: Tree, z: Floats) -> bool:
         self._marginal.anchor = self.mode
-        if finite := super().stand(frame, tree, z):
+        if finite := super().stand(whitening, tree, z):
             self.mode = self._found()
         return finite
 
-    def transition(self, frame: Frame, tree: Tree, step: float) -> None:
+    def transition(self, whitening: Whitening, tree: Tree, step: float) -> None:
         """Each end of the trajectory follows its own mode, and expects it to keep moving."""
         state, picked = tree.state[0], tree.picked["index"]
         modes, candidate, going = [self.mode, self.mode], self.mode, True
@@ -114,7 +114,7 @@ class LaplaceTarget(Target):
         while going:
             side = state["side"]
             self._marginal.anchor = modes[side] + moves[side]
-            potential = self.potential(frame, tree.ends[side])
+            potential = self.potential(whitening, tree.ends[side])
             found = self._found()
             moves[side], modes[side] = found - modes[side], found
             if not state["steps"]:
@@ -148,12 +148,12 @@ class JointTarget(Target):
         place.gradient[:n] = replay.pull_fixed()
         return float(replay.outputs()[0])
 
-    def transition(self, frame: Frame, tree: Tree, step: float) -> None:
+    def transition(self, whitening: Whitening, tree: Tree, step: float) -> None:
         begin(tree, step)
         if self._fused:
-            _follow(tree, frame, self.place, self._scalar)
+            _follow(tree, whitening, self.place, self._scalar)
             return
-        while advance(tree, self.potential(frame, tree.ends[tree.state["side"][0]])):
+        while advance(tree, self.potential(whitening, tree.ends[tree.state["side"][0]])):
             pass
 
     def complete(self, rng: np.random.Generator) -> Floats:
@@ -161,11 +161,11 @@ class JointTarget(Target):
 
 
 @kernel
-def _follow(tree: Tree, frame: Frame, place: Place, scalar: Scalar) -> None:
+def _follow(tree: Tree, whitening: Whitening, place: Place, scalar: Scalar) -> None:
     going = True
     while going:
         end = tree.ends[tree.state[0].side]
-        log_jacobian = locate(frame, end[POSITION], place)
+        log_jacobian = locate(whitening, end[POSITION], place)
         value = value_and_gradient(scalar, place.point, place.gradient)
-        pull_back(frame, place, end[GRADIENT])
+        pull_back(whitening, place, end[GRADIENT])
         going = advance(tree, value - log_jacobian)

@@ -20,7 +20,7 @@ from relaplace.support.jit import helper, kernel, pointer
 from relaplace.support.types import Bools, Floats, Indices
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     x: Floats  # x₀
     point: Floats  # θ₀ and u₀
     bounds: Bounds
@@ -31,7 +31,7 @@ class Frame(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a frame was last used, and its workspace."""
+    """Where a whitening was last used, and its workspace."""
 
     x: Floats
     point: Floats  # θ and u
@@ -50,40 +50,44 @@ def new_place(n: int, size: int, analysis: Analysis) -> Place:
 
 
 @kernel
-def locate(frame: Frame, z: Floats, place: Place) -> float:
+def locate(whitening: Whitening, z: Floats, place: Place) -> float:
     """Fill in the point at z, and give the log of the Jacobian."""
-    n, m = len(frame.x), len(place.states)
+    n, m = len(whitening.x), len(place.states)
     for k in range(n):
-        place.x[k] = frame.x[k]
+        place.x[k] = whitening.x[k]
     for k in range(n):
-        _add(z[k], frame.spread[k], place.x)
-    log_jacobian = constrain(frame.bounds, place.x, place.point, place.slopes)
+        _add(z[k], whitening.spread[k], place.x)
+    log_jacobian = constrain(whitening.bounds, place.x, place.point, place.slopes)
     if m:
         for i in range(m):
             place.states[i] = z[n + i]
-        substitute(place.layout, frame.factor, place.states, place.work, m == 0, m > 0)
+        substitute(place.layout, whitening.factor, place.states, place.work, m == 0, m > 0)
         for i in range(m):
-            place.point[n + i] = frame.point[n + i] + place.states[place.position[i]]
+            place.point[n + i] = whitening.point[n + i] + place.states[place.position[i]]
         for k in range(n):
-            move = place.x[k] - frame.x[k] if frame.logged[k] else place.point[k] - frame.point[k]
-            _add(move, frame.shear[k], place.point[n:])
+            move = (
+                place.x[k] - whitening.x[k]
+                if whitening.logged[k]
+                else place.point[k] - whitening.point[k]
+            )
+            _add(move, whitening.shear[k], place.point[n:])
     return log_jacobian
 
 
 @kernel
-def pull_back(frame: Frame, place: Place, out: Floats) -> None:
+def pull_back(whitening: Whitening, place: Place, out: Floats) -> None:
     """The gradient in z, the Jacobian's included, from the one in θ and u."""
-    n, m, gradient = len(frame.x), len(place.states), place.gradient
+    n, m, gradient = len(whitening.x), len(place.states), place.gradient
     for k in range(n):
-        slope, carried = place.slopes[0, k], _dot(frame.shear[k], gradient[n:])
-        carried *= 1.0 if frame.logged[k] else slope
+        slope, carried = place.slopes[0, k], _dot(whitening.shear[k], gradient[n:])
+        carried *= 1.0 if whitening.logged[k] else slope
         gradient[k] = gradient[k] * slope - place.slopes[1, k] + carried
     for k in range(n):
-        out[k] = _dot(frame.spread[k], gradient)
+        out[k] = _dot(whitening.spread[k], gradient)
     if m:
         for i in range(m):
             place.states[place.position[i]] = gradient[n + i]
-        substitute(place.layout, frame.factor, place.states, place.work, m > 0, m == 0)
+        substitute(place.layout, whitening.factor, place.states, place.work, m > 0, m == 0)
         for i in range(m):
             out[n + i] = place.states[i]
 

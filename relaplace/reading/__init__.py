@@ -7,9 +7,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from relaplace.support.errors import DataError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from relaplace.support.types import DataFrame
 
 
 def read_table(
@@ -20,7 +18,7 @@ def read_table(
     text: Iterable[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
-) -> "pd.DataFrame":
+) -> DataFrame:
     """A text file or .xlsx workbook, as a DataFrame.
 
     Its column names are in lower case, with underscores for spaces. `table[name]` finds a column in

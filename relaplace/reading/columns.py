@@ -24,10 +24,10 @@ def tidied(header: list[str]) -> dict[str, str]:
     return {name: new if counts[new] == 1 else name for name, new in plain.items()}
 
 
-class Forgiving(pd.DataFrame):
+class CaseInsensitiveFrame(pd.DataFrame):
     @property
-    def _constructor(self) -> "type[Forgiving]":
-        return Forgiving
+    def _constructor(self) -> "type[CaseInsensitiveFrame]":
+        return CaseInsensitiveFrame
 
     def _own(self, name: Any) -> Any:
         if not isinstance(name, str) or name in self.columns:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relaplace.reading.columns import Forgiving, key, tidied
+from relaplace.reading.columns import CaseInsensitiveFrame, key, tidied
 from relaplace.reading.layout import MISSING, Table, is_number
 from relaplace.support.errors import DataError
 
@@ -135,7 +135,7 @@ def frame(
     if names and all(str(name).isdecimal() for name in names):
         names = list(map(int, names))
     counted = not names or names in (list(range(len(names))), list(range(1, len(names) + 1)))
-    return Forgiving(
+    return CaseInsensitiveFrame(
         {plain: found[x] for x, plain in tidied(table.header).items()}, None if counted else names
     )
 

@@ -22,10 +22,11 @@ _FOLDERS = {
 _MODULES = {old: f"{x}.{old.split('.')[-1]}" for x in _FOLDERS for old in _FOLDERS[x].split()} | {
     "inference.consistency": "inference.simulation.check_laplace",
     "inference.derivatives": "inference.check_derivatives",
+    "inference.walk": "inference.refits.profile_steps",
     "reading.forgiving": "reading.columns",
     "recording": "definition.function",
 }
-_NAMES: dict[str, str] = {}
+_NAMES = {"Forgiving": "CaseInsensitiveFrame", "is_steady": "is_fixed_only"}
 
 
 class MovedModules:

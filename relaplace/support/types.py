@@ -1,7 +1,14 @@
 """The kinds of array that pass between modules."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from pandas import DataFrame as DataFrame
+else:
+    DataFrame = "pandas.DataFrame"  # pandas is slow to import, and a fit does not need it
 
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]

@@ -97,7 +97,7 @@ def test_a_markov_density_keeps_the_hessian_sparse(make, shape, entries):
         lambda t, u: make(t).logpdf(u.reshape(shape)), THETA, np.zeros(np.prod(shape))
     )
     assert len(replay.program.rows) == entries
-    assert replay.program.steady_hessian
+    assert replay.program.has_constant_hessian
 
 
 def test_each_draw_may_have_its_own_mean_and_covariance():

@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from relaplace.nuts.trajectory import DRAW, GRADIENT, POSITION, advance, begin, new_tree, shuffle
+from relaplace.nuts.trajectory import (
+    DRAW,
+    GRADIENT,
+    POSITION,
+    advance,
+    begin,
+    draw_randomness,
+    new_tree,
+)
 
 SHAPES = np.array([1.0, 6.0])
 
@@ -23,7 +31,7 @@ def test_a_transition_leaves_a_skewed_density_as_it_is(step, least_depth, max_de
     for start in starts:
         tree.picks[DRAW, POSITION] = start
         tree.picked["potential"][DRAW] = potential(tree.picks[DRAW])
-        shuffle(tree, rng)
+        draw_randomness(tree, rng)
         begin(tree, step)
         with np.errstate(over="ignore"):
             while advance(tree, potential(tree.ends[tree.state["side"][0]])):

@@ -19,7 +19,7 @@ from relaplace.dist.gaussian.matrices import (
 )
 from relaplace.support.types import Shape
 from relaplace.tape.numpy_api import elimination
-from relaplace.tape.numpy_api.products import call, is_steady
+from relaplace.tape.numpy_api.products import call, is_fixed_only
 from relaplace.tape.tracing.calls import Call
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
@@ -96,7 +96,7 @@ class MultivariateNormal(Gaussian):
         return mapped
 
     def _is_large(self) -> bool:
-        return self.cov.ndim == 2 and self._length() > _SMALL and is_steady(self.cov)
+        return self.cov.ndim == 2 and self._length() > _SMALL and is_fixed_only(self.cov)
 
     def _precision(self, x: Any) -> tuple[Any, Any]:
         cov, n = self.cov, self._length()
@@ -239,7 +239,7 @@ class GMRF(Gaussian):
         shape = self._matrices[0].shape
         if len(shape) != 2 or shape[0] != shape[1]:
             raise mistake(f"the precision of a GMRF has shape {shape}.", "It must be square.")
-        if not is_steady(self._weights):
+        if not is_fixed_only(self._weights):
             what = "the precision of a GMRF depends on random effects."
             raise mistake(what, "Build it from fixed effects, and scale the field in the model.")
         require_symmetric_sum("GMRF", self._weights, self._matrices)

@@ -95,8 +95,8 @@ def fault_at(ending: Ending, wall: Wall) -> str | None:
 def _is_rounding_noise(ending: Ending) -> bool:
     """Whether the last digits of the estimates matter, as when residuals are zero."""
     point, parameters = ending.optimum.point, ending.model.parameters
-    nudged = np.clip(point.x * (1 + 1e-14), parameters.lower, parameters.upper)
-    return 0.1 < abs(ending.beside().evaluate(nudged)[0] - point.value) < math.inf
+    perturbed = np.clip(point.x * (1 + 1e-14), parameters.lower, parameters.upper)
+    return 0.1 < abs(ending.beside().evaluate(perturbed)[0] - point.value) < math.inf
 
 
 def explain_stall(ending: Ending, verdict: Verdict) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,7 @@ from relaplace.fit.result import chosen_names, frame
 from relaplace.inference.arguments import share
 from relaplace.inference.posterior import mixing
 from relaplace.support.problems import Problem
-from relaplace.support.types import Floats
-
-if TYPE_CHECKING:
-    import pandas as pd
+from relaplace.support.types import DataFrame, Floats
 
 _SHOWN = 100  # rows in print
 
@@ -62,7 +59,7 @@ class Posterior:
 
     def summary(
         self, which: str | Iterable[str] | None = None, *, level: float = 0.95
-    ) -> "pd.DataFrame":
+    ) -> DataFrame:
         """Each quantity's mean, sd and quantiles, and how well they are known.
 
         `mcse` is the Monte Carlo error of the mean, and `geweke_z` pools the chains.
@@ -73,9 +70,7 @@ class Posterior:
         """
         return _summary(*self._rows(which), share("level", level))
 
-    def geweke(
-        self, which: str | Iterable[str] | None = "fixed", *, discard: int = 0
-    ) -> "pd.DataFrame":
+    def geweke(self, which: str | Iterable[str] | None = "fixed", *, discard: int = 0) -> DataFrame:
         """Geweke's z, with a column for each chain, after its first `discard` draws."""
         rows, draws = self._rows(which)
         columns = [mixing.geweke(draws[:, [k], discard:]) for k in range(draws.shape[1])]
@@ -141,7 +136,7 @@ class Posterior:
 
 
 @np.errstate(all="ignore")
-def _summary(rows: list[str], draws: Floats, level: float) -> "pd.DataFrame":
+def _summary(rows: list[str], draws: Floats, level: float) -> DataFrame:
     pooled = draws.reshape(len(draws), draws.shape[1] * draws.shape[2])
     shares, mean = [0.5 - level / 2, 0.5, 0.5 + level / 2], pooled.mean(axis=1)
     sd = np.sqrt(np.square(pooled - mean[:, None]).sum(axis=1) / (pooled.shape[1] - 1))

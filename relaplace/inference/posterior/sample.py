@@ -13,7 +13,7 @@ from relaplace.inference.arguments import count, live, seeds, share
 from relaplace.inference.posterior import Posterior
 from relaplace.inference.posterior.result import assemble
 from relaplace.nuts.centre import Centre, find_centre
-from relaplace.nuts.chain import Chain, Leg, Plan, first_frame, new_chain, run_leg
+from relaplace.nuts.chain import Chain, Leg, Plan, first_whitening, new_chain, run_leg
 from relaplace.nuts.targets import Density
 from relaplace.support import memory
 from relaplace.support.cores import single_threaded_blas
@@ -111,8 +111,8 @@ def _first_order(model: Compiled, estimate: np.ndarray, method: str) -> Program 
 
 
 def _start(fit: Fit, plan: Plan, centre: Centre, streams: list[Any]) -> list[Chain]:
-    frame, mode = first_frame(plan.density, centre), centre.point[len(centre.spread) :]
-    chains = [new_chain(plan.density, frame, mode, stream) for stream in streams]
+    whitening, mode = first_whitening(plan.density, centre), centre.point[len(centre.spread) :]
+    chains = [new_chain(plan.density, whitening, mode, stream) for stream in streams]
     if not all(chains):
         remedy = "Mend the fit first" + ("." if plan.density.first_order else ', or try "joint".')
         lines = ["no chain can begin: the density or its gradient is not finite at the estimates."]

@@ -20,7 +20,7 @@ from relaplace.definition.labels import row_names
 from relaplace.definition.statements import Statements, ids_in
 from relaplace.fit import Fit
 from relaplace.fit.result import chosen_names
-from relaplace.inference.arguments import standing
+from relaplace.inference.arguments import at_estimates
 from relaplace.laplace import Marginal
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import ConvergenceWarning, ModelError
@@ -57,7 +57,7 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
     not finite, or has no finite slope, is NaN. One that passes through a step or a kink, such as
     a comparison, is a mean over seeded draws, with an error of about 1% of its sd.
     """
-    model, flat = standing(fit, "bias_correct")
+    model, flat = at_estimates(fit, "bias_correct")
     names, n = chosen_names(names, model.kinds), model.parameters.n_fixed
     means: Floats = np.concatenate([[], *(np.ravel(fit.estimate[name]) for name in names)])
     if (finite := np.isfinite(means)).any():

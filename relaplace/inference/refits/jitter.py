@@ -4,7 +4,7 @@ import math
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +16,8 @@ from relaplace.fitting import Solution, solve
 from relaplace.inference.arguments import count, live, seeds
 from relaplace.inference.tabled import Tabled, failure_of
 from relaplace.support.errors import ConvergenceWarning, ModelError
-from relaplace.support.types import Floats
+from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SAME = 1e-3  # objectives this close are of one optimum
 
@@ -36,7 +33,7 @@ class Jitter(Tabled):
         ok: Whether none was.
     """
 
-    table: "pd.DataFrame"
+    table: DataFrame
     best: Fit
     ok: bool
 

@@ -3,7 +3,7 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +12,14 @@ from relaplace.definition.labels import find_row
 from relaplace.definition.parameters import FROZEN
 from relaplace.fit import Fit, saving
 from relaplace.fit.result import frame, normal_quantile
-from relaplace.inference.arguments import standing
-from relaplace.inference.refits.profile_steps import End, Path, Side, walk
+from relaplace.inference.arguments import at_estimates
+from relaplace.inference.refits.profile_steps import End, Path, Side, follow_side
 from relaplace.inference.tabled import Tabled
 from relaplace.support.errors import ConvergenceWarning, ModelError
 from relaplace.support.problems import Problem
-from relaplace.support.types import Floats
+from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
 from relaplace.tape.compiler.stage import VALUE
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _BETTER = 1e-3  # a fall in the objective that counts as another optimum
 
@@ -40,7 +37,7 @@ class Profile(Tabled):
 
     name: str
     estimate: float
-    table: "pd.DataFrame"
+    table: DataFrame
     problems: list[Problem]
     better: dict[str, Any] | None
     _slopes: Floats
@@ -97,12 +94,12 @@ def profile(
         name: One element, as a table names it: "r", "z[0,1]" or "z[adult,1990]".
         level: The profile goes far enough for intervals up to this level.
     """
-    model, flat = standing(fit, "profile")
+    model, flat = at_estimates(fit, "profile")
     solution, place = fit._live()[1], _place(model, name)
     reach = max(normal_quantile(level), normal_quantile(0.95))
     path = Path(model.joint, model.reports, model.parameters, solution, place, reach)
     with Workers(path, executor, progress, ("Profiling", 2, "sides")) as workers:
-        sides: list[Side] = [outcome.result() for outcome in workers.map(walk, [-1.0, 1.0])]
+        sides: list[Side] = [outcome.result() for outcome in workers.map(follow_side, [-1.0, 1.0])]
     stops = [*sides[0].stops[:0:-1], *sides[1].stops]
     values, nll, slopes = np.array([stop[:3] for stop in stops]).T
     columns = np.column_stack([values, nll, 2 * (nll - nll.min())])

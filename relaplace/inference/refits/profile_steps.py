@@ -177,7 +177,7 @@ def _is_convex(hessian: Floats) -> bool:
 
 
 @np.errstate(all="ignore")
-def walk(path: Path, sign: float) -> Side:
+def follow_side(path: Path, sign: float) -> Side:
     solution, n, held = path.solution, path.parameters.n_fixed, _Held(path)
     theta, u = np.split(solution.values[: path.parameters.size], [n])
     (value, slope), se = held.quantity(theta), solution.errors[path.place]

@@ -20,10 +20,10 @@ from relaplace.dist import LogNormal, Normal
 from relaplace.dist.base import Univariate
 from relaplace.dist.sequential import one_at_a_time
 from relaplace.fit import Fit
-from relaplace.inference.arguments import generator, standing
-from relaplace.inference.residuals import predictive_cdf as predictive
+from relaplace.inference.arguments import at_estimates, generator
+from relaplace.inference.residuals import predictive_cdf
 from relaplace.inference.residuals.predictive_cdf import UNKNOWN, Shares, Support
-from relaplace.inference.simulation.data_dependence import circular_term, require_no_feedback
+from relaplace.inference.simulation.data_dependence import circular_term, require_no_data_dependence
 from relaplace.inference.simulation.weights import require_unweighted
 from relaplace.laplace import Joint, Marginal
 from relaplace.support.errors import ConvergenceWarning, ModelError
@@ -118,7 +118,7 @@ def predictive_shares(
     fit: Fit, name: str, order: str = "C", executor: Any = None, progress: bool | None = None
 ) -> Floats:
     """The chances of a value below, at and above each observation, along a last axis."""
-    model, flat = standing(fit, "residuals")
+    model, flat = at_estimates(fit, "residuals")
     observed = model.statements_at(flat).observed
     if not isinstance(name, str) or name not in observed:
         what = f"the model observes nothing named {name!r}. {suggestion(name, observed)}"
@@ -146,7 +146,7 @@ def predictive_shares(
         _warn_of_failures(name, np.isnan(shares[present]).any(axis=-1).sum())
         return shares
 
-    require_no_feedback(model, flat, refusal, [name])
+    require_no_data_dependence(model, flat, refusal, [name])
     ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")[
         present
     ]
@@ -238,11 +238,11 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
         return UNKNOWN
     marginal.accept()
     z = None
-    if series.joint.program.steady_hessian and isinstance(distribution, Normal):
-        z = predictive.gaussian_score(cost, y, float(distribution.sd))
-    elif series.joint.program.steady_hessian and isinstance(distribution, LogNormal):
+    if series.joint.program.has_constant_hessian and isinstance(distribution, Normal):
+        z = predictive_cdf.gaussian_score(cost, y, float(distribution.sd))
+    elif series.joint.program.has_constant_hessian and isinstance(distribution, LogNormal):
         scale = float(distribution.sdlog)
-        z = predictive.gaussian_score(lambda t: cost(np.exp(t)) - t, math.log(y), scale)
+        z = predictive_cdf.gaussian_score(lambda t: cost(np.exp(t)) - t, math.log(y), scale)
     if z is not None:
         return Shares(special.ndtr(z), 0.0, special.ndtr(-z))
     low, high = map(float, distribution._range())
@@ -251,4 +251,4 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
     support = Support(low, high, distribution._discrete, distribution._has_atom_at_zero)
     draws = distribution._draw(np.random.default_rng(0), (20,))
     typical = draws[(draws != 0) & np.isfinite(support.free(draws))]
-    return predictive.shares(cost, y, support, typical)
+    return predictive_cdf.shares(cost, y, support, typical)

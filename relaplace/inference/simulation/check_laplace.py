@@ -8,7 +8,7 @@ import dataclasses
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,11 +23,8 @@ from relaplace.inference.tabled import Tabled, failure_of
 from relaplace.laplace import Marginal
 from relaplace.support.errors import ConvergenceWarning, ModelError
 from relaplace.support.problems import listed
-from relaplace.support.types import Floats
+from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SIGNIFICANT = 0.001
 
@@ -43,7 +40,7 @@ class LaplaceCheck(Tabled):
         failures: How many simulations gave no score.
     """
 
-    table: "pd.DataFrame"
+    table: DataFrame
     p_value: float
     failures: int
 

@@ -78,7 +78,9 @@ def _holders(model: Compiled, values: Floats) -> Iterator[tuple[Floats, np.ndarr
             yield array, held, rebuild
 
 
-def require_no_feedback(model: Compiled, flat: Floats, refusal: str, names: Iterable[str]) -> None:
+def require_no_data_dependence(
+    model: Compiled, flat: Floats, refusal: str, names: Iterable[str]
+) -> None:
     """Change the observations where the data holds them, or their exponentials, and run again."""
     before = model.definition.plain(flat, keeping=True)[1]
     remedy = "or write a simulator for rl.simulation_study."

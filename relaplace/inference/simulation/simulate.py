@@ -10,8 +10,8 @@ from relaplace.definition.function import Recorded
 from relaplace.definition.statements import Statements, Term, joined
 from relaplace.dist.compositions import Counts
 from relaplace.fit import Fit
-from relaplace.inference.arguments import generator, standing
-from relaplace.inference.simulation.data_dependence import require_no_feedback
+from relaplace.inference.arguments import at_estimates, generator
+from relaplace.inference.simulation.data_dependence import require_no_data_dependence
 from relaplace.inference.simulation.states import CANNOT, StateSampler, draw
 from relaplace.inference.simulation.weights import require_unweighted
 from relaplace.support.errors import ModelError
@@ -48,7 +48,7 @@ def _observation(term: Term, rng: np.random.Generator) -> Floats:
 
 
 def simulator(fit: Fit, function: str, states: str) -> Simulator:
-    model, flat = standing(fit, function)
+    model, flat = at_estimates(fit, function)
     if states not in ("redraw", "hold"):
         raise ModelError(f'states must be "redraw" or "hold", and not {states!r}.')
     recorded = model.record_again(flat, Statements(keeping=True))
@@ -66,7 +66,7 @@ def simulator(fit: Fit, function: str, states: str) -> Simulator:
                     "Observe the data themselves, and move the rest into the distribution."
                 )
         require_unweighted(model, flat, name, CANNOT, or_absent=True)
-    require_no_feedback(model, flat, CANNOT, observed)
+    require_no_data_dependence(model, flat, CANNOT, observed)
     if states == "hold" or not len(model.joint.start):
         return Simulator(model, flat, None)
     require_unweighted(model, flat, "", CANNOT)

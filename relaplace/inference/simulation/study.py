@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,8 @@ from relaplace.inference.simulation.simulate import Simulator, simulator
 from relaplace.inference.tabled import Tabled, failure_of
 from relaplace.model import Model
 from relaplace.support.errors import ConvergenceWarning, ModelError
-from relaplace.support.types import Floats
+from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 OwnSimulator = Callable[[np.random.Generator], tuple[Model, Mapping[str, Any]]]
 
@@ -41,10 +38,10 @@ class Study(Tabled):
         failures: Replicate → what went wrong.
     """
 
-    table: "pd.DataFrame"
-    estimates: "pd.DataFrame"
-    se: "pd.DataFrame"
-    truth: "pd.DataFrame"
+    table: DataFrame
+    estimates: DataFrame
+    se: DataFrame
+    truth: DataFrame
     failures: dict[int, str]
 
     def _headline(self) -> str:

@@ -199,14 +199,14 @@ def _multiply(graph: Graph, weight: Monomial, scale: float, factor: int) -> Mono
         return 1.0, as_node(graph, coef, left), as_node(graph, scale, factor)
     if factor == ONE or left == ONE:
         return coef, left + factor, right
-    steady = not graph.kind[factor] & RANDOM
+    is_fixed = not graph.kind[factor] & RANDOM
     if right == ONE:
         if graph.kind[left] & RANDOM:
             return coef, left, factor
-        if not steady:
+        if not is_fixed:
             return coef, factor, left
         return coef, product(graph, 1.0, left, factor)[1], ONE
-    if steady and not graph.kind[right] & RANDOM:
+    if is_fixed and not graph.kind[right] & RANDOM:
         return coef, left, product(graph, 1.0, right, factor)[1]
     return coef, product(graph, 1.0, left, right)[1], factor
 

@@ -11,7 +11,7 @@ from relaplace.tape.compiler.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFull
 from relaplace.tape.compiler.like_terms import gathered
 from relaplace.tape.compiler.passes import Pass, plan
 from relaplace.tape.compiler.simplify import Outputs, simplify
-from relaplace.tape.compiler.stage import GRADIENT, SLOPES, STEADY, VALUE, Code, arrange
+from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, SLOPES, VALUE, Code, arrange
 from relaplace.tape.scalar.operations import RESULT
 from relaplace.tape.tracing.blame import widest_coupling
 from relaplace.tape.tracing.calls import Call
@@ -57,7 +57,7 @@ class Program:
         return used[self.fixed].copy()
 
     @property
-    def steady_hessian(self) -> bool:
+    def has_constant_hessian(self) -> bool:
         """Whether the Hessian is the same for all values of the random inputs."""
         node = self.hessian.node
         is_input = (node >= self.random.start) & (node < self.random.stop)
@@ -101,7 +101,7 @@ def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
     calls = []
     others = np.append(np.flatnonzero(code.op[: stages[VALUE]] != RESULT), stages[VALUE])
     for built, source in sources.items():
-        if (node := int(number[built])) >= stages[STEADY]:
+        if (node := int(number[built])) >= stages[FIXED_ONLY]:
             count = int(others[np.searchsorted(others, node) + 1]) - node - 1
             calls.append((node, count, trace.calls[source]))
     passes = {k: plan(code, stages[k], stages[k + 1]) for k in range(VALUE, SLOPES + 1)}

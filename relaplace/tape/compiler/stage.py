@@ -12,8 +12,8 @@ from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, RANDOM
 from relaplace.tape.scalar.rules import Rules, rules
 
-# STEADY nodes depend on no random input. SLOPES are partials that only derivative sweeps use.
-INPUTS, STEADY, VALUE, GRADIENT, HESSIAN, SLOPES, _DEAD = range(7)
+# FIXED_ONLY nodes depend on no random input. SLOPES are partials that only derivative sweeps use.
+INPUTS, FIXED_ONLY, VALUE, GRADIENT, HESSIAN, SLOPES, _DEAD = range(7)
 
 
 class Code(NamedTuple):
@@ -88,7 +88,7 @@ def _measure(graph: Graph, stage: Bytes, nodes: Indices, terms: Indices) -> None
     for node in range(graph.size[NODES]):
         if stage[node] < _DEAD:
             if stage[node] != INPUTS and not graph.kind[node] & RANDOM:
-                stage[node] = STEADY
+                stage[node] = FIXED_ONLY
             nodes[stage[node]] += 1
             terms[stage[node]] += graph.start[node + 1] - graph.start[node]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats
-from relaplace.tape.numpy_api.products import call, is_steady
+from relaplace.tape.numpy_api.products import call, is_fixed_only
 from relaplace.tape.tracing.calls import Call, Pullback, failed
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import lift, tape_of
@@ -90,7 +90,7 @@ def external(function: Callable[..., Any]) -> Callable[..., Any]:
         traced = {key: lift(value) for key, value in given.items() if tape_of(value)}
         if not traced:
             return function(*positional, **keywords)
-        if not is_steady(*traced.values()):
+        if not is_fixed_only(*traced.values()):
             raise mistake(
                 f"the external function {name} is given a value that depends on random effects.",
                 "An external function takes fixed effects and data only, since the Laplace "

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from relaplace.tape.numpy_api import elimination
 from relaplace.tape.numpy_api.external import call_whole
-from relaplace.tape.numpy_api.products import is_steady
+from relaplace.tape.numpy_api.products import is_fixed_only
 from relaplace.tape.tracing import refusals
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import FUNCTIONS, Traced, lift, tape_of
@@ -29,7 +29,7 @@ def _square(name: str, a: Any) -> Any:
 
 
 def _leaves_tape(name: str, a: Traced, small: int = _SMALL) -> bool:
-    if is_steady(a):
+    if is_fixed_only(a):
         return a.shape[-1] > small
     if a.shape[-1] > _LARGEST_ON_TAPE:
         raise mistake(
@@ -127,7 +127,7 @@ def solve_triangular(
     columns = _right_side("solve_triangular", a, b)
     if not lower:
         a, columns = a[..., ::-1, ::-1], columns[..., ::-1, :]
-    if a.shape[-1] > _SMALL and is_steady(a):
+    if a.shape[-1] > _SMALL and is_fixed_only(a):
         x = np.tril(inv(np.tril(a))) @ columns
     else:
         x = elimination.substitute(a, columns)
@@ -164,7 +164,7 @@ def det(a: Any) -> Any:
 
 def eigh(a: Any, UPLO: str = "L") -> Any:  # noqa: N803
     a = _square("eigh", a)
-    if not is_steady(a):
+    if not is_fixed_only(a):
         raise mistake(
             "eigh is not supported on a matrix that depends on random effects.",
             "cholesky, solve, inv, slogdet and expm are, for small matrices.",

@@ -23,7 +23,7 @@ from relaplace.tape.tracing.traced import (
 _LARGE = 4000  # multiplications, from which BLAS repays the cost of a call
 
 
-def is_steady(*values: Any) -> bool:
+def is_fixed_only(*values: Any) -> bool:
     """Whether no random input enters."""
     return not any(
         (value.tape.kinds(value.ids) & RANDOM).any()
@@ -70,7 +70,7 @@ def matmul(a: Any, b: Any) -> Any:
             return _constant_times(b.T, a.T).T
         if not isinstance(a, Traced) and a.ndim == 2 and (large or is_sparse(a)):
             return _constant_times(a, b)
-        if large and a.ndim == b.ndim == 2 and is_steady(a, b):
+        if large and a.ndim == b.ndim == 2 and is_fixed_only(a, b):
             return call(DenseProduct(a.shape, b.shape), [a, b]).reshape(len(a), b.shape[1])
     if is_sparse(a) or is_sparse(b):
         raise refusals.unsupported("a product of a sparse matrix and a stack of matrices")
@@ -85,7 +85,11 @@ def matmul(a: Any, b: Any) -> Any:
 def _constant_times(matrix: Any, b: Traced) -> Traced:
     shape, columns = (matrix.shape[0], *b.shape[1:]), b.reshape(len(b), math.prod(b.shape[1:]))
     entries = matrix.tocsr().data if is_sparse(matrix) else matrix
-    if entries.size * columns.shape[1] >= _LARGE and is_steady(b) and np.isfinite(entries).all():
+    if (
+        entries.size * columns.shape[1] >= _LARGE
+        and is_fixed_only(b)
+        and np.isfinite(entries).all()
+    ):
         return call(MatrixProduct(matrix.astype(float)), [b]).reshape(shape)
     rows, count = sparse.csr_array(matrix, dtype=float), columns.shape[1]
     b.tape.reserve(2 * rows.nnz * count)

@@ -6,7 +6,7 @@ from scipy import sparse
 from relaplace.support.types import Bools, Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program
-from relaplace.tape.compiler.stage import GRADIENT, STEADY
+from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT
 from relaplace.tape.runtime import sweeps
 from relaplace.tape.scalar.operations import CALL, CODES, DOT, RESULT
 from relaplace.tape.tracing.calls import MatrixProduct
@@ -49,7 +49,7 @@ class Design:
         # With every other value at zero, a tangent passes through the linear terms alone.
         values, tangents = np.zeros((2, program.stages[-1]))
         values[ONE], tangents[program.fixed.start : program.random.stop] = 1.0, direction
-        first = program.stages[STEADY]
+        first = program.stages[FIXED_ONLY]
         for node, count, call in program.calls:
             sweeps.tangent(code, values, tangents, first, node)
             first, terms = node + 1 + count, slice(code.start[node], code.start[node + 1])

@@ -13,7 +13,7 @@ from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.passes import VECTOR, Pass
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
-from relaplace.tape.compiler.stage import GRADIENT, HESSIAN, SLOPES, STEADY, VALUE, Code
+from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, SLOPES, VALUE, Code
 from relaplace.tape.runtime import sweeps
 from relaplace.tape.tracing.calls import Pullback
 
@@ -31,13 +31,13 @@ class Replay:
         self._values[ONE] = 1.0
         self._adjoints = np.zeros(program.stages[-1])
         self._pullbacks: list[tuple[Pullback, int]] = []
-        self._done = STEADY
+        self._done = FIXED_ONLY
         self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
 
     def set_fixed(self, fixed: Floats) -> None:
         self._values[self.program.fixed] = fixed
-        self._done, self._pullbacks, self.sensitivity[0] = STEADY, [], 0.0
-        first = self._stages[STEADY]
+        self._done, self._pullbacks, self.sensitivity[0] = FIXED_ONLY, [], 0.0
+        first = self._stages[FIXED_ONLY]
         for node, count, call in self.program.calls:
             sweeps.forward(self._code, self._values, first, node)
             results, pullback = call.linearise(self._read(self._operands(node), self._values))
@@ -48,7 +48,7 @@ class Replay:
 
     def set_random(self, random: Floats) -> None:
         self._values[self.program.random] = random
-        self._done = STEADY
+        self._done = FIXED_ONLY
 
     def outputs(self) -> Floats:
         self._advance(VALUE)
@@ -96,7 +96,7 @@ class Replay:
                 padded = weights if count == size else np.append(weights, np.zeros(size - count))
                 sweeps.scatter(*self._operands(node), pullback(padded), self._adjoints)
             last = node
-        self._reverse(self._stages[STEADY], last)
+        self._reverse(self._stages[FIXED_ONLY], last)
         return self._take(self.program.fixed)
 
     def push(self, fixed: Floats, random: Floats | float, *, gradient: bool = False) -> Floats:
@@ -105,7 +105,7 @@ class Replay:
         program, tangents = self.program, np.empty_like(self._values)
         tangents[: program.fixed.start] = 0.0
         tangents[program.fixed], tangents[program.random] = fixed, random
-        first = self._stages[STEADY]
+        first = self._stages[FIXED_ONLY]
         for node, count, call in program.calls:
             sweeps.tangent(self._code, self._values, tangents, first, node)
             x, dx = (self._read(self._operands(node), of) for of in (self._values, tangents))
