@@ -155,6 +155,10 @@ class Model:
         self._adopt(pickling.unpack(state))
 
 
+def compiled_of(model: Model) -> Compiled:
+    return model._compiled  # noqa: SLF001
+
+
 def _check_signature(nll: Any) -> None:
     try:
         inspect.signature(nll).bind(None, None)

@@ -14,7 +14,8 @@ import numpy as np
 from relaplace.definition.comparability import Entry, obstacle
 from relaplace.definition.labels import find_row
 from relaplace.fit import Fit, display
-from relaplace.fit.result import chosen_names
+from relaplace.fit.details import details_of
+from relaplace.fit.named import chosen_names
 from relaplace.support.errors import ConvergenceWarning, ModelError
 from relaplace.support.types import DataFrame
 
@@ -35,32 +36,24 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] 
     """
     import pandas as pd
 
-    named = (
-        fits
-        if isinstance(fits, Mapping)
-        else dict(enumerate(fits))
-        if isinstance(fits, Sequence)
-        else {}
-    )
+    listed = dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
+    named = fits if isinstance(fits, Mapping) else listed
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise ModelError('rl.compare takes fits by name.\nWrite {"full": fit, "reduced": other}.')
-    names = chosen_names(
-        which, {k: x for fit in named.values() for k, x in fit._kinds.items()}, elements=True
-    )
+    kinds = {name: kind for fit in named.values() for name, kind in details_of(fit).kinds.items()}
+    names = chosen_names(which, kinds, elements=True)
     least = min((fit.aic for fit in named.values() if fit.converged), default=math.nan)
-    entries = [_entry(name, fit) for name, fit in named.items()]
-    if found := next(
-        filter(None, itertools.starmap(obstacle, itertools.combinations(entries, 2))), None
-    ):
+    pairs = itertools.combinations([_entry(name, fit) for name, fit in named.items()], 2)
+    if found := next(filter(None, itertools.starmap(obstacle, pairs)), None):
         least = math.nan
         warnings.warn(found, ConvergenceWarning, stacklevel=2)
     rows = []
     for fit in named.values():
-        row = {"nll": fit.nll, "parameters": len(fit._names), "aic": fit.aic}
+        row = {"nll": fit.nll, "parameters": len(details_of(fit).names), "aic": fit.aic}
         row |= {"delta_aic": fit.aic - least if fit.converged else math.nan}
         row |= {"converged": fit.converged}
         own = set(row)
-        for label, numbers in zip(*fit._table([x for x in names if _has(fit, x)]), strict=True):
+        for label, *numbers in fit.summary([x for x in names if _has(fit, x)]).itertuples():
             label = f"{label} estimate" if label in own else label
             row |= {label: numbers[0], f"{label} se": numbers[1]}
         rows.append(row)
@@ -68,15 +61,15 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] 
 
 
 def _entry(name: Any, fit: Fit) -> Entry:
-    free = {row.partition("[")[0] for row in fit._names}
+    free = {row.partition("[")[0] for row in details_of(fit).names}
     # A frozen value's standard error is zero.
-    random = {x for x in chosen_names("random", fit._kinds) if np.any(fit.se[x] != 0)}
-    return Entry(repr(name), fit._known_subject(), free, random)
+    random = {x for x in chosen_names("random", details_of(fit).kinds) if np.any(fit.se[x] != 0)}
+    return Entry(repr(name), details_of(fit).known_subject(), free, random)
 
 
 def _has(fit: Fit, row: str) -> bool:
     try:
-        return row in fit._kinds or bool(find_row(row, fit._axes))
+        return row in details_of(fit).kinds or bool(find_row(row, details_of(fit).axes))
     except ModelError:
         return False
 

@@ -16,6 +16,8 @@ import relaplace as rl
 from relaplace.cli import folder
 from relaplace.cli.arguments import parser
 from relaplace.cli.sources import Source, bundled
+from relaplace.fit.details import headline_of
+from relaplace.inference.posterior.result import draws_by_row
 from relaplace.tape.tracing.sites import site_of
 
 DONE, MISTAKE, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
@@ -101,7 +103,7 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
     if arguments.out:
         _say(f"the results are in {arguments.out}")
     if arguments.format != "text":
-        for line in [*notes, result._headline(), *result.problems]:
+        for line in [*notes, headline_of(result), *result.problems]:
             _say(line)
         tables = {name: table for name, table in further if not callable(table)}
         if arguments.format == "csv" and tables:
@@ -128,7 +130,7 @@ def _write(draft: Path, fit: rl.Fit, result: Any, text: str, further: list[Any])
     fit.save(draft / "fit.json")
     tables = [(kind, result.summary(kind)) for kind in ("fixed", "random", "report")]
     tables.append(("covariance", fit.covariance) if result is fit else ("draws", _draws(result)))
-    for name, content in [*tables, *further, *folder.pictures(result)]:
+    for name, content in [*tables, *further, *folder.pictures(fit, result)]:
         if callable(content) or len(content):
             folder.write(draft, name, content)
 
@@ -137,6 +139,6 @@ def _draws(posterior: rl.Posterior) -> Any:
     """Those of the fixed effects."""
     import pandas as pd
 
-    rows, draws = posterior._rows("fixed")
+    rows, draws = draws_by_row(posterior, "fixed")
     index = pd.MultiIndex.from_product([range(x) for x in draws.shape[1:]], names=["chain", "draw"])
     return pd.DataFrame(draws.reshape(len(rows), len(index)).T, index, rows)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import relaplace as rl
+from relaplace.fit.details import details_of
 
 _LIST = ".relaplace-files"  # those of the last run, which the next may remove
 _MOST_SERIES, _MOST_ROWS = 12, 12
@@ -70,22 +71,22 @@ def write(folder: Path, name: str, content: Any) -> None:
     pyplot.close(figure)
 
 
-def pictures(result: rl.Fit | rl.Posterior) -> Iterator[tuple[str, Callable[[], Any]]]:
+def pictures(fit: rl.Fit, result: Any) -> Iterator[tuple[str, Callable[[], Any]]]:
     """The fixed effects, and each reported series; or each random one, if none is reported."""
-    fit = result if isinstance(result, rl.Fit) else result._fit
-    if not math.isfinite(fit.nll) or not fit._names:
+    details = details_of(fit)
+    if not math.isfinite(fit.nll) or not details.names:
         return
     yield "estimates", functools.partial(rl.plot.estimates, result)
     if isinstance(result, rl.Posterior):
-        yield "traces", functools.partial(_panels, rl.plot.trace, result, fit._names)
-        yield "densities", functools.partial(_panels, rl.plot.density, result, fit._names)
+        yield "traces", functools.partial(_panels, rl.plot.trace, result, details.names)
+        yield "densities", functools.partial(_panels, rl.plot.density, result, details.names)
     else:
         yield "correlation", functools.partial(rl.plot.correlation, fit)
     series: dict[str, list[tuple[str, int]]] = {"report": [], "random": [], "fixed": []}
-    for name, axes in fit._axes.items():
+    for name, axes in details.axes.items():
         lengths = [len(x) if len(x) and not isinstance(x[0], str) else 0 for x in axes]
         if max(lengths, default=0) > 4 and 0 < np.size(fit.se[name]) <= _MOST_ROWS * max(lengths):
-            series[fit._kinds[name]].append((name, lengths.index(max(lengths))))
+            series[details.kinds[name]].append((name, lengths.index(max(lengths))))
     for name, axis in (series["report"] or series["random"])[:_MOST_SERIES]:
         centre = fit.estimate[name]
         wide = (centre < 2 * fit.se[name]).any() or (

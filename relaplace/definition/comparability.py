@@ -139,7 +139,7 @@ def _design(
         roots, weights = [np.empty(0, np.int32)], [np.empty(0)]
         for term in terms:
             y = np.ones(term.values.shape) if (data := _data(term)) is None else np.arcsinh(data)
-            for leaf in term.distribution._leaves():
+            for leaf in term.distribution.parameter_arrays():
                 fits = all(
                     a in (1, b) for a, b in zip(leaf.shape[::-1], y.shape[::-1], strict=False)
                 )

@@ -97,7 +97,7 @@ class Compiled:
     def statements_at(self, flat: Floats) -> Statements:
         """The model's terms, on plain arrays."""
         self.require_unchanged(flat)
-        return self.definition.plain(flat, keeping=True)[1]
+        return self.definition.plain(flat)[1]
 
     def require_unchanged(self, flat: Floats) -> None:
         """Before the function is run again. A change may show at one of two points only."""

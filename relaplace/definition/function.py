@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.definition.parameters import Parameters, Values
-from relaplace.definition.statements import Statements, ids_in
+from relaplace.definition.statements import FirstRun, Statements, ids_in
 from relaplace.dist.gaussian.matrices import NotSymmetricError
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Bools, Floats, Ids
@@ -81,7 +81,7 @@ class Definition:
     def record(self, flat: Floats, statements: Statements | None = None) -> Recorded:
         statements, split = statements or Statements(), self.parameters.n_fixed
         fixed = np.append(flat[:split], statements.extra)
-        first = statements.checking
+        first = isinstance(statements, FirstRun)
         with recording(self.function, fixed, flat[split:], warns=first) as (trace, inputs):
             if len(fixed) > split:
                 statements.extra = inputs[split : len(fixed)]
@@ -97,8 +97,8 @@ class Definition:
             }
         return Recorded(trace, objective, reports, statements)
 
-    def plain(self, flat: Floats, *, keeping: bool = False) -> tuple[float, Statements]:
-        statements = Statements(keeping=keeping)
+    def plain(self, flat: Floats) -> tuple[float, Statements]:
+        statements = Statements()
         with np.errstate(all="ignore"):
             return float(self.run(flat, statements)), statements
 
@@ -106,7 +106,7 @@ class Definition:
 def record_start(model: Definition) -> Recorded:
     """The first record. An error that plain arrays raise too is the model's own, and is let out."""
     try:
-        return model.record(model.parameters.start, Statements(checking=True))
+        return model.record(model.parameters.start, FirstRun())
     except (ModelError, MemoryError):
         raise
     except Exception as error:
@@ -247,9 +247,10 @@ def outputs_at(program: Program, flat: Floats) -> Floats:
 
 def plain_outputs(model: Definition, flat: Floats) -> dict[str, Floats]:
     statements = Statements()
-    evidence = statements.evidence = [np.empty(0)]
     with np.errstate(all="ignore"):
         outputs = {_OBJECTIVE: model.run(flat, statements)}
     outputs |= {f"the reported {name}": value for name, value in statements.reports.items()}
-    outputs[_EVIDENCE] = np.concatenate(evidence, axis=None)
+    evidence = [term.values for terms in statements.observed.values() for term in terms]
+    evidence += [term.log_densities for term in statements.terms]
+    outputs[_EVIDENCE] = np.concatenate([[], *evidence], axis=None)
     return {name: np.ravel(value) for name, value in outputs.items()}

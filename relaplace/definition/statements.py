@@ -1,6 +1,5 @@
 """What a model may say besides its objective: `report`, `observe`, `latent` and `flag`."""
 
-import collections
 import contextlib
 import contextvars
 import copy
@@ -14,6 +13,8 @@ import numpy as np
 
 from relaplace.definition.parameters import element_name
 from relaplace.dist.base import Distribution
+from relaplace.dist.custom import as_family
+from relaplace.dist.family import Family
 from relaplace.support.types import Ids
 from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
 from relaplace.tape.tracing.traced import Traced, lift, tape_of
@@ -21,9 +22,10 @@ from relaplace.tape.tracing.traced import Traced, lift, tape_of
 
 class Term(NamedTuple):
     values: Any
-    distribution: Distribution
+    distribution: Family
     site: Site
     cost: Any  # what the statement returned
+    log_densities: Any = None  # of the draws that are present
 
 
 class Statements:
@@ -34,13 +36,8 @@ class Statements:
 
     extra: Any = np.empty(0)  # their values, and then their traced selves
 
-    def __init__(self, *, checking: bool = False, keeping: bool = False) -> None:
-        self.checking = checking  # the data, which only the first run needs to
-        self.keeping = keeping or checking  # the terms, which fitting does not need
+    def __init__(self) -> None:
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
-        self.evidence: list[Any] | None = None  # if a list, it gets the data and each log density
-        self.invalid: Site | None = None  # where the model's plain arithmetic last gave NaN
-        self.calls: collections.Counter[str] = collections.Counter()
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
         self.latent: list[Term] = []
@@ -62,23 +59,48 @@ class Statements:
         """What a statement returns. The name is "" for `rl.latent`."""
         return cost
 
-    def _notice(self, *_: Any) -> None:
-        caller = sys._getframe(1)
-        if package_of(caller) != "relaplace" or caller.f_code.co_qualname == "_StandIn.__call__":
-            self.invalid = current_site()
+    def check(self, name: str | None, values: Any, distribution: Family) -> None:
+        """Only the first run of a model needs to. The name is None for `rl.latent`."""
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
         token = _current.set(self)
         try:
-            with (
-                np.errstate(invalid="call", call=self._notice)
-                if self.checking
-                else contextlib.nullcontext()
-            ):
-                yield
+            yield
         finally:
             _current.reset(token)
+
+
+class FirstRun(Statements):
+    """Checks each statement's shapes and data."""
+
+    _invalid: Site | None = None  # where plain arithmetic gave NaN, since the last observation
+
+    def check(self, name: str | None, values: Any, distribution: Family) -> None:
+        _check_shapes(name or "the random effects", values, distribution)
+        if name is None:
+            return
+        if isinstance(values, np.ndarray | np.float64):
+            _check_support(name, values, distribution, 1 + len(self.observed.get(name, ())))
+            if self._invalid and np.isnan(values).any():
+                warnings.warn(
+                    f"{name} has NaN, which is taken as missing, just after this gave NaN from a "
+                    "value out of its range, as the log of a negative number does: "
+                    f"{self._invalid}",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+        self._invalid = None
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        with super().listening(), np.errstate(invalid="call", call=self._notice):
+            yield
+
+    def _notice(self, *_: Any) -> None:
+        caller = sys._getframe(1)
+        if package_of(caller) != "relaplace" or caller.f_code.co_qualname == "_StandIn.__call__":
+            self._invalid = current_site()
 
 
 _current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar(
@@ -110,49 +132,25 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         raise mistake(
             "rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).'
         )
-    values, statements = lift(values), _current.get()
-    if statements and name in statements.substitutes:
+    values, statements = lift(values), _current.get() or FirstRun()
+    if name in statements.substitutes:
         values = next(statements.substitutes[name])
+    statements.check(name, values, family := as_family(distribution, values))
     is_data = isinstance(values, np.ndarray | np.float64)
-    if not statements or statements.checking:
-        _check_shapes(name, values, distribution)
-        if statements:
-            statements.calls[name] += 1
-        if is_data:
-            _check_support(name, values, distribution, statements.calls[name] if statements else 1)
-    if not is_data or not (np.isnan(values).any() if values.shape else math.isnan(values)):
-        log_densities = distribution.logpdf(values)
+    if is_data and (np.isnan(values).any() if values.shape else math.isnan(values)):
+        term = _term(values, family, _log_densities_with_gaps(name, values, family))
     else:
-        log_densities = _log_densities_with_gaps(name, values, distribution)
-        if statements and statements.invalid:
-            warnings.warn(
-                f"{name} has NaN, which is taken as missing, just after this gave NaN from a value "
-                f"out of its range, as the log of a negative number does: {statements.invalid}",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    cost = _total(log_densities)
-    if not statements:
-        return cost
-    statements.invalid = None
-    if statements.evidence is not None:
-        statements.evidence += values.copy(), log_densities
-    if statements.keeping:
-        statements.observed.setdefault(name, []).append(_term(values, distribution, cost))
-    return statements.settle(name, cost)
+        term = _term(values, family, family.logpdf(values))
+    statements.observed.setdefault(name, []).append(term)
+    return statements.settle(name, term.cost)
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
     """The summed negative log density of random effects, registered for simulation."""
-    values, statements = lift(values), _current.get()
-    if not statements or statements.checking:
-        _check_shapes("the random effects", values, distribution)
-    cost = _total(log_densities := distribution.logpdf(values))
-    if statements and statements.evidence is not None:
-        statements.evidence.append(log_densities)
-    if statements and statements.keeping:
-        statements.latent.append(_term(values, distribution, cost))
-    return statements.settle("", cost) if statements else cost
+    values, statements = lift(values), _current.get() or FirstRun()
+    statements.check(None, values, family := as_family(distribution, values))
+    statements.latent.append(term := _term(values, family, family.logpdf(values)))
+    return statements.settle("", term.cost)
 
 
 def flag(condition: Any, message: str, labels: Any = None) -> None:
@@ -168,19 +166,16 @@ def flag(condition: Any, message: str, labels: Any = None) -> None:
         statements.flags.append((condition, str(message), labels))
 
 
-def _total(log_densities: Any) -> Any:
-    return -(log_densities.sum() if log_densities.shape else log_densities)
-
-
-def _term(values: Any, distribution: Distribution, cost: Any) -> Term:
+def _term(values: Any, distribution: Family, log_densities: Any) -> Term:
     """Arrays are copied, since the model may go on to overwrite them."""
 
     def kept(value: Any) -> Any:
         return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
 
     if values.shape:
-        values, distribution = kept(values), distribution._map(kept)
-    return Term(values, distribution, current_site(), cost)
+        values, distribution = kept(values), distribution.map_parameters(kept)
+    cost = -(log_densities.sum() if log_densities.shape else log_densities)
+    return Term(values, distribution, current_site(), cost, log_densities)
 
 
 def joined(parts: list[Any]) -> Any:
@@ -202,29 +197,29 @@ def ids_in(arrays: Iterable[Any]) -> Ids:
 
 def _check_shapes(name: str, values: Any, distribution: Any) -> None:
     """Broadcasting must not count a value twice, as shapes (n,) and (n, 1) would."""
-    if not isinstance(distribution, Distribution):
+    if not isinstance(distribution, Family):
         what = f"the distribution of {name} is a {type(distribution).__name__}."
-        raise mistake(what, "Pass one from relaplace.dist, such as dist.Normal(mean, sd).")
-    draws = values.shape[: max(values.ndim - distribution._event_ndim, 0)]
+        raise mistake(what, "Pass one from relaplace.dist, or a subclass of dist.Distribution.")
+    draws = values.shape[: max(values.ndim - distribution.event_ndim, 0)]
     try:
-        batch = distribution._batch_shape()
+        batch = distribution.batch_shape()
         if batch in ((), draws) or np.broadcast_shapes(batch, draws) == draws:
             return
     except ValueError:
         pass
-    shapes = " and ".join(str(each.shape) for each in distribution._leaves())
+    shapes = " and ".join(str(each.shape) for each in distribution.parameter_arrays())
     raise mistake(
         f"the values of {name} have shape {values.shape}, but the parameters of their "
-        f"{type(distribution).__name__} have shapes {shapes}.",
+        f"{distribution.name} have shapes {shapes}.",
         "Give the parameters the shape of the values, or one that broadcasts to it.",
     )
 
 
-def _check_support(name: str, values: Any, distribution: Distribution, calls: int) -> None:
-    if not values.shape and math.isfinite(values) and distribution._unobservable(values) is False:
+def _check_support(name: str, values: Any, distribution: Family, calls: int) -> None:
+    if not values.shape and math.isfinite(values) and distribution.unobservable(values) is False:
         return
     with np.errstate(all="ignore"):
-        outside = distribution._unobservable(values)
+        outside = distribution.unobservable(values)
     outside = outside.current() != 0 if isinstance(outside, Traced) else outside
     if (outside := outside | np.isinf(values)).any():
         index = np.unravel_index(np.argmax(outside), outside.shape)
@@ -234,9 +229,9 @@ def _check_support(name: str, values: Any, distribution: Distribution, calls: in
         others = f", and so are {outside.sum() - 1} more" if outside.sum() > 1 else ""
         raise mistake(
             f"the observation {place} is {values[index]:.12g}, which is outside the support of "
-            f"{type(distribution).__name__}{others}.",
-            f"That is for {distribution._support}. Correct the value, mark it missing with NaN, or "
-            "choose another distribution.",
+            f"{distribution.name}{others}.",
+            f"That is for {distribution.support_text}. Correct the value, mark it missing with "
+            "NaN, or choose another distribution.",
         )
 
 
@@ -244,20 +239,20 @@ def _log_densities_with_gaps(name: str, values: Any, distribution: Any) -> Any:
     """Those of the draws that are present, or their sum."""
     if not (present := ~np.isnan(values)).any():
         return np.empty(0)
-    events = tuple(range(-distribution._event_ndim, 0))
+    events = tuple(range(-distribution.event_ndim, 0))
     whole = present.all(axis=events)
     if (whole == present.any(axis=events)).all():
         # Another draw stands in for each that is missing, and is then left out.
         filled = np.where(present, values, values[whole][0])
         return distribution.logpdf(filled)[whole]
-    if not hasattr(distribution, "_log_density_given"):
+    if not hasattr(distribution, "log_density_given"):
         index = np.unravel_index(
             np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape
         )
         raise mistake(
             f"the observation {element_name(name, index)} is missing, but the rest of its "
-            f"{type(distribution).__name__} draw is not.",
+            f"{distribution.name} draw is not.",
             "Mark the whole draw missing, or make the missing values random effects.",
         )
     with np.errstate(all="ignore"):
-        return distribution._log_density_given(np.where(present, values, 0.0), present)
+        return distribution.log_density_given(np.where(present, values, 0.0), present)

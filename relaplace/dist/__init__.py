@@ -1,5 +1,6 @@
 """Probability distributions, each with `logpdf` and `sample`, and with `cdf` if univariate."""
 
+from relaplace.dist.base import Distribution
 from relaplace.dist.compositions import Dirichlet, DirichletMultinomial, Multinomial
 from relaplace.dist.continuous import Beta, Logistic, Normal, StudentT
 from relaplace.dist.discrete import BetaBinomial, Binomial, NegativeBinomial, Poisson
@@ -17,6 +18,7 @@ __all__ = [
     "Binomial",
     "Dirichlet",
     "DirichletMultinomial",
+    "Distribution",
     "Exponential",
     "Gamma",
     "InverseGamma",

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import NONNEGATIVE, POSITIVE, Distribution, Generator, guards
 from relaplace.dist.counts import snapped, whole_trials
+from relaplace.dist.family import NONNEGATIVE, POSITIVE, Family, Generator, guards
 from relaplace.dist.formulas import (
     choose,
     is_large,
@@ -27,27 +27,27 @@ from relaplace.tape.tracing.traced import lift
 _SUM_TOLERANCE = 1e-6
 
 
-class _Composition(Distribution):
-    _event_ndim = 1
+class _Composition(Family):
+    event_ndim = 1
 
     def _vector(self, value: Any) -> Any:
         value = lift(value)
         if not value.ndim:
-            what = f"{type(self).__name__} needs a value for each category."
+            what = f"{self.name} needs a value for each category."
             raise mistake(what, "Give an array.")
         return value
 
-    def _batch_shape(self) -> Shape:
-        return super()._batch_shape()[:-1]
+    def batch_shape(self) -> Shape:
+        return super().batch_shape()[:-1]
 
-    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
-        return self._map(lambda value: function(value, 1))
+    def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self.map_parameters(lambda value: function(value, 1))
 
-    def _guards(self) -> list[Any]:
-        return [each.sum(axis=-1) for each in super()._guards()]
+    def guards(self) -> list[Any]:
+        return [each.sum(axis=-1) for each in super().guards()]
 
     def _check_categories(self, x: Any) -> None:
-        name, count = type(self).__name__, self._leaves()[0].shape[-1]
+        name, count = self.name, self.parameter_arrays()[0].shape[-1]
         if x.shape[-1:] != (count,):
             what = f"{name} has {count} categories, but the values have shape {x.shape}."
             raise mistake(what, "Put the categories along the last axis.")
@@ -59,9 +59,9 @@ class Counts(_Composition):
     The values need not be whole, as when they are shares times an effective sample size.
     """
 
-    _discrete = True
-    _support = "numbers from zero up"
-    _total: Any = 1
+    discrete = True
+    support_text = "numbers from zero up"
+    total: Any = 1
 
     def sample(self, rng: Any = None, size: int | Shape | None = None, *, n: Any = 1) -> Any:
         """Draws that each add up to n.
@@ -69,12 +69,12 @@ class Counts(_Composition):
         If n is not whole, the nearest number of trials is drawn, one at the least, and scaled to n.
         """
         n, sized = snapped(lift(n)), copy.copy(self)
-        sized._total = trials = whole_trials(np.where(n > 0, np.maximum(np.rint(n), 1.0), n))
-        shape = np.broadcast_shapes(self._batch_shape(), np.shape(n)) if size is None else size
-        draws = Distribution.sample(sized, rng, shape)
+        sized.total = trials = whole_trials(np.where(n > 0, np.maximum(np.rint(n), 1.0), n))
+        shape = np.broadcast_shapes(self.batch_shape(), np.shape(n)) if size is None else size
+        draws = Family.sample(sized, rng, shape)
         return draws if np.all(trials == n) else draws * (n / np.maximum(trials, 1))[..., None]
 
-    def _outside(self, x: Any) -> Any:
+    def outside(self, x: Any) -> Any:
         return (x < 0) | (x == np.inf)
 
     def _log_orderings(self, x: Any) -> Any:
@@ -84,16 +84,16 @@ class Counts(_Composition):
 class Multinomial(Counts):
     """Counts in categories whose probabilities p add up to one."""
 
-    _arguments = ("p",)
-    _bounds = (NONNEGATIVE,)
+    arguments = ("p",)
+    valid_ranges = (NONNEGATIVE,)
 
     def __init__(self, p: Any) -> None:
         self.p = self._vector(p)
 
-    def _guards(self) -> list[Any]:
-        return super()._guards() + guards(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
+    def guards(self) -> list[Any]:
+        return super().guards() + guards(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         self._check_categories(x)
         n, p = x.sum(axis=-1), self.p
 
@@ -108,8 +108,8 @@ class Multinomial(Counts):
 
         return choose(is_large(n), large, small)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return rng.multinomial(self._total, self.p / self.p.sum(axis=-1, keepdims=True), shape)
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        return rng.multinomial(self.total, self.p / self.p.sum(axis=-1, keepdims=True), shape)
 
 
 def _shares(rng: Generator, alpha: Any, shape: Shape) -> Any:
@@ -122,20 +122,20 @@ def _shares(rng: Generator, alpha: Any, shape: Shape) -> Any:
 class Dirichlet(_Composition):
     """Shares that add up to one, with means alpha / sum(alpha)."""
 
-    _arguments = ("alpha",)
-    _bounds = (POSITIVE,)
-    _support = "positive shares that add up to one"
+    arguments = ("alpha",)
+    valid_ranges = (POSITIVE,)
+    support_text = "positive shares that add up to one"
 
     def __init__(self, alpha: Any) -> None:
         self.alpha = self._vector(alpha)
 
-    def _outside(self, x: Any) -> Any:
+    def outside(self, x: Any) -> Any:
         return (x < 0) | (abs(x.sum(axis=-1, keepdims=True) - 1) > _SUM_TOLERANCE)
 
-    def _unobservable(self, x: Any) -> Any:
-        return self._outside(x) | (x == 0)
+    def unobservable(self, x: Any) -> Any:
+        return self.outside(x) | (x == 0)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         self._check_categories(x)
         alpha, whole = self.alpha, self.alpha.sum(axis=-1, keepdims=True)
         each = choose(
@@ -145,20 +145,20 @@ class Dirichlet(_Composition):
         )
         return each.sum(axis=-1) - log_peak(whole[..., 0])
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return _shares(rng, self.alpha, shape)
 
 
 class DirichletMultinomial(Counts):
     """Counts in categories whose probabilities are Dirichlet(alpha)."""
 
-    _arguments = ("alpha",)
-    _bounds = (NONNEGATIVE,)
+    arguments = ("alpha",)
+    valid_ranges = (NONNEGATIVE,)
 
     def __init__(self, alpha: Any) -> None:
         self.alpha = self._vector(alpha)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         self._check_categories(x)
         n, alpha = x.sum(axis=-1), self.alpha
 
@@ -169,5 +169,5 @@ class DirichletMultinomial(Counts):
 
         return choose(is_large(n), lambda: log_polya(x, alpha), small)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return rng.multinomial(self._total, _shares(rng, self.alpha, shape), shape)
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        return rng.multinomial(self.total, _shares(rng, self.alpha, shape), shape)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import POSITIVE, Generator, Univariate
+from relaplace.dist.family import POSITIVE, Generator, Univariate
 from relaplace.dist.formulas import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
 from relaplace.dist.formulas import choose, gap, log1mexp, log_peak, log_rising
 from relaplace.support.types import Shape
@@ -22,31 +22,31 @@ def _score(x: Any, loc: Any, scale: Any, upper: bool) -> Any:
 class Normal(Univariate):
     """The normal distribution, by its standard deviation."""
 
-    _arguments = ("mean", "sd")
-    _bounds = (None, POSITIVE)
-    _guards_itself = True
+    arguments = ("mean", "sd")
+    valid_ranges = (None, POSITIVE)
+    guards_itself = True
 
     def __init__(self, mean: Any, sd: Any) -> None:
         self.mean, self.sd = lift(mean), lift(sd)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         return -0.5 * ((x - self.mean) / self.sd) ** 2 - (np.log(self.sd) + LOG_ROOT_TWO_PI)
 
-    def _tail(self, x: Any, upper: bool) -> Any:
+    def tail(self, x: Any, upper: bool) -> Any:
         return special.ndtr(_score(x, self.mean, self.sd, upper))
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         return special.log_ndtr(_score(x, self.mean, self.sd, upper))
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.normal(self.mean, self.sd, shape)
 
 
 class StudentT(Univariate):
     """loc + scale · t, where t has `df` degrees of freedom."""
 
-    _arguments = ("df", "loc", "scale")
-    _bounds = (POSITIVE, None, POSITIVE)
+    arguments = ("df", "loc", "scale")
+    valid_ranges = (POSITIVE, None, POSITIVE)
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self.df, self.loc, self.scale = lift(df), lift(loc), lift(scale)
@@ -54,7 +54,7 @@ class StudentT(Univariate):
     def _log_peak(self) -> Any:
         return log_rising(self.df / 2, 0.5) - LOG_ROOT_TWO_PI
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         df, z = self.df, (x - self.loc) / self.scale
         square = z * z
         # Data may be so far out that the square overflows.
@@ -64,7 +64,7 @@ class StudentT(Univariate):
             spread = np.where(square / df < 1e200, spread, np.where(df < np.inf, far, square))
         return self._log_peak() - np.log(self.scale) - 0.5 * spread
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         df, t = self.df, _score(x, self.loc, self.scale, upper)
         beyond = log_f_tail(0.5, df / 2, 2 * np.log(abs(t)), upper=True) - np.log(2)
         # That passes through log |t|, which has no slope at zero. There the density is a series.
@@ -76,53 +76,53 @@ class StudentT(Univariate):
         sides = np.where(t < 0, beyond, log1mexp(beyond))
         return np.where(square < 1e-4 * np.minimum(df, 1.0), centre, sides)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.loc + self.scale * rng.standard_t(np.minimum(self.df, 1e40), shape)
 
 
 class Logistic(Univariate):
     """The logistic distribution."""
 
-    _arguments = ("loc", "scale")
-    _bounds = (None, POSITIVE)
+    arguments = ("loc", "scale")
+    valid_ranges = (None, POSITIVE)
 
     def __init__(self, loc: Any, scale: Any) -> None:
         self.loc, self.scale = lift(loc), lift(scale)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         z = (x - self.loc) / self.scale
         return special.log_expit(z) + special.log_expit(-z) - np.log(self.scale)
 
-    def _tail(self, x: Any, upper: bool) -> Any:
+    def tail(self, x: Any, upper: bool) -> Any:
         return special.expit(_score(x, self.loc, self.scale, upper))
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         return special.log_expit(_score(x, self.loc, self.scale, upper))
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.logistic(self.loc, self.scale, shape)
 
 
 class Beta(Univariate):
     """The beta distribution, whose mean is a / (a + b)."""
 
-    _arguments = ("a", "b")
-    _bounds = (POSITIVE, POSITIVE)
-    _support = "numbers strictly between 0 and 1"
+    arguments = ("a", "b")
+    valid_ranges = (POSITIVE, POSITIVE)
+    support_text = "numbers strictly between 0 and 1"
 
     def __init__(self, a: Any, b: Any) -> None:
         self.a, self.b = lift(a), lift(b)
 
-    def _range(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Any, Any]:
         return 0.0, 1.0
 
-    def _outside(self, x: Any) -> Any:
+    def outside(self, x: Any) -> Any:
         return (x < 0) | (x > 1)
 
-    def _unobservable(self, x: Any) -> Any:
+    def unobservable(self, x: Any) -> Any:
         return (x <= 0) | (x >= 1)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         a, b = self.a, self.b
 
         def inside() -> Any:
@@ -134,8 +134,8 @@ class Beta(Univariate):
 
         return choose((x == 0) | (x == 1), edge, inside)
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         return log_beta_tail(self.a, self.b, np.clip(x, 0, 1), upper)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.beta(self.a, self.b, shape)

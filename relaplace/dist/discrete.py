@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import NONNEGATIVE, POSITIVE, PROBABILITY, Generator, Univariate, one_of
 from relaplace.dist.counts import not_counts, poisson, snapped, whole_trials
+from relaplace.dist.family import NONNEGATIVE, POSITIVE, PROBABILITY, Generator, Univariate, one_of
 from relaplace.dist.formulas import (
     choose,
     is_large,
@@ -31,16 +31,16 @@ _BYTES_PER_TERM = 80  # of the sums that make the tails of a beta-binomial
 
 
 class _Count(Univariate):
-    _discrete = _has_atom_at_zero = True
-    _support = "whole numbers from zero up"
+    discrete = has_atom_at_zero = True
+    support_text = "whole numbers from zero up"
 
-    def _outside(self, x: Any) -> Any:
+    def outside(self, x: Any) -> Any:
         return not_counts(x)
 
     def _largest(self) -> Any:
         return np.inf
 
-    def _range(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Any, Any]:
         return 0.0, self._largest()
 
     @abstractmethod
@@ -51,7 +51,7 @@ class _Count(Univariate):
     def _log_positive(self) -> Any:
         """log P(X > 0), which needs no incomplete function."""
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         k = np.floor(x)
         below, above = k < 0, k >= self._largest()
         if upper and not isinstance(k, Traced) and k.ndim == 0 and k == 0:
@@ -82,13 +82,13 @@ class _ByMean(_Count):
 class Poisson(_ByMean):
     """The Poisson distribution, by its mean or the log of it."""
 
-    _arguments = ("mean", "log_mean")
-    _bounds = (NONNEGATIVE,)
+    arguments = ("mean", "log_mean")
+    valid_ranges = (NONNEGATIVE,)
 
     def __init__(self, mean: Any = None, *, log_mean: Any = None) -> None:
         self.mean, self.log_mean = one_of("Poisson", mean=mean, log_mean=log_mean)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         return choose(
             is_large(x),
             lambda: log_poisson(x, self._log_excess(x)),
@@ -101,15 +101,15 @@ class Poisson(_ByMean):
     def _log_positive(self) -> Any:
         return log_failure(self._log_excess(1.0))
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return poisson(rng, self._expected(), shape)
 
 
 class NegativeBinomial(_ByMean):
     """Counts with variance mean + mean² / size. At an infinite `size` it is the Poisson."""
 
-    _arguments = ("mean", "log_mean", "size")
-    _bounds = (NONNEGATIVE, None, POSITIVE)
+    arguments = ("mean", "log_mean", "size")
+    valid_ranges = (NONNEGATIVE, None, POSITIVE)
 
     def __init__(self, mean: Any = None, size: Any = None, *, log_mean: Any = None) -> None:
         self.mean, self.log_mean = one_of("NegativeBinomial", mean=mean, log_mean=log_mean)
@@ -117,7 +117,7 @@ class NegativeBinomial(_ByMean):
             raise mistake("NegativeBinomial needs a size.", "Its variance is mean + mean² / size.")
         self.size = lift(size)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         def small() -> Any:
             mean, size = self._expected(), self.size
             spread = operation("scaled_log1p", size, mean) + x * np.log1p(mean / size)
@@ -137,19 +137,19 @@ class NegativeBinomial(_ByMean):
         usual = log1mexp(-operation("scaled_log1p", size, mean))
         return np.where(tiny, self._log_excess(1.0), usual)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         size = np.minimum(self.size, 1e100)
         return poisson(rng, rng.gamma(size, self._expected() / size, shape), shape)
 
 
 class _OutOfTrials(_Count):
     n: Any
-    _support = "whole numbers from zero up to n"
+    support_text = "whole numbers from zero up to n"
 
     def _largest(self) -> Any:
         return self.n
 
-    def _outside(self, x: Any) -> Any:
+    def outside(self, x: Any) -> Any:
         return not_counts(x) | (snapped(x) > self.n)
 
     def _log_choices(self, x: Any) -> Any:
@@ -161,7 +161,7 @@ class _OutOfTrials(_Count):
             return n
         n = snapped(n)
         if np.any(wrong := (n < 0) | (n == np.inf)):
-            what = f"{type(self).__name__} has n = {np.asarray(n)[wrong][0]:.6g} trials."
+            what = f"{self.name} has n = {np.asarray(n)[wrong][0]:.6g} trials."
             raise mistake(what, "Give a number from zero up, or NaN in a row that is missing.")
         return n
 
@@ -169,8 +169,8 @@ class _OutOfTrials(_Count):
 class Binomial(_OutOfTrials):
     """Successes in n trials, by their probability or its logit."""
 
-    _arguments = ("n", "p", "logit")
-    _bounds = (NONNEGATIVE, PROBABILITY)
+    arguments = ("n", "p", "logit")
+    valid_ranges = (NONNEGATIVE, PROBABILITY)
 
     def __init__(self, n: Any, p: Any = None, *, logit: Any = None) -> None:
         self.n = self._trials(n)
@@ -179,7 +179,7 @@ class Binomial(_OutOfTrials):
     def _log_odds(self) -> Any:
         return self.logit if self.p is None else special.logit(self.p)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         failures, p = self.n - x, self.p
 
         def small() -> Any:
@@ -210,7 +210,7 @@ class Binomial(_OutOfTrials):
         log_hazard = np.where(logit < -40, logit, np.log(-special.log_expit(-logit)))
         return log_failure(np.log(self.n) + log_hazard)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         n = whole_trials(self.n)
         if self.p is not None:
             return rng.binomial(n, self.p, shape)
@@ -222,13 +222,13 @@ class Binomial(_OutOfTrials):
 class BetaBinomial(_OutOfTrials):
     """Successes in n trials whose probability is Beta(a, b)."""
 
-    _arguments = ("n", "a", "b")
-    _bounds = (NONNEGATIVE, POSITIVE, POSITIVE)
+    arguments = ("n", "a", "b")
+    valid_ranges = (NONNEGATIVE, POSITIVE, POSITIVE)
 
     def __init__(self, n: Any, a: Any, b: Any) -> None:
         self.n, self.a, self.b = self._trials(n), lift(a), lift(b)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         a, b, failures = self.a, self.b, self.n - x
 
         def small() -> Any:
@@ -245,15 +245,15 @@ class BetaBinomial(_OutOfTrials):
         if isinstance(self.n, Traced):
             raise mistake("the cdf of a BetaBinomial needs n to be data.", "Use logpdf.")
         largest = np.nanmax(self.n, initial=0.0)
-        terms = (largest + 1) * np.prod(np.broadcast_shapes(self._batch_shape(), k.shape))
+        terms = (largest + 1) * np.prod(np.broadcast_shapes(self.batch_shape(), k.shape))
         memory.require(
             int(terms) * _BYTES_PER_TERM,
             f"the cdf of a BetaBinomial, which sums over every count up to n = {largest:.3g},",
             "With so many trials, x / n is all but Beta(a, b): use that.",
         )
         counts = np.arange(largest + 1)
-        each = self._map(lambda value: value[..., None])
-        logs = np.where(counts > each.n, -np.inf, each._log_density(counts))
+        each = self.map_parameters(lambda value: value[..., None])
+        logs = np.where(counts > each.n, -np.inf, each.log_density(counts))
         below = counts <= k[..., None]
         # The larger tail is one minus the smaller, which keeps the digits of a log near zero.
         wanted, other = (
@@ -262,7 +262,7 @@ class BetaBinomial(_OutOfTrials):
         return np.where(np.isnan(k), np.nan, np.where(other < wanted, log1mexp(other), wanted))
 
     def _log_positive(self) -> Any:
-        return log1mexp(self._log_density(np.float64(0.0)))
+        return log1mexp(self.log_density(np.float64(0.0)))
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.binomial(whole_trials(self.n), rng.beta(self.a, self.b, shape), shape)

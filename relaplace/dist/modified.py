@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.dist.base import PROBABILITY, TINY, Generator, Univariate, guards
+from relaplace.dist.base import Distribution
 from relaplace.dist.counts import as_counts, snapped
+from relaplace.dist.custom import as_family
+from relaplace.dist.family import PROBABILITY, TINY, Generator, Univariate, guards
 from relaplace.dist.formulas import choose, log1mexp
 from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
@@ -15,46 +17,47 @@ _NARROW = 3e-3  # an interval with less of its tail's mass is integrated, if the
 _FARTHEST = 1e13  # beyond this log mass, its rounding error would swamp the density
 
 
-def _univariate(wrapper: str, base: Any) -> Univariate:
-    if not isinstance(base, Univariate):
-        what = f"{wrapper} needs a distribution of one number."
-        raise mistake(what, "Pass one such as dist.Poisson(mean).")
-    return base
-
-
 class _Modified(Univariate):
-    base: Univariate
+    def __init__(self, base: Any) -> None:
+        self.base: Univariate = as_family(base)
+        if not isinstance(self.base, Univariate):
+            what = f"{self.name} needs a distribution of one number."
+            raise mistake(what, "Pass one such as dist.Poisson(mean).")
+        if base.discrete is None:
+            what = f"{self.name} must know whether the values of {self.base.name} are counts."
+            raise mistake(what, "Put discrete = True, or False, in its class.")
+        self.discrete, self.is_custom = self.base.discrete, self.base.is_custom
 
-    def _guards(self) -> list[Any]:
-        return self.base._guards() + super()._guards()
+    def guards(self) -> list[Any]:
+        return self.base.guards() + super().guards()
 
-    def _require_valid(self) -> None:
-        self.base._require_valid()
-        super()._require_valid()
+    def require_valid(self) -> None:
+        self.base.require_valid()
+        super().require_valid()
 
 
 class ZeroInflated(_Modified):
     """Zero with probability p, and otherwise a draw from `base`, which may be zero too."""
 
-    _arguments = ("base", "p")
-    _bounds = (None, PROBABILITY)
-    _has_atom_at_zero = True
+    arguments = ("base", "p")
+    valid_ranges = (None, PROBABILITY)
+    has_atom_at_zero = True
 
-    def __init__(self, base: Univariate, p: Any) -> None:
-        self.base, self.p = _univariate("ZeroInflated", base), lift(p)
-        self._discrete, self._support = base._discrete, f"zero and {base._support}"
+    def __init__(self, base: Distribution, p: Any) -> None:
+        super().__init__(base)
+        self.p, self.support_text = lift(p), f"zero and {self.base.support_text}"
 
-    def _range(self) -> tuple[Any, Any]:
-        return self.base._range()
+    def ends(self) -> tuple[Any, Any]:
+        return self.base.ends()
 
     def _nonzero(self, x: Any) -> Any:
-        return (snapped(x) if self._discrete else x) != 0
+        return (snapped(x) if self.discrete else x) != 0
 
-    def _outside(self, x: Any) -> Any:
-        return self._nonzero(x) & self.base._outside(x)
+    def outside(self, x: Any) -> Any:
+        return self._nonzero(x) & self.base.outside(x)
 
-    def _unobservable(self, x: Any) -> Any:
-        return self._nonzero(x) & self.base._unobservable(x)
+    def unobservable(self, x: Any) -> Any:
+        return self._nonzero(x) & self.base.unobservable(x)
 
     def _with_zeros(self, log_share: Any) -> Any:
         """log(p + (1 − p) share), where the sum may underflow or be near 1."""
@@ -63,33 +66,33 @@ class ZeroInflated(_Modified):
         small = np.where(mass > TINY, np.log(mass), np.logaddexp(np.log(p), log_share))
         return np.where(mass > 0.5, np.log1p((1 - p) * np.expm1(log_share)), small)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         density = self.base.logpdf(x)
         return choose(
             x == 0,
-            lambda: self._with_zeros(density) if self.base._has_atom_at_zero else np.log(self.p),
+            lambda: self._with_zeros(density) if self.base.has_atom_at_zero else np.log(self.p),
             lambda: np.log1p(-self.p) + density,
         )
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
-        tail = self.base._log_tail(x, upper)
+    def log_tail(self, x: Any, upper: bool) -> Any:
+        tail = self.base.log_tail(x, upper)
         has_zeros = x < 0 if upper else x >= 0
         return choose(has_zeros, lambda: self._with_zeros(tail), lambda: np.log1p(-self.p) + tail)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return np.where(rng.random(shape) < self.p, 0, self.base._draw(rng, shape))
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        return np.where(rng.random(shape) < self.p, 0, self.base.draw(rng, shape))
 
 
 class Truncated(_Modified):
     """`base`, given lower ≤ x ≤ upper. None is no limit; `lower=1` leaves out a count's zeros."""
 
-    _arguments = ("base", "lower", "upper")
+    arguments = ("base", "lower", "upper")
 
-    def __init__(self, base: Univariate, lower: Any = None, upper: Any = None) -> None:
-        self.base = _univariate("Truncated", base)
+    def __init__(self, base: Distribution, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(base)
         self.lower, self.upper = _limit(base, lower, -np.inf), _limit(base, upper, np.inf)
-        self._discrete, self._has_atom_at_zero = base._discrete, base._has_atom_at_zero
-        self._support = f"{base._support}, within the limits"
+        self.has_atom_at_zero = self.base.has_atom_at_zero
+        self.support_text = f"{self.base.support_text}, within the limits"
         self._require_room()
 
     def _require_room(self) -> None:
@@ -102,39 +105,39 @@ class Truncated(_Modified):
                     f"Truncated has lower = {lower[wrong][0]:g} above upper = {upper[wrong][0]:g}."
                 )
                 raise mistake(what, "Give the lower limit first.")
-        if tape_of(lower, upper, *self.base._range()):
+        if tape_of(lower, upper, *self.base.ends()):
             return
-        low, high = self._range()
-        empty = np.ceil(low) > high if self._discrete else low >= high
-        if self._has_atom_at_zero:
+        low, high = self.ends()
+        empty = np.ceil(low) > high if self.discrete else low >= high
+        if self.has_atom_at_zero:
             empty = empty & self._beyond(np.float64(0.0))
         if np.size(empty) and np.all(empty):
-            what = f"the limits of Truncated keep none of its {type(self.base).__name__}."
-            raise mistake(what, f"That is for {self.base._support}. Widen the limits.")
+            what = f"the limits of Truncated keep none of its {self.base.name}."
+            raise mistake(what, f"That is for {self.base.support_text}. Widen the limits.")
 
-    def _range(self) -> tuple[Any, Any]:
-        low, high = self.base._range()
+    def ends(self) -> tuple[Any, Any]:
+        low, high = self.base.ends()
         low = low if self.lower is None else np.maximum(low, self.lower)
         return low, high if self.upper is None else np.minimum(high, self.upper)
 
     def _beyond(self, x: Any) -> Any:
-        x = snapped(x) if self._discrete else x
+        x = snapped(x) if self.discrete else x
         below = np.False_ if self.lower is None else x < self.lower
         return below if self.upper is None else below | (x > self.upper)
 
-    def _outside(self, x: Any) -> Any:
-        return self._beyond(x) | self.base._outside(x)
+    def outside(self, x: Any) -> Any:
+        return self._beyond(x) | self.base.outside(x)
 
-    def _guards(self) -> list[Any]:
+    def guards(self) -> list[Any]:
         both = self.lower is not None and self.upper is not None
-        return super()._guards() + (guards(self.upper - self.lower) if both else [])
+        return super().guards() + (guards(self.upper - self.lower) if both else [])
 
-    def _unobservable(self, x: Any) -> Any:
-        return self._outside(x) | self.base._unobservable(x)
+    def unobservable(self, x: Any) -> Any:
+        return self.outside(x) | self.base.unobservable(x)
 
-    def _log_density(self, x: Any) -> Any:
-        density = self.base._log_density(x) - self._log_kept()
-        return np.where(density > 0, 0.0, density) if self._discrete else density
+    def log_density(self, x: Any) -> Any:
+        density = self.base.log_density(x) - self._log_kept()
+        return np.where(density > 0, 0.0, density) if self.discrete else density
 
     def _log_kept(self) -> Any:
         """NaN if nothing is kept, or too little for any digit of the density to be right."""
@@ -143,9 +146,9 @@ class Truncated(_Modified):
 
     def _floor(self) -> Any:
         """The largest value that is left out below."""
-        if self.lower is None or not self._has_atom_at_zero:
+        if self.lower is None or not self.has_atom_at_zero:
             return self.lower
-        if self._discrete:
+        if self.discrete:
             return np.ceil(self.lower) - 1
         return np.where(self.lower == 0, -TINY, self.lower)
 
@@ -167,8 +170,8 @@ class Truncated(_Modified):
 
     def _integral(self, low: Any, high: Any) -> tuple[Any, Any]:
         """The log mass by Gauss's three-point rule for an integral or a sum, and if that holds."""
-        first, last = self.base._range()
-        if self._discrete:
+        first, last = self.base.ends()
+        if self.discrete:
             start, end = np.maximum(low + 1, np.ceil(first)), np.floor(np.minimum(high, last))
             width = end - start + 1
             variance = (width * width - 1) / 12
@@ -179,24 +182,24 @@ class Truncated(_Modified):
             width = end - start
             reach, weight = np.sqrt(0.15) * width, 5 / 18
         middle, left, right = (
-            self.base._log_density((start + end) / 2 + side * reach) for side in (0, -1, 1)
+            self.base.log_density((start + end) / 2 + side * reach) for side in (0, -1, 1)
         )
         left, right = left - middle, right - middle
         smooth = (abs(left - right) < 0.03) & (abs(left + right) < 1e-4)
-        if self._has_atom_at_zero:
+        if self.has_atom_at_zero:
             smooth = smooth & ((low >= 0) | (high < 0))
         bend = np.log1p(weight * (np.expm1(left) + np.expm1(right)))
         return middle + np.log(width) + bend, smooth
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         low, high = self._floor(), self.upper
-        x = np.floor(x) if self._discrete else x
+        x = np.floor(x) if self.discrete else x
         x = x if low is None else np.maximum(x, low)
         x = x if high is None else np.minimum(x, high)
         tail = (self._log_mass(x, high) if upper else self._log_mass(low, x)) - self._log_kept()
         return np.where(tail > 0, 0.0, tail)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         """Invert the cdf, by bisection over the floats in their order as integers."""
         with np.errstate(all="ignore"):
             if np.isnan(self._log_kept()).any():
@@ -213,17 +216,17 @@ class Truncated(_Modified):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = self.cdf(as_float(middle)) > target
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return as_counts(np.rint(as_float(high))) if self._discrete else as_float(high)
+        return as_counts(np.rint(as_float(high))) if self.discrete else as_float(high)
 
 
-def _limit(base: Univariate, value: Any, end: float) -> Any:
+def _limit(base: Distribution, value: Any, end: float) -> Any:
     if value is None:
         return None
-    value = snapped(lift(value)) if base._discrete else lift(value)
+    value = snapped(lift(value)) if base.discrete else lift(value)
     return None if not isinstance(value, Traced) and np.ndim(value) == 0 and value == end else value
 
 
 def _log_tail(base: Univariate, x: Any, upper: bool) -> Any:
     """An infinite limit among finite ones gives a constant, which has no slope to go wrong."""
     endless = np.where((x > 0) == upper, -np.inf, 0.0)
-    return choose(np.isinf(x), lambda: endless, lambda: base._log_tail(x, upper))
+    return choose(np.isinf(x), lambda: endless, lambda: base.log_tail(x, upper))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.dist.base import NONNEGATIVE, POSITIVE, Bounds, Generator, Univariate, one_of
 from relaplace.dist.continuous import Normal
 from relaplace.dist.counts import poisson
+from relaplace.dist.family import NONNEGATIVE, POSITIVE, Bounds, Generator, Univariate, one_of
 from relaplace.dist.formulas import choose, gap, log1mexp, log_failure, log_gamma, log_ratio
 from relaplace.support.types import Shape
 from relaplace.tape.numpy_api.tails import family, log_f_tail
@@ -16,15 +16,15 @@ from relaplace.tape.tracing.traced import lift, tape_of
 
 
 class _Positive(Univariate):
-    _support = "positive numbers"
+    support_text = "positive numbers"
 
-    def _range(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Any, Any]:
         return 0.0, np.inf
 
-    def _outside(self, x: Any) -> Any:
+    def outside(self, x: Any) -> Any:
         return (x < 0) | (x == np.inf)
 
-    def _unobservable(self, x: Any) -> Any:
+    def unobservable(self, x: Any) -> Any:
         return (x <= 0) | (x == np.inf)
 
 
@@ -35,36 +35,36 @@ def _clipped(x: Any) -> Any:
 class LogNormal(_Positive):
     """log x is normal. The density is that of x itself, with its factor 1 / x."""
 
-    _arguments = ("meanlog", "sdlog")
-    _bounds = (None, POSITIVE)
-    _outside = _Positive._unobservable
+    arguments = ("meanlog", "sdlog")
+    valid_ranges = (None, POSITIVE)
+    outside = _Positive.unobservable
 
     def __init__(self, meanlog: Any, sdlog: Any) -> None:
         self.meanlog, self.sdlog = lift(meanlog), lift(sdlog)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         log_x = np.log(x)
-        return Normal(self.meanlog, self.sdlog)._log_density(log_x) - log_x
+        return Normal(self.meanlog, self.sdlog).log_density(log_x) - log_x
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
-        inside = Normal(self.meanlog, self.sdlog)._log_tail(np.log(x), upper)
+    def log_tail(self, x: Any, upper: bool) -> Any:
+        inside = Normal(self.meanlog, self.sdlog).log_tail(np.log(x), upper)
         return np.where(x <= 0, 0.0 if upper else -np.inf, inside)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.lognormal(self.meanlog, self.sdlog, shape)
 
 
 class Gamma(_Positive):
     """The gamma distribution. Its second argument is always named: `rate` or `scale`."""
 
-    _arguments = ("shape", "rate")
-    _bounds = (POSITIVE, POSITIVE)
+    arguments = ("shape", "rate")
+    valid_ranges = (POSITIVE, POSITIVE)
 
     def __init__(self, shape: Any, *, rate: Any = None, scale: Any = None) -> None:
         rate, scale = one_of("Gamma", rate=rate, scale=scale)
         self.shape, self.rate = lift(shape), 1 / scale if rate is None else rate
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         shape, rate = self.shape, self.rate
         return choose(
             x == 0,
@@ -72,33 +72,33 @@ class Gamma(_Positive):
             lambda: log_gamma(x, shape, shape / rate) - np.log(x),
         )
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         t = log_ratio(_clipped(x), self.shape / self.rate)
         return log_f_tail(self.shape, np.inf, t, upper)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.gamma(self.shape, 1 / self.rate, shape)
 
 
 class InverseGamma(_Positive):
     """1 / x is gamma, with rate `scale`."""
 
-    _arguments = ("shape", "scale")
-    _bounds = (POSITIVE, POSITIVE)
-    _outside = _Positive._unobservable
+    arguments = ("shape", "scale")
+    valid_ranges = (POSITIVE, POSITIVE)
+    outside = _Positive.unobservable
 
     def __init__(self, shape: Any, scale: Any) -> None:
         self.shape, self.scale = lift(shape), lift(scale)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         shape, scale = self.shape, self.scale
         return log_gamma(scale / x, shape, shape) - np.log(x)
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         t = log_ratio(self.scale / self.shape, _clipped(x))
         return log_f_tail(self.shape, np.inf, t, not upper)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.scale / rng.gamma(self.shape, 1.0, shape)
 
 
@@ -111,11 +111,11 @@ class _ByHazard(_Positive):
     @abstractmethod
     def _log_hazard(self, x: Any) -> Any: ...
 
-    def _tail(self, x: Any, upper: bool) -> Any:
+    def tail(self, x: Any, upper: bool) -> Any:
         hazard = self._hazard(_clipped(x))
         return np.exp(-hazard) if upper else -np.expm1(-hazard)
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         x = _clipped(x)
         return -self._hazard(x) if upper else log_failure(self._log_hazard(x))
 
@@ -123,15 +123,15 @@ class _ByHazard(_Positive):
 class Exponential(_ByHazard):
     """The exponential distribution, whose mean is 1 / rate."""
 
-    _arguments = ("rate",)
-    _bounds = (POSITIVE,)
-    _support = "numbers from zero up"
-    _unobservable = _Positive._outside
+    arguments = ("rate",)
+    valid_ranges = (POSITIVE,)
+    support_text = "numbers from zero up"
+    unobservable = _Positive.outside
 
     def __init__(self, rate: Any) -> None:
         self.rate = lift(rate)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         return np.log(self.rate) - self.rate * x
 
     def _hazard(self, x: Any) -> Any:
@@ -140,20 +140,20 @@ class Exponential(_ByHazard):
     def _log_hazard(self, x: Any) -> Any:
         return log_ratio(x, 1 / self.rate)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.exponential(1 / self.rate, shape)
 
 
 class Weibull(_ByHazard):
     """P(X > x) = exp(−(x / scale)^shape)."""
 
-    _arguments = ("shape", "scale")
-    _bounds = (POSITIVE, POSITIVE)
+    arguments = ("shape", "scale")
+    valid_ranges = (POSITIVE, POSITIVE)
 
     def __init__(self, shape: Any, scale: Any) -> None:
         self.shape, self.scale = lift(shape), lift(scale)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         return choose(
             x == 0,
             lambda: special.xlogy(self.shape - 1, x) - np.log(self.scale),
@@ -169,7 +169,7 @@ class Weibull(_ByHazard):
     def _log_hazard(self, x: Any) -> Any:
         return self.shape * log_ratio(x, self.scale)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.scale * rng.weibull(self.shape, shape)
 
 
@@ -179,11 +179,15 @@ class Tweedie(_Positive):
     At a power of 2 it is the gamma distribution.
     """
 
-    _arguments = ("mean", "dispersion", "power")
-    _bounds = (NONNEGATIVE, POSITIVE, Bounds(np.nextafter(1.0, 2.0), 2.0, "above 1, and at most 2"))
-    _support = "numbers from zero up"
-    _unobservable = _Positive._outside
-    _has_atom_at_zero = True
+    arguments = ("mean", "dispersion", "power")
+    valid_ranges = (
+        NONNEGATIVE,
+        POSITIVE,
+        Bounds(np.nextafter(1.0, 2.0), 2.0, "above 1, and at most 2"),
+    )
+    support_text = "numbers from zero up"
+    unobservable = _Positive.outside
+    has_atom_at_zero = True
 
     def __init__(self, mean: Any, dispersion: Any, power: Any) -> None:
         self.mean, self.dispersion, self.power = lift(mean), lift(dispersion), lift(power)
@@ -197,7 +201,7 @@ class Tweedie(_Positive):
         """The g and u of `tape.tweedie`."""
         return (2 - self.power) * np.log(x) - np.log(self.dispersion), log_ratio(self.mean, x)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         def positive() -> Any:
             y = np.where(x <= 0, 1.0, x)
             g, u = self._standard(y)
@@ -206,7 +210,7 @@ class Tweedie(_Positive):
 
         return choose(x == 0, self._log_zero, positive)
 
-    def _log_tail(self, x: Any, upper: bool) -> Any:
+    def log_tail(self, x: Any, upper: bool) -> Any:
         at_zero = log1mexp(self._log_zero()) if upper else self._log_zero()
         g, u = self._standard(x)
         positive = family(f"log_tweedie_{'upper' if upper else 'lower'}", g, self.power, u)
@@ -214,7 +218,7 @@ class Tweedie(_Positive):
         ends = np.where((x < 0) == upper, 0.0, -np.inf)
         return choose((x < 0) | (x == np.inf), lambda: ends, lambda: inside)
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
+    def draw(self, rng: Generator, shape: Shape) -> Any:
         below, above = self.power - 1, np.maximum(2 - self.power, 1e-30)
         count = poisson(rng, self.mean**above / (self.dispersion * above), shape)
         return rng.gamma(count * above / below, self.mean**below * self.dispersion * below, shape)

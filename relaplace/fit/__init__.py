@@ -1,5 +1,6 @@
 """The result of fitting a model: its tables, its display and its file."""
 
-from relaplace.fit.result import Fit, Named
+from relaplace.fit.named import Named
+from relaplace.fit.result import Fit
 
 __all__ = ["Fit", "Named"]

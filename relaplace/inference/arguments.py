@@ -7,22 +7,23 @@ import numpy as np
 
 from relaplace.definition.compiled import Compiled
 from relaplace.fit import Fit
+from relaplace.fit.details import details_of
 from relaplace.fitting import Solution
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats
 
 
-def live(fit: Any, function: str) -> tuple[Compiled, Solution]:
+def opened(fit: Any, function: str) -> tuple[Compiled, Solution]:
     if not isinstance(fit, Fit):
         raise ModelError(
             f"rl.{function} takes a Fit, and not a {type(fit).__name__}.\nPass model.fit()."
         )
-    return fit._live()
+    return details_of(fit).opened()
 
 
 def at_estimates(fit: Any, function: str) -> tuple[Compiled, Floats]:
     """The model, and its free values at the estimates, of a fit that found a minimum."""
-    model, solution = live(fit, function)
+    model, solution = opened(fit, function)
     if not solution.at_minimum:
         lines = [f"rl.{function} needs a fit that found a minimum, and this one did not."]
         raise ModelError("\n".join(lines + fit.problems))

@@ -15,7 +15,7 @@ from relaplace.definition.parameters import FROZEN
 from relaplace.definition.statements import Statements
 from relaplace.inference.tabled import Tabled
 from relaplace.laplace import Marginal
-from relaplace.model import Model
+from relaplace.model import Model, compiled_of
 from relaplace.support.problems import listed
 from relaplace.support.types import DataFrame, Floats
 from relaplace.tape.runtime.replay import Replay
@@ -53,7 +53,7 @@ def check_derivatives(model: Model) -> DerivativeCheck:
     """
     import pandas as pd
 
-    compiled = model._compiled
+    compiled = compiled_of(model)
     compiled.require_unchanged(compiled.parameters.start)
     n, marginal = compiled.parameters.n_fixed, Marginal(compiled.joint)
     for flat in points_near(compiled.parameters):

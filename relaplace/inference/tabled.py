@@ -1,10 +1,12 @@
 """What the results of checks have in common."""
 
 import html
+import warnings
 from abc import ABC, abstractmethod
 from concurrent.futures import Future
 from typing import Any
 
+from relaplace.support.errors import ConvergenceWarning
 from relaplace.support.types import DataFrame
 
 
@@ -23,6 +25,11 @@ class Tabled(ABC):
     def _repr_html_(self) -> str:
         table = self.table.to_html(max_rows=60, float_format="{:.4g}".format)
         return f"<p><b>{html.escape(self._headline())}</b></p>{table}"
+
+
+def warn_of(result: Tabled) -> None:
+    """At the user's line, from the function that made the result."""
+    warnings.warn(result._headline(), ConvergenceWarning, stacklevel=3)  # noqa: SLF001
 
 
 def failure_of(outcome: "Future[Any]") -> str:

@@ -94,37 +94,52 @@ class Inner:
     def _newton(self, tolerance: float, warm: bool, until: Stop) -> None:
         previous, log_determinant, drifting, convex = math.inf, math.nan, 0, False
         for iteration in range(100 if warm else 1000):
-            if not (convex and self._is_quadratic):
-                convex = self._factorise()
-            decrement = self._solve()
-            if not math.isfinite(decrement):
+            convex = (convex and self._is_quadratic) or self._factorise()
+            if not math.isfinite(decrement := self._solve()):
                 raise self._not_finite("first", self.replay.gradient())
             if not convex:
-                if self._is_quadratic and iteration > 30:
-                    raise self._blame("the objective has no curvature along some direction")
+                self._step_without_curvature(iteration)
                 previous = math.inf
-                if decrement < _NEAR or not self._search():
-                    self._leave_saddle()
                 continue
-            if decrement <= tolerance or previous / 4 < decrement < _NEAR or self._below_rounding():
-                # With no mode to reach, as in exp(u) alone, λ vanishes too; but H keeps changing.
-                settled = abs(self.log_determinant - log_determinant) < _STABLE
-                trusted = warm and not self._is_quadratic and (iteration == 0 or tolerance > _NEAR)
-                if settled or (trusted and not np.abs(self.step).max() > _VAGUE * decrement):
+            if decrement <= tolerance or self._is_rounding(previous):
+                if self._is_mode(log_determinant, warm and (iteration == 0 or tolerance > _NEAR)):
                     return
-                drifting += 1
-                if drifting > 4:
+                if (drifting := drifting + 1) > 4:
                     raise self._blame("the objective flattens out with no minimum")
             if until and until(self.u + self.step):
                 return
             previous, log_determinant = decrement, self.log_determinant
-            if not self._search():
-                raise self._blame("the objective is not smooth, or no step lowers it")
-            if self._cuts >= 4 and not self._is_quadratic:
-                self._take_damped_steps()
-            elif self._reuse and not self._is_quadratic:
-                self._follow_old_factor(tolerance, decrement)
+            self._step(tolerance)
         raise self._blame("the search did not settle, so the objective may have no minimum")
+
+    def _is_rounding(self, previous: float) -> bool:
+        """Whether the step that is left is only noise, given the decrement before this one."""
+        if previous / 4 < self.decrement < _NEAR:
+            return True
+        return self.decrement < 1e-2 and bool((abs(self.step) <= 1e-15 * abs(self.u)).all())
+
+    def _is_mode(self, log_determinant: float, is_near_known_mode: bool) -> bool:
+        """λ also vanishes where there is no mode, as in exp(u) alone, but then H keeps changing."""
+        if abs(self.log_determinant - log_determinant) < _STABLE:
+            return True
+        is_trusted = is_near_known_mode and not self._is_quadratic
+        return is_trusted and not np.abs(self.step).max() > _VAGUE * self.decrement
+
+    def _step(self, tolerance: float) -> None:
+        """Newton's, and then any cheaper or safer ones that are called for."""
+        decrement = self.decrement
+        if not self._search():
+            raise self._blame("the objective is not smooth, or no step lowers it")
+        if self._cuts >= 4 and not self._is_quadratic:
+            self._take_damped_steps()
+        elif self._reuse and not self._is_quadratic:
+            self._follow_old_factor(tolerance, decrement)
+
+    def _step_without_curvature(self, iteration: int) -> None:
+        if self._is_quadratic and iteration > 30:
+            raise self._blame("the objective has no curvature along some direction")
+        if self.decrement < _NEAR or not self._search():
+            self._leave_saddle()
 
     def _take_damped_steps(self) -> None:
         """Levenberg–Marquardt steps, until they are nearly Newton's.
@@ -145,9 +160,6 @@ class Inner:
                 damping *= 4 if self._cuts else 0.25
         self._cuts = 0
 
-    def _below_rounding(self) -> bool:
-        return self.decrement < 1e-2 and bool((abs(self.step) <= 1e-15 * abs(self.u)).all())
-
     def _factorise(self) -> bool:
         """Factorise H, or else H + μ D for a small μ that works. Says whether H itself did."""
         joint, entries = self.joint, self.replay.hessian()
@@ -160,9 +172,8 @@ class Inner:
                 return True
         # D holds each row's absolute sum, so any μ over one makes the matrix diagonally dominant.
         sizes = np.abs(entries) * joint.halves
-        rows, columns = (
-            np.bincount(k, sizes, len(self.u)) for k in (joint.program.rows, joint.program.columns)
-        )
+        ends = joint.program.rows, joint.program.columns
+        rows, columns = (np.bincount(each, sizes, len(self.u)) for each in ends)
         if not np.isfinite(sums := np.add(rows, columns, dtype=float)).all():
             raise self._not_finite("second", sums)
         sums = np.where(sums > 0, sums, sums.max() or 1.0)
@@ -209,23 +220,18 @@ class Inner:
 
     def _leave_saddle(self) -> None:
         """Inverse iteration on the damped factor finds the direction of least curvature."""
-        u, value = self.u, self.value
+        u, lower = self.u, self.value - 1e3 * _noise(self.value)
         direction = self.factor.colour(np.random.default_rng(0).standard_normal(len(u)))
         for _ in range(20):
             direction = self.factor.solve(direction / np.abs(direction).max())
         direction /= np.abs(direction).max()
         for length in 4.0 ** -np.arange(12):
             for sign in (1.0, -1.0):
-                if (
-                    -math.inf
-                    < self._move(u + sign * length * direction)
-                    < value - 1e3 * _noise(value)
-                ):
+                if -math.inf < self._move(u + sign * length * direction) < lower:
                     return
         self._move(u)
-        raise InnerError(
-            "the objective has no curvature along some direction", int(np.argmax(abs(direction)))
-        )
+        self.step = direction
+        raise self._blame("the objective has no curvature along some direction")
 
     def _blame(self, reason: str) -> InnerError:
         return InnerError(reason, int(np.argmax(np.abs(self.step))))

@@ -79,7 +79,7 @@ def new_whitening(
 
 @dataclass
 class Window:
-    """θ, and the gradient in it along the whitening's shear, at each draw since the whitening was made."""
+    """θ, and its gradient along the shear, at each draw since the whitening was last learnt."""
 
     thetas: list[Floats] = field(default_factory=list)
     gradients: list[Floats] = field(default_factory=list)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from relaplace.definition.labels import find_row
+from relaplace.fit.details import details_of
 from relaplace.inference.posterior import Posterior, mixing
 from relaplace.plot import style
 from relaplace.support.types import Floats
@@ -12,7 +13,7 @@ from relaplace.support.types import Floats
 
 def _draws(posterior: Posterior, row: str, function: str) -> Floats:
     style.require(posterior, Posterior, function, "a Posterior")
-    name, index = find_row(row, posterior._axes)
+    name, index = find_row(row, details_of(posterior).axes)
     draws = posterior.draws[name]
     return draws.reshape(*draws.shape[:2], -1)[..., index]
 

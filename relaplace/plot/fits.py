@@ -7,9 +7,10 @@ import numpy as np
 
 from relaplace.definition.labels import row_names
 from relaplace.fit import Fit
-from relaplace.fit.result import chosen_names
+from relaplace.fit.details import details_of
+from relaplace.fit.named import chosen_names
 from relaplace.inference.posterior import Posterior
-from relaplace.model import Model
+from relaplace.model import Model, compiled_of
 from relaplace.plot import style
 from relaplace.plot.series import band
 
@@ -29,9 +30,9 @@ def estimates(
     for label, result in several.items():
         style.require(result, Fit | Posterior, "estimates", "fits or posteriors")
         bands[label] = {}
-        for name in chosen_names(which, result._kinds):
+        for name in chosen_names(which, details_of(result).kinds):
             limits = band(result, name, level).reshape(3, -1).T
-            bands[label] |= zip(row_names(name, result._axes[name]), limits, strict=True)
+            bands[label] |= zip(row_names(name, details_of(result).axes[name]), limits, strict=True)
     rows = {row: k for k, row in enumerate(dict.fromkeys(r for x in bands.values() for r in x))}
     ax = style.axes(ax, (6.4, min(1.2 + len(rows) * (0.14 + 0.08 * len(bands)), 14)))
     for k, (label, own) in enumerate(bands.items()):
@@ -53,17 +54,16 @@ def correlation(fit: Fit, *, ax: Any = None) -> Any:
     style.require(fit, Fit, "correlation", "a Fit")
     from matplotlib import colormaps
 
+    covariance = fit.covariance
     with np.errstate(all="ignore"):
-        sd = np.sqrt(np.diag(fit._covariance))
-        matrix = fit._covariance / np.outer(sd, sd)
+        sd = np.sqrt(np.diag(covariance))
+        matrix = covariance.to_numpy() / np.outer(sd, sd)
     side = min(4.0 + 0.14 * len(sd), 12)
-    ax, colours = (
-        style.axes(ax, (side + 0.8, side)),
-        colormaps["PuOr_r"].with_extremes(bad="#BBBBBB"),
-    )
+    ax = style.axes(ax, (side + 0.8, side))
+    colours = colormaps["PuOr_r"].with_extremes(bad="#BBBBBB")
     image = ax.imshow(matrix if len(sd) else [[np.nan]], colours, vmin=-1, vmax=1)
-    style.tick_labels(ax.xaxis, fit._names, rotation=90)
-    style.tick_labels(ax.yaxis, fit._names)
+    style.tick_labels(ax.xaxis, details_of(fit).names, rotation=90)
+    style.tick_labels(ax.yaxis, details_of(fit).names)
     ax.grid(False)
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
     return ax
@@ -72,7 +72,7 @@ def correlation(fit: Fit, *, ax: Any = None) -> Any:
 def sparsity(model: Model | Fit, *, ax: Any = None) -> Any:
     """Where the Hessian of the random effects has entries."""
     style.require(model, Model | Fit, "sparsity", "a Model or a Fit")
-    compiled = model._compiled if isinstance(model, Model) else model._live()[0]
+    compiled = compiled_of(model) if isinstance(model, Model) else details_of(model).opened()[0]
     program, parameters = compiled.joint.program, compiled.parameters
     m = max(program.n_random, 1)
     cells = min(m, _CELLS)

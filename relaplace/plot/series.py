@@ -10,7 +10,9 @@ from relaplace.definition.compiled import ChangedError
 from relaplace.definition.labels import Axes
 from relaplace.definition.statements import Term, joined
 from relaplace.fit import Fit
-from relaplace.fit.result import chosen_names, normal_quantile
+from relaplace.fit.details import details_of
+from relaplace.fit.named import chosen_names
+from relaplace.fit.result import normal_quantile
 from relaplace.inference.posterior import Posterior
 from relaplace.plot import style
 from relaplace.support.errors import ConvergenceWarning, ModelError
@@ -51,8 +53,8 @@ def trajectory(
         log: A log axis, on which a fit's band is symmetric, and so stays positive.
     """
     style.require(result, Fit | Posterior, "trajectory", "a Fit or a Posterior")
-    chosen_names([name], result._kinds)
-    if not (labels := result._axes[name]):
+    chosen_names([name], details_of(result).kinds)
+    if not (labels := details_of(result).axes[name]):
         raise ModelError(f"{name} is one number, so it has no trajectory.\nUse rl.plot.estimates.")
     if axis not in range(-len(labels), len(labels)):
         raise ModelError(f"{name} has {len(labels)} axes, so there is no axis {axis!r}.")
@@ -64,10 +66,8 @@ def trajectory(
     points = None if observed is None or observed is False else as_floats(observed)
     if points is not None and points.shape != limits.shape[1:]:
         raise ModelError(f"observed has shape {points.shape}, but {name} has {limits.shape[1:]}.")
-    limits, points = (
-        np.moveaxis(limits, axis + 1, -1),
-        None if points is None else np.moveaxis(points, axis, -1),
-    )
+    limits = np.moveaxis(limits, axis + 1, -1)
+    points = None if points is None else np.moveaxis(points, axis, -1)
 
     ax, numeric = style.axes(ax), not any(isinstance(label, str) for label in labels[-1])
     x = np.array(labels[-1]) if numeric else np.arange(len(labels[-1]))
@@ -106,21 +106,21 @@ def _rows(name: str, labels: Axes, at: Any) -> dict[str, tuple[int, ...]]:
 
 def _observations(result: Fit | Posterior, name: str) -> Floats | None:
     """Those whose distribution is centred on the quantity or its log, on the quantity's scale."""
-    fit = result if isinstance(result, Fit) else result._fit
     try:
-        model, solution = fit._live()
+        model, solution = details_of(result).opened()
         observed = model.statements_at(solution.values[: model.parameters.size]).observed
     except ChangedError as error:
         warnings.warn(f"No observations are drawn, because {error}", ConvergenceWarning, 3)
         return None
     except ModelError:
         return None
+    estimate = model.by_name(solution.values)[name]
     for terms in observed.values():
         values, centres = (joined(list(each)) for each in zip(*map(_centred, terms), strict=True))
-        if values.shape == np.shape(fit.estimate[name]):
+        if values.shape == np.shape(estimate):
             with np.errstate(all="ignore"):
                 for scale in (np.asarray, np.exp, np.log):
-                    if np.allclose(scale(centres), fit.estimate[name], 1e-9, 0.0):
+                    if np.allclose(scale(centres), estimate, 1e-9, 0.0):
                         return np.where(np.isfinite(scale(values)), scale(values), np.nan)
     return None
 

@@ -323,7 +323,7 @@ def test_a_misuse_is_named(call, message):
 def test_draws_follow_the_cdf_at_extreme_parameters(distribution):
     draws = distribution.sample(0, 1500)
     at = distribution.cdf(draws)
-    mass = np.exp(distribution.logpdf(draws)) if distribution._discrete else 0.0
+    mass = np.exp(distribution.logpdf(draws)) if distribution.discrete else 0.0
     assert stats.kstest(at - np.random.default_rng(1).random(1500) * mass, "uniform").pvalue > 0.01
 
 

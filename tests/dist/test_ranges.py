@@ -326,7 +326,7 @@ def test_the_tails_and_the_cdf_hold_over_their_range(name):
         # A log near zero is minus the other tail, and inherits the error of that one's log.
         floor = np.minimum(abs(expected), 1.0) * np.minimum(abs(lower if side else upper), 750.0)
         compare(
-            lambda x, *theta, side=side: make(*theta)._log_tail(x, side),
+            lambda x, *theta, side=side: make(*theta).log_tail(x, side),
             expected,
             points,
             whole,
@@ -350,7 +350,7 @@ def test_the_derivatives_of_a_density_and_its_tails_are_numbers_over_its_range(n
         found = (
             distribution.logpdf(points[0])
             if side is None
-            else distribution._log_tail(points[0], side)
+            else distribution.log_tail(points[0], side)
         )
         return np.where(found > -1e100, found, 0.0).sum()
 
@@ -389,7 +389,7 @@ def test_the_tails_of_a_beta_binomial_hold_over_their_range():
         points,
     )
     compare(
-        lambda x, *theta: dist.BetaBinomial(*theta)._log_tail(x, False),
+        lambda x, *theta: dist.BetaBinomial(*theta).log_tail(x, False),
         lower,
         points,
         2,
@@ -409,7 +409,7 @@ def test_the_tails_of_a_tweedie_are_those_of_its_sum(x, mean, dispersion, power)
             *map(mp.mpf, (x, mean, dispersion, power)), 130 if power > 1.9 else 90
         )
     found = [
-        dist.Tweedie(mean, dispersion, power)._log_tail(np.float64(x), side)
+        dist.Tweedie(mean, dispersion, power).log_tail(np.float64(x), side)
         for side in (False, True)
     ]
     np.testing.assert_allclose(found, np.array(expected, float), rtol=1e-12)
@@ -424,7 +424,7 @@ def test_the_tails_of_a_narrow_tweedie_are_the_integrals_of_its_density(power, d
     for z in (-20.0, -0.3, 0.3, 20.0):
         x, half = np.float64(1 + z * sd), np.sign(z) * sd * (6 if abs(z) < 1 else 1.5)
         integral = special.logsumexp(tweedie.logpdf(x + half * (1 + nodes)), b=weights * abs(half))
-        assert tweedie._log_tail(x, z > 0) == pytest.approx(integral, abs=1e-13 / sd)
+        assert tweedie.log_tail(x, z > 0) == pytest.approx(integral, abs=1e-13 / sd)
 
 
 @pytest.mark.parametrize("name", ["multinomial", "dirichlet", "dirichlet multinomial"])

@@ -21,7 +21,7 @@ needed = pytest.mark.skipif(
 def test_both_back_ends_give_one_fit(name):
     data = case(name, 0.03)
     ours, theirs = (MODELS[name](data, backend=each).fit() for each in ("builtin", "cholmod"))
-    assert theirs._model.joint.analysis.for_cholmod
+    assert theirs._details.model.joint.analysis.for_cholmod
     assert theirs.nll == pytest.approx(ours.nll, abs=1e-8)
     np.testing.assert_allclose(theirs.summary(), ours.summary(), rtol=1e-4, atol=1e-5)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import relaplace as rl
+from relaplace.model import compiled_of
 from relaplace_models import biomass_dynamic, biscay
 from validation import checks
 from validation.report import REFERENCE, shared_table
@@ -20,7 +21,7 @@ PEER = Path(__file__).parents[1] / "peers" / "models.R"
 
 def _problem(model: rl.Model, data: dict[str, Any]) -> dict[str, Any]:
     """The data, and our own starting values, with the random effects named u and v."""
-    parameters = model._compiled.parameters
+    parameters = compiled_of(model).parameters
     names = {name: name for name in parameters.fixed if len(parameters.owners[name])}
     names |= zip(parameters.random, "uv", strict=False)
     return {
@@ -39,7 +40,7 @@ def main() -> None:
         parser.error("--store needs RELAPLACE_DATA")
     biomass = biomass_dynamic.build(biomass_dynamic.example() if albacore is None else albacore)
     counts, web = checks.counts_model(), biscay.build(biscay.example())
-    y, stock, series = (each._compiled.definition.data for each in (counts, biomass, web))
+    y, stock, series = (compiled_of(each).definition.data for each in (counts, biomass, web))
     given = {
         "counts": _problem(counts, {"y": y}),
         "biomass": _problem(biomass, {"catches": stock.catch, "index": stock.index}),

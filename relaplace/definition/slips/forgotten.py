@@ -53,7 +53,7 @@ def _with_densities(recorded: Recorded, parameters: Parameters) -> dict[str, lis
 def _is_prior(trace: Trace, inputs: np.ndarray, terms: list[Term]) -> bool:
     """A prior is a known distribution, on a few values or on the coefficients of a matrix."""
     families = [term.distribution for term in terms]
-    if trace.kinds(ids_in(leaf for each in families for leaf in each._leaves())).any():
+    if trace.kinds(ids_in(leaf for each in families for leaf in each.parameter_arrays())).any():
         return False
     if any(isinstance(each, AR1 | GMRF | Separable) for each in families):
         return False

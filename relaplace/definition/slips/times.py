@@ -137,7 +137,7 @@ def _by_step(
     # A drift that is multiplied by the gap shows in the density, and not in the Hessian.
     with contextlib.suppress(ArithmeticError, ValueError, RuntimeError):
         by_site: dict[Site, list[Any]] = {}
-        for term in definition.plain(flat, keeping=True)[1].latent:
+        for term in definition.plain(flat)[1].latent:
             by_site.setdefault(term.site, []).append(term.distribution.logpdf(term.values))
         for logs in map(joined, by_site.values()):
             if np.ndim(logs) > axis and logs.shape[axis] in (shape[axis] - 1, shape[axis]):

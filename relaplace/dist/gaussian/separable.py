@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from relaplace.dist.base import Distribution, Generator
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI
+from relaplace.dist.family import Family, Generator
 from relaplace.dist.gaussian.vectors import Gaussian, no_length
 from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import Traced
 
 
-class Separable(Distribution):
+class Separable(Family):
     """An array whose covariance is the Kronecker product of its factors', one for each last axis.
 
     The `size` given to `sample` is the whole shape if an `AR1` is among them.
@@ -23,55 +23,54 @@ class Separable(Distribution):
     def __init__(self, *factors: "Gaussian | Separable") -> None:
         nested = [each.factors if isinstance(each, Separable) else (each,) for each in factors]
         self.factors: tuple[Gaussian, ...] = sum(nested, ())
-        self._event_ndim = len(self.factors)
+        self.event_ndim = len(self.factors)
         if not factors or not all(isinstance(each, Gaussian) for each in self.factors):
             what = "Separable is given something that is not a Gaussian distribution."
             raise mistake(what, "It takes AR1, GMRF and MultivariateNormal.")
         for factor in self.factors:
             mean = getattr(factor, "mean", 0.0)
             moving = isinstance(mean, Traced) and not mean.is_constant()
-            if factor._batch_shape() or moving or np.any(mean):
+            if factor.batch_shape() or moving or np.any(mean):
                 raise mistake(
-                    f"the {type(factor).__name__} in a Separable must be one distribution, with "
-                    "mean zero.",
+                    f"the {factor.name} in a Separable must be one distribution, with mean zero.",
                     "Give it one value of each parameter. Shift and scale the field in the model.",
                 )
 
-    def _map(self, function: Callable[[Any], Any]) -> Self:
-        mapped = super()._map(function)
-        mapped.factors = tuple(factor._map(function) for factor in self.factors)
+    def map_parameters(self, function: Callable[[Any], Any]) -> Self:
+        mapped = super().map_parameters(function)
+        mapped.factors = tuple(factor.map_parameters(function) for factor in self.factors)
         return mapped
 
-    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
-        return self._map(lambda value: function(value, value.ndim))
+    def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self.map_parameters(lambda value: function(value, value.ndim))
 
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return ()
 
-    def _log_density(self, x: Any) -> Any:
-        count = self._event_ndim
+    def log_density(self, x: Any) -> Any:
+        count = self.event_ndim
         if x.ndim < count:
             what = f"Separable has {count} factors, for values of shape {x.shape}."
             raise mistake(what, "Give one factor for each axis.")
         weighted, log_determinant, size = x, 0.0, math.prod(x.shape[-count:])
         for axis, factor in enumerate(self.factors, -count):
             moved = np.moveaxis(weighted, axis, -1)
-            factor._check_length(moved)
-            moved, own = factor._precision(moved)
+            factor.check_length(moved)
+            moved, own = factor.times_precision(moved)
             weighted = np.moveaxis(moved, -1, axis)
             log_determinant = log_determinant + own * (size // x.shape[axis])
         square = (x * weighted).sum(axis=tuple(range(-count, 0)))
         return 0.5 * (log_determinant - square) - size * LOG_ROOT_TWO_PI
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        lengths = [factor._length() for factor in self.factors]
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        lengths = [factor.length() for factor in self.factors]
         if None not in lengths:
             shape += tuple(length or 0 for length in lengths)
         elif len(shape) < len(lengths):
             raise no_length()
         x = rng.standard_normal(shape)
         for axis, factor in enumerate(self.factors, -len(lengths)):
-            x = np.moveaxis(factor._colour(np.moveaxis(x, axis, -1)), -1, axis)
+            x = np.moveaxis(factor.colour(np.moveaxis(x, axis, -1)), -1, axis)
         return x
 
     def __repr__(self) -> str:

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from relaplace.dist.base import Distribution, Generator, guard
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
+from relaplace.dist.family import Family, Generator, guard
 from relaplace.dist.gaussian.determinants import DenseInverse, SparseLogDeterminant
 from relaplace.dist.gaussian.matrices import (
     MaternPrecision,
@@ -34,44 +34,44 @@ def _run(function: Call, x: Any) -> Any:
     return function.value(np.asarray(x, float))
 
 
-class Gaussian(Distribution):
+class Gaussian(Family):
     """One that can be a factor of a `Separable`."""
 
-    _event_ndim = 1
+    event_ndim = 1
 
     @abstractmethod
-    def _length(self) -> int | None:
+    def length(self) -> int | None:
         """That of one draw, if it has one of its own."""
 
     @abstractmethod
-    def _precision(self, x: Any) -> tuple[Any, Any]:
+    def times_precision(self, x: Any) -> tuple[Any, Any]:
         """Q x along the last axis, and log det Q."""
 
     @abstractmethod
-    def _colour(self, z: Any) -> Any:
+    def colour(self, z: Any) -> Any:
         """Draws with mean zero, from standard normal ones along the last axis."""
 
-    def _check_length(self, x: Any) -> None:
-        if not x.ndim or self._length() not in (None, x.shape[-1]):
+    def check_length(self, x: Any) -> None:
+        if not x.ndim or self.length() not in (None, x.shape[-1]):
             raise mistake(
-                f"{type(self).__name__} is for vectors of length {self._length() or 'one or more'}"
+                f"{self.name} is for vectors of length {self.length() or 'one or more'}"
                 f", but the values have shape {x.shape}.",
                 "The last axis is one draw.",
             )
 
-    def _log_density(self, x: Any) -> Any:
-        self._check_length(x)
-        weighted, log_determinant = self._precision(x)
+    def log_density(self, x: Any) -> Any:
+        self.check_length(x)
+        weighted, log_determinant = self.times_precision(x)
         return 0.5 * (log_determinant - (x * weighted).sum(axis=-1)) - x.shape[-1] * LOG_ROOT_TWO_PI
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return self._colour(rng.standard_normal((*shape, self._length() or 0)))
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        return self.colour(rng.standard_normal((*shape, self.length() or 0)))
 
 
 class MultivariateNormal(Gaussian):
     """The normal distribution of a vector, by its dense covariance matrix."""
 
-    _arguments = ("mean", "cov")
+    arguments = ("mean", "cov")
 
     def __init__(self, mean: Any, cov: Any) -> None:
         self.mean, self.cov = lift(mean), lift(cov.toarray() if is_sparse(cov) else cov)
@@ -84,22 +84,22 @@ class MultivariateNormal(Gaussian):
             )
         require_symmetric("MultivariateNormal", self.cov)
 
-    def _length(self) -> int:
+    def length(self) -> int:
         return int(self.cov.shape[-1])
 
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return np.broadcast_shapes(self.mean.shape[:-1], self.cov.shape[:-2])
 
-    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+    def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
         mapped = copy.copy(self)
         mapped.mean, mapped.cov = function(self.mean, 1), function(self.cov, 2)
         return mapped
 
     def _is_large(self) -> bool:
-        return self.cov.ndim == 2 and self._length() > _SMALL and is_fixed_only(self.cov)
+        return self.cov.ndim == 2 and self.length() > _SMALL and is_fixed_only(self.cov)
 
-    def _precision(self, x: Any) -> tuple[Any, Any]:
-        cov, n = self.cov, self._length()
+    def times_precision(self, x: Any) -> tuple[Any, Any]:
+        cov, n = self.cov, self.length()
         if self._is_large():
             inverse = DenseInverse(n)
             results = _run(inverse, cov[inverse.lower])
@@ -109,19 +109,19 @@ class MultivariateNormal(Gaussian):
         weighted = np.swapaxes(whitener, -1, -2) @ whitener @ x[..., None]
         return weighted[..., 0], -2 * np.log(np.diagonal(lower, 0, -2, -1)).sum(axis=-1)
 
-    def _log_density(self, x: Any) -> Any:
-        self._check_length(x)
+    def log_density(self, x: Any) -> Any:
+        self.check_length(x)
         if self._is_large():
-            return super()._log_density(x - self.mean)
+            return super().log_density(x - self.mean)
         # A sum of squares has no parts that cancel, as those of xᵀ Q x do near a correlation of ±1.
         lower = elimination.cholesky(self.cov)
         scores = elimination.substitute(lower, (x - self.mean)[..., None])[..., 0]
         constant = (np.log(np.diagonal(lower, 0, -2, -1)) + LOG_ROOT_TWO_PI).sum(axis=-1)
         return -0.5 * (scores * scores).sum(axis=-1) - constant
 
-    def _log_density_given(self, x: Any, present: Any) -> Any:
+    def log_density_given(self, x: Any, present: Any) -> Any:
         """The summed density of the elements present: rows with one pattern share a submatrix."""
-        n, cov, total = self._length(), self.cov, 0.0
+        n, cov, total = self.length(), self.cov, 0.0
         residuals, patterns = (x - self.mean).reshape(-1, n), present.reshape(-1, n)
         if cov.ndim > 2:
             cov = np.broadcast_to(cov, (*x.shape, n)).reshape(-1, n, n)
@@ -131,11 +131,11 @@ class MultivariateNormal(Gaussian):
             total = total + MultivariateNormal(0.0, part).logpdf(residuals[rows][:, kept]).sum()
         return total
 
-    def _colour(self, z: Any) -> Any:
+    def colour(self, z: Any) -> Any:
         return (np.linalg.cholesky(self.cov) @ z[..., None])[..., 0]
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        return self.mean + super()._draw(rng, shape)
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        return self.mean + super().draw(rng, shape)
 
 
 class AR1(Gaussian):
@@ -144,23 +144,23 @@ class AR1(Gaussian):
     It has no length of its own, so the `size` given to `sample` is the whole shape.
     """
 
-    _arguments = ("phi", "sd")
+    arguments = ("phi", "sd")
 
     def __init__(self, phi: Any, sd: Any = 1.0) -> None:
         self.phi, self.sd = lift(phi), lift(sd)
         try:
-            self._batch_shape()
+            self.batch_shape()
         except ValueError:
             what = f"AR1 has a phi of shape {self.phi.shape} and an sd of shape {self.sd.shape}."
             raise mistake(
                 what, "Give one of each for each series, with no axis for time."
             ) from None
 
-    def _length(self) -> None:
+    def length(self) -> None:
         return None
 
     def _per_series(self, x: Any) -> tuple[Any, Any]:
-        self._check_length(x)
+        self.check_length(x)
         self._check_series(x.shape)
         return self.phi[..., None], self.sd[..., None]
 
@@ -180,13 +180,13 @@ class AR1(Gaussian):
         """Zero or NaN, for a series too short for any step to notice phi."""
         return guard(1 - self.phi, 1 + self.phi, self.sd)
 
-    def _log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any) -> Any:
         phi, sd = self._per_series(x)
         steps = Normal(phi * x[..., :-1], sd * np.sqrt((1 - phi) * (1 + phi))).logpdf(x[..., 1:])
         first = Normal(0.0, sd).logpdf(x[..., :1]).sum(axis=-1)
         return first + (steps.sum(axis=-1) if x.shape[-1] > 1 else self._in_range())
 
-    def _log_density_given(self, x: Any, present: Any) -> Any:
+    def log_density_given(self, x: Any, present: Any) -> Any:
         """Across a gap of k steps, the correlation is phi^k."""
         phi, sd = (np.broadcast_to(each, x.shape)[present] for each in self._per_series(x))
         series, time = np.divmod(np.flatnonzero(present), x.shape[-1])
@@ -195,7 +195,7 @@ class AR1(Gaussian):
         steps = Normal(link * np.roll(values, 1), sd * np.sqrt(1 - link**2)).logpdf(values)
         return steps.sum() + np.sum(self._in_range())
 
-    def _precision(self, x: Any) -> tuple[Any, Any]:
+    def times_precision(self, x: Any) -> tuple[Any, Any]:
         phi, sd = self._per_series(x)
         share, n = (1 - phi) * (1 + phi), x.shape[-1]
         steps = (x[..., 1:] - phi * x[..., :-1]) / share
@@ -204,17 +204,17 @@ class AR1(Gaussian):
         log_determinant = -2 * n * np.log(sd) - (n - 1) * np.log(share)
         return weighted, log_determinant[..., 0] + self._in_range()
 
-    def _colour(self, z: Any) -> Any:
+    def colour(self, z: Any) -> Any:
         x, innovation = np.array(z), np.sqrt(1 - self.phi**2)
         for t in range(1, z.shape[-1]):
             x[..., t] = self.phi * x[..., t - 1] + innovation * z[..., t]
         return self.sd[..., None] * x
 
-    def _draw(self, rng: Generator, shape: Shape) -> Any:
-        if shape in ((), self._batch_shape()):
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        if shape in ((), self.batch_shape()):
             raise no_length()
         self._check_series(shape)
-        return self._colour(rng.standard_normal(shape))
+        return self.colour(rng.standard_normal(shape))
 
 
 def no_length() -> Exception:
@@ -227,7 +227,7 @@ class GMRF(Gaussian):
     The density is complete, with its log-determinant, so the precision must be positive definite.
     """
 
-    _arguments = ("_weights",)
+    arguments = ("_weights",)
 
     def __init__(self, precision: Any) -> None:
         if tape_of(precision):
@@ -255,16 +255,16 @@ class GMRF(Gaussian):
         weights, matrices, rest = self._root
         return 2 * _run(SparseLogDeterminant(matrices), weights)[0] + rest
 
-    def _length(self) -> int:
+    def length(self) -> int:
         return int(self._matrices[0].shape[0])
 
-    def _batch_shape(self) -> Shape:
+    def batch_shape(self) -> Shape:
         return ()
 
-    def _by_draw(self, function: Callable[[Any, int], Any]) -> Self:
-        return self._map(lambda weights: function(weights, 1))
+    def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        return self.map_parameters(lambda weights: function(weights, 1))
 
-    def _precision(self, x: Any) -> tuple[Any, Any]:
+    def times_precision(self, x: Any) -> tuple[Any, Any]:
         columns, terms = (
             x.reshape(-1, x.shape[-1]).T,
             zip(self._weights, self._matrices, strict=True),
@@ -272,11 +272,11 @@ class GMRF(Gaussian):
         weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
         return weighted.T.reshape(x.shape), self._log_determinant()
 
-    def _colour(self, z: Any) -> Any:
+    def colour(self, z: Any) -> Any:
         if (factor := self._determinant.factor(self._weights)) is None:
             what = "the precision of a GMRF is not positive definite."
             raise mistake(what, "An intrinsic field cannot be drawn from; add to its diagonal.")
         return np.reshape([factor.colour(row) for row in z.reshape(-1, z.shape[-1])], z.shape)
 
     def __repr__(self) -> str:
-        return f"GMRF(precision of order {self._length()})"
+        return f"GMRF(precision of order {self.length()})"

@@ -12,7 +12,7 @@ import numpy as np
 from relaplace import dist
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.statements import Statements, Term
-from relaplace.dist.base import Distribution
+from relaplace.dist.family import Family
 from relaplace.fitting.diagnosis.verdict import Ending
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
@@ -57,7 +57,7 @@ _MARGINS: dict[type, dict[str, Callable[[Any], Any]]] = {
         VARIANCE: lambda d: _sds(d.cov),
         CORRELATION: lambda d: _independence(d.cov),
     },
-    dist.GMRF: {VARIANCE: lambda d: 1 / np.abs(d._leaves()[0]).max()},
+    dist.GMRF: {VARIANCE: lambda d: 1 / np.abs(d.parameter_arrays()[0]).max()},
 }
 
 
@@ -74,7 +74,7 @@ class Meaning(NamedTuple):
 def statements_at(model: Compiled, flat: Floats) -> Statements:
     """Empty if the function cannot be run there."""
     try:
-        return model.definition.plain(flat, keeping=True)[1]
+        return model.definition.plain(flat)[1]
     except (ArithmeticError, ValueError, RuntimeError):
         return Statements()
 
@@ -93,7 +93,7 @@ def meaning(ending: Ending, theta: Floats) -> Meaning | None:
             *(_margins(x.distribution) for x in (near, far)), strict=True
         ):
             if np.any(shrunk := np.abs(new) < _SHRUNK * old):
-                where = f"in the {type(far.distribution).__name__} at {line_of(far)}"
+                where = f"in the {far.distribution.name} at {line_of(far)}"
                 left = np.abs(new)[shrunk]
                 return Meaning(what, where, left.min(), (left / old[shrunk]).min())
     if not (found and len(model.joint.start)):
@@ -121,7 +121,7 @@ def _wholly(model: Compiled, chosen: np.ndarray) -> list[str]:
     return found
 
 
-def _margins(distribution: Distribution) -> Iterator[tuple[str, Floats]]:
+def _margins(distribution: Family) -> Iterator[tuple[str, Floats]]:
     for part in (*getattr(distribution, "factors", ()), getattr(distribution, "base", None)):
         if part is not None:
             yield from _margins(part)

@@ -64,9 +64,9 @@ def _costs(term: Term) -> Floats:
         )
         expected = weights / weights.sum(-1, keepdims=True) * values.sum(-1, keepdims=True)
         costs = np.where((values == 0) & (expected > 0), expected, np.inf)
-    elif distribution._discrete or getattr(distribution, "_has_atom_at_zero", False):
+    elif distribution.discrete or getattr(distribution, "has_atom_at_zero", False):
         costs = np.where(
-            distribution._discrete | (values == 0), -distribution.logpdf(values), np.inf
+            distribution.discrete | (values == 0), -distribution.logpdf(values), np.inf
         )
     else:
         costs = np.full(values.shape, np.inf)

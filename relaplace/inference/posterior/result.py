@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.definition.labels import Axes, row_names
+from relaplace.definition.labels import row_names
 from relaplace.fit import Fit, Named, display, saving
-from relaplace.fit.result import chosen_names, frame
+from relaplace.fit.details import Details, Result, details_of
+from relaplace.fit.named import chosen_names
+from relaplace.fit.result import data_frame
 from relaplace.inference.arguments import share
 from relaplace.inference.posterior import mixing
 from relaplace.support.problems import Problem
@@ -18,7 +20,7 @@ _SHOWN = 100  # rows in print
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Result):
     """Draws from a posterior, with a verdict on whether to trust them.
 
     Attributes:
@@ -35,27 +37,13 @@ class Posterior:
     _fit: Fit
 
     @property
-    def _kinds(self) -> dict[str, str]:
-        return self._fit._kinds
-
-    @property
-    def _axes(self) -> dict[str, Axes]:
-        return self._fit._axes
+    def _details(self) -> Details:  # type: ignore[override]
+        return details_of(self._fit)
 
     @property
     def divergences(self) -> int:
         """How many transitions diverged after warm-up."""
         return int(self.stats["diverging"].sum())
-
-    @property
-    def problems(self) -> list[Problem]:
-        """Plain sentences on what is wrong, with a `kind` and `names`. Healthy chains have none."""
-        return list(self._problems)
-
-    @property
-    def labels(self) -> dict[str, tuple[list[Any], ...]]:
-        """As a fit's."""
-        return self._fit.labels
 
     def summary(
         self, which: str | Iterable[str] | None = None, *, level: float = 0.95
@@ -68,13 +56,13 @@ class Posterior:
             which: "fixed", "random", "report", or a list of names. The default is everything.
             level: The share between the outer quantiles.
         """
-        return _summary(*self._rows(which), share("level", level))
+        return _summary(*draws_by_row(self, which), share("level", level))
 
     def geweke(self, which: str | Iterable[str] | None = "fixed", *, discard: int = 0) -> DataFrame:
         """Geweke's z, with a column for each chain, after its first `discard` draws."""
-        rows, draws = self._rows(which)
+        rows, draws = draws_by_row(self, which)
         columns = [mixing.geweke(draws[:, [k], discard:]) for k in range(draws.shape[1])]
-        return frame(np.transpose(columns), rows, list(range(len(columns))))
+        return data_frame(np.transpose(columns), rows, list(range(len(columns))))
 
     def to_arviz(self) -> Any:
         """The draws and statistics as ArviZ holds them, with the model's labels as coordinates."""
@@ -82,24 +70,14 @@ class Posterior:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install 'relaplace[arviz]'") from None
-        dims = {name: [f"{name}_dim_{k}" for k in range(len(x))] for name, x in self._axes.items()}
-        coords = {
-            dim: list(axis)
-            for name, axes in self._axes.items()
-            for dim, axis in zip(dims[name], axes, strict=True)
-        }
+        labels = self.labels
+        dims = {name: [f"{name}_dim_{k}" for k in range(len(x))] for name, x in labels.items()}
+        coords = {dim: labels[name][k] for name in dims for k, dim in enumerate(dims[name])}
         groups = {"posterior": dict(self.draws), "sample_stats": dict(self.stats)}
         convert: Any = arviz.from_dict
         if arviz.__version__.startswith("0."):
             return convert(**groups, coords=coords, dims=dims)
         return convert(groups, coords=coords, dims=dims)
-
-    def _rows(self, which: Any) -> tuple[list[str], Floats]:
-        """The names of the rows, and their draws shaped (row, chain, draw)."""
-        names, shape = chosen_names(which, self._kinds), self.stats["lp"].shape
-        parts = [self.draws[name].reshape(*shape, self.draws[name][0, 0].size) for name in names]
-        rows = [row for name in names for row in row_names(name, self._axes[name])]
-        return rows, np.moveaxis(np.concatenate([np.empty((*shape, 0)), *parts], axis=-1), -1, 0)
 
     def _headline(self) -> str:
         chains, draws = self.stats["lp"].shape
@@ -109,10 +87,11 @@ class Posterior:
         )
 
     def _sections(self) -> list[display.Section]:
-        scalars = [name for name in chosen_names("report", self._kinds) if not self._axes[name]]
+        reports = chosen_names("report", self._details.kinds)
+        scalars = [name for name in reports if not self._details.axes[name]]
         sections = []
         for title, which in (("Fixed effects", "fixed"), ("Reported", scalars)):
-            rows, draws = self._rows(which)
+            rows, draws = draws_by_row(self, which)
             table = _summary(rows[:_SHOWN], draws[:_SHOWN], 0.95)
             body = [
                 [name, *display.cells(*row[:5]), f"{row[6]:.0f}", f"{row[7]:.0f}", f"{row[8]:.3f}"]
@@ -124,15 +103,18 @@ class Posterior:
             sections += [display.Section([title, *columns], body)] if body else []
         return sections
 
-    def __repr__(self) -> str:
-        return display.as_text(self._headline(), self._problems, self._sections())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._headline(), self._problems, self._sections())
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problems = saving.with_kinds(state["_problems"], state["_fit"]._axes)
+        problems = saving.with_kinds(state["_problems"], details_of(state["_fit"]).axes)
         vars(self).update(state, _problems=tuple(problems))
+
+
+def draws_by_row(posterior: Posterior, which: Any) -> tuple[list[str], Floats]:
+    """The names of the rows, and their draws shaped (row, chain, draw)."""
+    details, draws, shape = details_of(posterior), posterior.draws, posterior.stats["lp"].shape
+    names = chosen_names(which, details.kinds)
+    parts = [draws[name].reshape(*shape, draws[name][0, 0].size) for name in names]
+    rows = [row for name in names for row in row_names(name, details.axes[name])]
+    return rows, np.moveaxis(np.concatenate([np.empty((*shape, 0)), *parts], axis=-1), -1, 0)
 
 
 @np.errstate(all="ignore")
@@ -145,13 +127,13 @@ def _summary(rows: list[str], draws: Floats, level: float) -> DataFrame:
     measures = mixing.mcse, mixing.ess_bulk, mixing.ess_tail, mixing.r_hat
     columns |= {measure.__name__: measure(draws) for measure in measures}
     columns["geweke_z"] = mixing.geweke(draws)
-    return frame(np.column_stack(list(columns.values())), rows, list(columns))
+    return data_frame(np.column_stack(list(columns.values())), rows, list(columns))
 
 
 def assemble(
     fit: Fit, method: str, chains: list[tuple[Floats, np.ndarray]], problems: list[Problem]
 ) -> Posterior:
-    model = fit._live()[0]
+    model = details_of(fit).opened()[0]
     values, statistics = (np.stack(each) for each in zip(*chains, strict=True))
     converged, found = mixing.verdict(model, values[..., : model.parameters.size], statistics)
     stats = Named({name: statistics[name] for name in statistics.dtype.names or ()})

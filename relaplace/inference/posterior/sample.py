@@ -9,7 +9,7 @@ import numpy as np
 from relaplace.definition.compiled import Compiled
 from relaplace.fit import Fit
 from relaplace.fitting.diagnosis import named
-from relaplace.inference.arguments import count, live, seeds, share
+from relaplace.inference.arguments import count, opened, seeds, share
 from relaplace.inference.posterior import Posterior
 from relaplace.inference.posterior.result import assemble
 from relaplace.nuts.centre import Centre, find_centre
@@ -52,7 +52,7 @@ def sample(
 
     Ctrl-C ends the run and keeps the draws so far. Each problem is a `ConvergenceWarning`.
     """
-    model, solution = live(fit, "sample")
+    model, solution = opened(fit, "sample")
     if method not in METHODS:
         raise ModelError(f"method must be one of {', '.join(METHODS)}, and not {method!r}.")
     draws, chains = count("draws", draws), count("chains", chains)

@@ -19,7 +19,7 @@ from relaplace.definition.compiled import Compiled, joint_of
 from relaplace.definition.labels import row_names
 from relaplace.definition.statements import Statements, ids_in
 from relaplace.fit import Fit
-from relaplace.fit.result import chosen_names
+from relaplace.fit.named import chosen_names
 from relaplace.inference.arguments import at_estimates
 from relaplace.laplace import Marginal
 from relaplace.support.cores import single_threaded_blas

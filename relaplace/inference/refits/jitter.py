@@ -1,7 +1,6 @@
 """Look for other optima, by refitting from scattered starts."""
 
 import math
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +12,9 @@ from relaplace.definition.function import outputs_at
 from relaplace.fit import Fit
 from relaplace.fit.result import assemble
 from relaplace.fitting import Solution, solve
-from relaplace.inference.arguments import count, live, seeds
-from relaplace.inference.tabled import Tabled, failure_of
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.inference.arguments import count, opened, seeds
+from relaplace.inference.tabled import Tabled, failure_of, warn_of
+from relaplace.support.errors import ModelError
 from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
 
@@ -61,7 +60,7 @@ def jitter(
     """
     import pandas as pd
 
-    model, solution = live(fit, "jitter")
+    model, solution = opened(fit, "jitter")
     streams, n = seeds(seed, count("starts", starts)), model.parameters.n_fixed
     if not isinstance(scale, int | float) or not 0 < scale < math.inf:
         raise ModelError(f"scale must be a positive number, and not {scale!r}.")
@@ -89,7 +88,7 @@ def jitter(
     table = pd.DataFrame(rows, columns=["nll", "difference", "shift", "converged", "problem"])
     result = Jitter(table, fit if best is solution else assemble(model, best), best is solution)
     if not result.ok:
-        warnings.warn(result._headline(), ConvergenceWarning, stacklevel=2)
+        warn_of(result)
     return result
 
 

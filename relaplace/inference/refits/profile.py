@@ -11,7 +11,8 @@ from relaplace.definition.compiled import Compiled
 from relaplace.definition.labels import find_row
 from relaplace.definition.parameters import FROZEN
 from relaplace.fit import Fit, saving
-from relaplace.fit.result import frame, normal_quantile
+from relaplace.fit.details import details_of
+from relaplace.fit.result import data_frame, normal_quantile
 from relaplace.inference.arguments import at_estimates
 from relaplace.inference.refits.profile_steps import End, Path, Side, follow_side
 from relaplace.inference.tabled import Tabled
@@ -95,7 +96,7 @@ def profile(
         level: The profile goes far enough for intervals up to this level.
     """
     model, flat = at_estimates(fit, "profile")
-    solution, place = fit._live()[1], _place(model, name)
+    solution, place = details_of(fit).opened()[1], _place(model, name)
     reach = max(normal_quantile(level), normal_quantile(0.95))
     path = Path(model.joint, model.reports, model.parameters, solution, place, reach)
     with Workers(path, executor, progress, ("Profiling", 2, "sides")) as workers:
@@ -103,7 +104,7 @@ def profile(
     stops = [*sides[0].stops[:0:-1], *sides[1].stops]
     values, nll, slopes = np.array([stop[:3] for stop in stops]).T
     columns = np.column_stack([values, nll, 2 * (nll - nll.min())])
-    table = frame(columns, list(range(len(nll))), ["value", "nll", "deviance"])
+    table = data_frame(columns, list(range(len(nll))), ["value", "nll", "deviance"])
 
     problems, better, best = [], None, stops[int(np.argmin(nll))]
     if best.nll < fit.nll - _BETTER:

@@ -7,6 +7,7 @@ constant, the marginal of the first i observations is the density of the last gi
 import itertools
 import math
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -17,12 +18,13 @@ from relaplace.definition.compiled import Compiled, joint_of
 from relaplace.definition.parameters import suggestion
 from relaplace.definition.statements import Statements, Term, joined
 from relaplace.dist import LogNormal, Normal
-from relaplace.dist.base import Univariate
+from relaplace.dist.family import Univariate
 from relaplace.dist.sequential import one_at_a_time
 from relaplace.fit import Fit
 from relaplace.inference.arguments import at_estimates, generator
 from relaplace.inference.residuals import predictive_cdf
-from relaplace.inference.residuals.predictive_cdf import UNKNOWN, Shares, Support
+from relaplace.inference.residuals.predictive_cdf import UNKNOWN, Shares
+from relaplace.inference.residuals.support import Support, atoms, supports
 from relaplace.inference.simulation.data_dependence import circular_term, require_no_data_dependence
 from relaplace.inference.simulation.weights import require_unweighted
 from relaplace.laplace import Joint, Marginal
@@ -39,7 +41,7 @@ class _Switched(Statements):
     """`extra` is each present observation, then the switch of each, and then a ridge on u."""
 
     def __init__(self, name: str, values: Floats, mode: Floats) -> None:
-        super().__init__(keeping=True)
+        super().__init__()
         self._name, self._mode = name, mode
         self.extra = np.concatenate([values, np.ones(len(values)), np.zeros(len(mode))])
 
@@ -50,7 +52,9 @@ class _Switched(Statements):
             values, distribution = _elements(self._name, term)
             present, result = ~np.isnan(values), result - term.cost
             if count := np.count_nonzero(present):
-                density = _at(distribution, values.shape, present).logpdf(inputs[:count])
+                # A neighbour stands in for each missing value, and is then left out.
+                places = np.maximum(np.cumsum(present) - 1, 0).reshape(values.shape)
+                density = distribution.logpdf(inputs[places])[present]
                 result = result - np.where(switches[:count] > 0, density, 0.0).sum()
                 inputs, switches = inputs[count:], switches[count:]
         return result + 0.5 * (self.extra[-m:] * (flat[-m:] - self._mode) ** 2).sum()
@@ -63,21 +67,21 @@ def _elements(name: str, term: Term) -> tuple[Any, Univariate]:
     if isinstance(values, Traced):
         fault = "depend on parameters, so they are not data"
     elif (found := one_at_a_time(np.asarray(values), term.distribution)) is None:
-        fault = f"cannot be taken one at a time from this {type(term.distribution).__name__}"
+        fault = f"cannot be taken one at a time from this {term.distribution.name}"
     else:
         return found
     raise ModelError(f"there are no residuals for {name}: its values {fault}.\n  {term.site}")
 
 
 def _at(distribution: Univariate, shape: tuple[int, ...], index: Any) -> Univariate:
-    return distribution._map(lambda x: np.broadcast_to(x, shape)[index] if x.shape else x)
+    return distribution.map_parameters(lambda x: np.broadcast_to(x, shape)[index] if x.shape else x)
 
 
 class _Series(NamedTuple):
     joint: Joint
     theta: Floats
     values: Floats
-    distributions: list[Univariate]  # of each value, at the estimates
+    distributions: list[Univariate | Support]  # of each value; of a user's own, only the support
     order: np.ndarray
     ridge: Floats
 
@@ -147,10 +151,9 @@ def predictive_shares(
         return shares
 
     require_no_data_dependence(model, flat, refusal, [name])
-    ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")[
-        present
-    ]
-    series = _series(model, flat, name, elements, values[present], np.argsort(ranks))
+    ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")
+    ranks = ranks[present]
+    series = _series(model, flat, name, values[present], np.argsort(ranks))
     tasks = [range(k, min(k + _TASK, len(ranks))) for k in range(0, len(ranks), _TASK)]
     with Workers(series, executor, progress, ("Predicting", len(tasks), "batches")) as workers:
         found = [each for outcome in workers.map(_predict, tasks) for each in outcome.result()]
@@ -171,28 +174,34 @@ def _warn_of_failures(name: str, failed: int) -> None:
 
 
 def _direct(y: Floats, distribution: Univariate) -> list[Floats]:
-    atom = distribution._discrete | (distribution._has_atom_at_zero & (y == 0))
-    before = np.where(atom, np.nextafter(y, -np.inf), y)
+    discrete, has_atom = atoms(y, distribution)
+    atom = discrete | (has_atom & (y == 0))
     at = np.where(atom, np.exp(distribution.logpdf(y)), 0.0)
-    sides = distribution._tail(before, False), at, distribution._tail(y, True)
-    return [np.where(np.isnan(y), np.nan, side) for side in sides]
+    if distribution.is_custom:  # whose cdf need not hold below its range
+        below = np.maximum(distribution.tail(y, False) - at, 0.0)
+    else:
+        below = distribution.tail(np.where(atom, np.nextafter(y, -np.inf), y), False)
+    return [np.where(np.isnan(y), np.nan, x) for x in (below, at, distribution.tail(y, True))]
 
 
-def _series(
-    model: Compiled, flat: Floats, name: str, elements: Any, values: Floats, order: Any
-) -> _Series:
+def _each_distribution(model: Compiled, flat: Floats, name: str) -> Iterator[Univariate | Support]:
+    moved, n = flat.copy(), model.parameters.n_fixed
+    moved[n:] += np.random.default_rng(0).uniform(0.01, 0.02, len(flat) - n) * (1 + abs(flat[n:]))
+    runs = (model.definition.plain(each)[1].observed[name] for each in (flat, moved))
+    for term, other in zip(*runs, strict=True):
+        values, distribution = _elements(name, term)
+        if distribution.is_custom:
+            yield from supports(values, distribution, _elements(name, other)[1])
+        else:
+            indices = itertools.compress(np.ndindex(values.shape), ~np.isnan(values).ravel())
+            yield from (_at(distribution, values.shape, index) for index in indices)
+
+
+def _series(model: Compiled, flat: Floats, name: str, values: Floats, order: Any) -> _Series:
     theta, mode = np.split(flat, [model.parameters.n_fixed])
-    recorded = model.definition.record(flat, _Switched(name, values, mode))
-    distributions = [
-        _at(distribution, each.shape, index)
-        for each, distribution in elements
-        for index in itertools.compress(np.ndindex(each.shape), ~np.isnan(each).ravel())
-    ]
-    joint = joint_of(recorded, mode)
-    series, marginal = (
-        _Series(joint, theta, values, distributions, order, 0 * mode),
-        Marginal(joint),
-    )
+    joint = joint_of(model.definition.record(flat, _Switched(name, values, mode)), mode)
+    distributions, marginal = list(_each_distribution(model, flat, name)), Marginal(joint)
+    series = _Series(joint, theta, values, distributions, order, 0 * mode)
     if marginal.value(series.inputs(0)) < math.inf and marginal.inner.pivot_shares.min() > 1e-11:
         return series
     # Some states have no proper prior. Each gets a weak one, on the scale of its own process.
@@ -237,6 +246,8 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
     if cost(y) == math.inf:
         return UNKNOWN
     marginal.accept()
+    if isinstance(distribution, Support):
+        return predictive_cdf.shares(cost, y, distribution, np.empty(0))
     z = None
     if series.joint.program.has_constant_hessian and isinstance(distribution, Normal):
         z = predictive_cdf.gaussian_score(cost, y, float(distribution.sd))
@@ -245,10 +256,8 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
         z = predictive_cdf.gaussian_score(lambda t: cost(np.exp(t)) - t, math.log(y), scale)
     if z is not None:
         return Shares(special.ndtr(z), 0.0, special.ndtr(-z))
-    low, high = map(float, distribution._range())
-    if distribution._discrete:
-        low, high = max(np.ceil(low), 1.0), np.floor(high)
-    support = Support(low, high, distribution._discrete, distribution._has_atom_at_zero)
-    draws = distribution._draw(np.random.default_rng(0), (20,))
+    low, high = map(float, distribution.ends())
+    support = Support(low, high, distribution.discrete, distribution.has_atom_at_zero)
+    draws = distribution.draw(np.random.default_rng(0), (20,))
     typical = draws[(draws != 0) & np.isfinite(support.free(draws))]
     return predictive_cdf.shares(cost, y, support, typical)

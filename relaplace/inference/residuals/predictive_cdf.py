@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from relaplace.inference.residuals.support import Support
+
 Cost = Callable[[float], float]
 
 _TAIL = 10.0  # how far the cost is followed past that of the observation, or of the mode
-_ACCURACY = (
-    0.01  # of the spline, at the mode; adding the point that tested it gains a further digit
-)
+_ACCURACY = 0.01  # of the spline at the mode; the point that tests it then gains another digit
 _FINE = 2001
 
 
@@ -28,34 +28,6 @@ class Shares(NamedTuple):
 
 
 UNKNOWN = Shares(math.nan, math.nan, math.nan)
-
-
-class Support(NamedTuple):
-    low: float
-    high: float
-    discrete: bool
-    atom: bool  # at zero, which is left out of the range
-
-    def free(self, y: Any) -> Any:
-        """A scale on which the density is smooth, and dies away at each open end."""
-        if self.discrete:
-            return np.log(y)
-        left = np.log(y - self.low) if self.low > -math.inf else 0.0
-        right = np.log(self.high - y) if self.high < math.inf else 0.0
-        return y if self.low == -self.high == -math.inf else left - right
-
-    def bound(self, t: float) -> tuple[float, float]:
-        """The value at t, and the log of its slope."""
-        low, high = self.low, self.high
-        if self.discrete:
-            y = float(np.clip(np.rint(np.exp(t)), low, high))
-            return y, math.log(y)
-        if low > -math.inf and high < math.inf:
-            slope = math.log(high - low) + special.log_expit(t) + special.log_expit(-t)
-            return low + (high - low) * special.expit(t), slope
-        if low > -math.inf:
-            return low + np.exp(t), t
-        return (high - np.exp(-t), -t) if high < math.inf else (t, 0.0)
 
 
 def gaussian_score(cost: Cost, y: float, scale: float) -> float | None:
@@ -132,6 +104,10 @@ class _Curve:
 
 def shares(cost: Cost, y: float, support: Support, typical: np.ndarray) -> Shares:
     """`typical` are some values within the range, which set where and how to start."""
+    if math.isnan(support.low):  # counts that may be negative
+        return UNKNOWN
+    if support.discrete:
+        support = support._replace(low=max(np.ceil(support.low), 1.0), high=np.floor(support.high))
     on_atom = support.atom and y == 0
     parts: list[tuple[Any, Any]] = [([0.0], [-cost(0.0)])] if support.atom else []
     if support.high >= support.low:

@@ -5,7 +5,6 @@ Laplace marginal's has mean ḡ and covariance C instead, the estimates are bias
 """
 
 import dataclasses
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +15,13 @@ from scipy import special
 from relaplace.definition.compiled import joint_of
 from relaplace.definition.statements import Statements
 from relaplace.fit import Fit
-from relaplace.fit.result import frame
+from relaplace.fit.details import details_of
+from relaplace.fit.result import data_frame
 from relaplace.inference.arguments import count, seeds
 from relaplace.inference.simulation.simulate import Simulator, simulator
-from relaplace.inference.tabled import Tabled, failure_of
+from relaplace.inference.tabled import Tabled, failure_of, warn_of
 from relaplace.laplace import Marginal
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError
 from relaplace.support.problems import listed
 from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
@@ -65,7 +65,7 @@ class _Generating(Statements):
     """The model that the data come from: no priors or penalties, and held states as constants."""
 
     def __init__(self, flat: Floats, held: np.ndarray, masks: list[np.ndarray]) -> None:
-        super().__init__(keeping=True)
+        super().__init__()
         self._flat, self._held, self._masks = flat, held, masks
 
     def inputs(self, flat: Any) -> Any:
@@ -90,7 +90,7 @@ def check_laplace(
 
     No refit is needed. A fixed effect with no standard error, or only a prior, is not tested.
     """
-    own, n = simulator(fit, "check_laplace", "redraw"), len(fit._names)
+    own, n = simulator(fit, "check_laplace", "redraw"), len(details_of(fit).names)
     streams = seeds(seed, count("simulations", simulations, n + 10))
     with Workers(own, executor, progress, ("Simulating", simulations, "data sets")) as workers:
         outcomes = workers.map(_score, streams)
@@ -100,7 +100,7 @@ def check_laplace(
         causes = [cause for outcome in outcomes if (cause := failure_of(outcome))]
         raise ModelError("\n".join([f"only {kept} of the simulations gave a score.", *causes[:1]]))
 
-    se, sd = fit._live()[1].errors[:n], np.std(scores, axis=0, ddof=1)
+    se, sd = details_of(fit).opened()[1].errors[:n], np.std(scores, axis=0, ddof=1)
     tested = sd * se > 1e-6
     z = (np.mean(scores, axis=0) - _jacobian_slope(own, se * tested))[tested] / sd[tested]
     correlation = np.atleast_2d(np.corrcoef(np.transpose(scores)[tested])) if len(z) else np.eye(0)
@@ -112,11 +112,13 @@ def check_laplace(
     columns[tested, 2] = -(inverse @ z) / sd[tested]
     columns[tested, 3] = np.sqrt(np.diag(inverse) / kept) / sd[tested]
     columns[tested, 4] = 2 * special.stdtr(kept - 1, -np.abs(z) * np.sqrt(kept))
-    table = frame(columns, fit._names, ["estimate", "se", "bias", "bias_mcse", "p_value"])
+    table = data_frame(
+        columns, details_of(fit).names, ["estimate", "se", "bias", "bias_mcse", "p_value"]
+    )
     p_value = float(special.fdtrc(rank, kept - rank, statistic)) if rank else 1.0
     result = LaplaceCheck(table, p_value, simulations - kept)
     if not result.ok:
-        warnings.warn(result._headline(), ConvergenceWarning, stacklevel=2)
+        warn_of(result)
     return result
 
 

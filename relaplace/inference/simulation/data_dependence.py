@@ -82,7 +82,7 @@ def require_no_data_dependence(
     model: Compiled, flat: Floats, refusal: str, names: Iterable[str]
 ) -> None:
     """Change the observations where the data holds them, or their exponentials, and run again."""
-    before = model.definition.plain(flat, keeping=True)[1]
+    before = model.definition.plain(flat)[1]
     remedy = "or write a simulator for rl.simulation_study."
     for name in names:
         values = _values(before, name)
@@ -90,7 +90,7 @@ def require_no_data_dependence(
             try:
                 data = rebuild(np.where(held, least := array[held].min(), array))
                 changed = dataclasses.replace(model.definition, data=data)
-                after = changed.plain(flat, keeping=True)[1]
+                after = changed.plain(flat)[1]
                 pairs = list(zip(before.terms, after.terms, strict=True))
                 moved = _values(after, name)[np.abs(_values(after, name) - values) > 0]
                 is_bare = _moves_likelihood(model, changed, flat)
@@ -103,7 +103,11 @@ def require_no_data_dependence(
             ):
                 continue
             for old, new in pairs:
-                leaves = zip(old.distribution._leaves(), new.distribution._leaves(), strict=True)
+                leaves = zip(
+                    old.distribution.parameter_arrays(),
+                    new.distribution.parameter_arrays(),
+                    strict=True,
+                )
                 if not all(np.array_equal(a, b, equal_nan=True) for a, b in leaves):
                     raise ModelError(
                         f"{refusal}: this distribution is built from the observed values of "
@@ -121,7 +125,7 @@ def require_no_data_dependence(
 def _moves_likelihood(model: Compiled, changed: Definition, flat: Floats) -> bool:
     """Whether other data change the bare arithmetic by more than a constant, such as a Jacobian."""
     runs = [
-        definition.plain(point, keeping=True)
+        definition.plain(point)
         for each in (model.definition, changed)
         for definition, point in ((each, flat), model.witness.place(each))
     ]
@@ -135,9 +139,9 @@ def circular_term(model: Compiled, flat: Floats, name: str) -> Site | None:
     Two observations are changed. If there is an order to predict them in, the distribution of the
     first stays as it was.
     """
-    before = model.definition.plain(flat, keeping=True)[1]
+    before = model.definition.plain(flat)[1]
     values, terms = _values(before, name), before.observed[name]
-    if any(term.distribution._event_ndim for term in terms):
+    if any(term.distribution.event_ndim for term in terms):
         return None
     for array, held, rebuild in _holders(model, values):
         places, (low, high) = np.flatnonzero(held), np.sort(array[held])[[0, -1]]
@@ -146,7 +150,7 @@ def circular_term(model: Compiled, flat: Floats, name: str) -> Site | None:
             new.flat[pair] = np.where(array.flat[pair] == low, high, low)
             try:
                 changed = dataclasses.replace(model.definition, data=rebuild(new))
-                after = changed.plain(flat, keeping=True)[1]
+                after = changed.plain(flat)[1]
                 moved = np.abs(_values(after, name) - values) > 0
                 rebuilt = np.concatenate(list(map(_rebuilt, terms, after.observed[name])))
             except Exception:  # The array is not the observations, or not only those.
@@ -161,6 +165,8 @@ def _rebuilt(old: Term, new: Term) -> np.ndarray:
     """Which values have another distribution, but for trials, which may be a sum of the data."""
     differs = np.zeros(np.shape(old.values), np.bool_)
     trials = getattr(getattr(old.distribution, "base", old.distribution), "n", None)
-    for a, b in zip(old.distribution._leaves(), new.distribution._leaves(), strict=True):
+    for a, b in zip(
+        old.distribution.parameter_arrays(), new.distribution.parameter_arrays(), strict=True
+    ):
         differs |= (a is not trials) & (np.abs(a - b) > 1e-12 * np.abs(a))
     return differs.ravel()

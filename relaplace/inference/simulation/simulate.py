@@ -7,7 +7,7 @@ import numpy as np
 
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.function import Recorded
-from relaplace.definition.statements import Statements, Term, joined
+from relaplace.definition.statements import Term, joined
 from relaplace.dist.compositions import Counts
 from relaplace.fit import Fit
 from relaplace.inference.arguments import at_estimates, generator
@@ -31,14 +31,14 @@ class Simulator:
         flat = self.estimate.copy()
         if self.states:
             flat[self.model.parameters.n_fixed :] = self.states(flat, rng)
-        observed = self.model.definition.plain(flat, keeping=True)[1].observed
+        observed = self.model.definition.plain(flat)[1].observed
         return flat, {name: [_observation(x, rng) for x in observed[name]] for name in observed}
 
 
 def _observation(term: Term, rng: np.random.Generator) -> Floats:
     """Missing values stay missing, and a composition keeps its total."""
     values, distribution = np.asarray(term.values), term.distribution
-    events, missing = distribution._event_ndim, np.isnan(values)
+    events, missing = distribution.event_ndim, np.isnan(values)
     rows = np.nonzero(np.atleast_1d(~missing.all(axis=tuple(range(-events, 0)))))
     shape = values.shape if values.ndim > events else (1, *values.shape)
     new = np.full(shape, np.nan)
@@ -51,7 +51,7 @@ def simulator(fit: Fit, function: str, states: str) -> Simulator:
     model, flat = at_estimates(fit, function)
     if states not in ("redraw", "hold"):
         raise ModelError(f'states must be "redraw" or "hold", and not {states!r}.')
-    recorded = model.record_again(flat, Statements(keeping=True))
+    recorded = model.record_again(flat)
     observed = recorded.statements.observed
     if not observed:
         raise ModelError(

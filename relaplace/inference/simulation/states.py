@@ -5,9 +5,8 @@ into levels, and a simulation climbs them, so a random walk costs no more than o
 tape.
 """
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +15,8 @@ from scipy import sparse
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.function import Recorded
 from relaplace.definition.statements import Term
-from relaplace.dist.base import Distribution
-from relaplace.dist.gaussian.separable import Separable
-from relaplace.dist.gaussian.vectors import Gaussian
+from relaplace.dist import AR1
+from relaplace.dist.family import Family
 from relaplace.inference.simulation.levels import levels
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats, Indices
@@ -29,12 +27,14 @@ from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.operations import DOT
 from relaplace.tape.tracing.traced import Traced
 
+Edges = list[tuple[Any, ...]]  # pairs of arrays: what is needed, and what needs it
+
 CANNOT = "the model cannot be simulated"
 
 
 def draw(
     term: Term,
-    distribution: Distribution,
+    distribution: Family,
     rows: tuple[Indices, ...],
     rng: np.random.Generator,
     read: Callable[[Any], Any] = np.asarray,
@@ -48,19 +48,19 @@ def draw(
             array = np.broadcast_to(array, batch + array.shape[array.ndim - own :])[rows]
         return read(array)
 
-    distribution, size = distribution._by_draw(chosen), rows[0].shape
-    parts = distribution.factors if isinstance(distribution, Separable) else [distribution]
-    if any(isinstance(each, Gaussian) and each._length() is None for each in parts):
-        size += event
     try:
         with np.errstate(all="ignore"):
+            if distribution.is_custom:
+                return np.asarray(distribution.map_parameters(read).sample(rng, batch), float)[rows]
+            distribution, size = distribution.map_by_draw(chosen), rows[0].shape
+            parts = getattr(distribution, "factors", [distribution])
+            if any(isinstance(each, AR1) for each in parts):  # which has no length of its own
+                size += event
             options: Any = {} if totals is None else {"n": totals}
             return np.asarray(distribution.sample(rng, size, **options), float)
     except ValueError as error:
-        raise ModelError(
-            f"a simulation failed, as when the states have run off to extremes: {error}\n"
-            f"  {term.site}"
-        ) from None
+        cause = "" if distribution.is_custom else ", as when the states have run off to extremes"
+        raise ModelError(f"a simulation failed{cause}: {error}\n  {term.site}") from None
 
 
 class _Step(NamedTuple):
@@ -90,8 +90,8 @@ class StateSampler:
         terms = []
         for term in recorded.statements.latent:
             values = numbered(term.values)
-            values = values if values.ndim > term.distribution._event_ndim else values[None]
-            terms.append(Term(values, term.distribution._map(numbered), term.site, None))
+            values = values if values.ndim > term.distribution.event_ndim else values[None]
+            terms.append(Term(values, term.distribution.map_parameters(numbered), term.site, None))
         self._program = compile_program(trace, np.concatenate(roots))
         self._model, self._start = model, trace.values(np.arange(1, 1 + model.parameters.size))
         self._find_inputs(terms)
@@ -99,7 +99,7 @@ class StateSampler:
         self._steps = self._schedule([term for term in terms if term.values.size])
 
     def _drawn_in(self, term: Term) -> np.ndarray:
-        events = tuple(range(-term.distribution._event_ndim, 0))
+        events = tuple(range(-term.distribution.event_ndim, 0))
         drawn = self._input[term.values] >= 0
         if (drawn.any(axis=events) != drawn.all(axis=events)).any():
             raise self._frozen(term)
@@ -132,9 +132,8 @@ class StateSampler:
         owners = np.repeat(np.arange(len(terms)), [term.values.size for term in terms])
         moved = self._start + np.random.default_rng(0).uniform(0.05, 0.1, len(self._start))
         slopes = self._slopes(self._start, outputs)
-        bent = abs(self._slopes(np.append(self._start[:n], moved[n:]), outputs) - slopes).sum(
-            axis=1
-        )
+        moved[:n] = self._start[:n]
+        bent = abs(self._slopes(moved, outputs) - slopes).sum(axis=1)
         for row in np.flatnonzero(~(bent <= 1e-9 * abs(slopes).sum(axis=1))):
             what = "the values given to rl.latent are not linear in the random effects."
             raise self._refuse(terms[owners[row]], what, "Give the random effects themselves")
@@ -156,56 +155,66 @@ class StateSampler:
         self._shared = np.diff(self._reads.indptr) > 1
 
     def _schedule(self, terms: list[Term]) -> list[_Step]:
-        program, code = self._program, self._program.code
-        first, last = program.stages[VALUE], program.stages[GRADIENT]
+        """The draws in the order of their levels, each with the nodes that come just before it."""
+        first, last = self._program.stages[VALUE], self._program.stages[GRADIENT]
+        # In the graph of what needs what, each draw has a number after those of the nodes.
+        size, draws = last, []
+        for term in terms:
+            batch = term.values.shape[: term.values.ndim - term.distribution.event_ndim]
+            draws.append(size + np.arange(math.prod(batch)).reshape(batch))
+            size += math.prod(batch)
+        edges = [*self._node_edges(first, last), *self._value_edges(terms, draws)]
+        for term, numbers in zip(terms, draws, strict=True):
+            edges += self._parameter_edges(term, numbers)
+        sources, targets = (np.concatenate(x, None, dtype=int) for x in zip(*edges, strict=True))
+        level = levels(sources, targets, (np.arange(size) >= last).astype(np.int64))
+
+        batches = [x for k, term in enumerate(terms) for x in self._batches(term, level[draws[k]])]
+        batches.sort(key=lambda batch: batch[0])
+        nodes = first + np.argsort(level[first:last], kind="stable")
+        parts = np.split(nodes, np.searchsorted(level[nodes], [batch[0] for batch in batches]))
+        return [_Step(part, *batch[1:]) for part, batch in zip(parts, batches, strict=False)]
+
+    def _node_edges(self, first: int, last: int) -> Edges:
+        """A node needs its operands."""
+        code = self._program.code
         span = slice(code.start[first], code.start[last])
         owner = np.repeat(np.arange(first, last), np.diff(code.start[first : last + 1]))
         product = code.op[owner] == DOT
-        edges = [(code.left[span], owner), (code.right[span][product], owner[product])]
-        draw_of, draws = np.full(len(self._input), -1), list[Indices]()
-        for term in terms:
-            batch = term.values.shape[: term.values.ndim - term.distribution._event_ndim]
-            begin = draws[-1].max() + 1 if draws else last
-            draws.append(begin + np.arange(math.prod(batch)).reshape(batch))
-            draw_of[term.values.reshape(draws[-1].size, -1)] = draws[-1].reshape(-1, 1)
+        return [(code.left[span], owner), (code.right[span][product], owner[product])]
 
-            def link(array: Any, own: int, to: Indices = draws[-1]) -> Any:
-                nodes = program.outputs.node[array]
-                if (nodes >= program.random.start).any():
-                    pair = np.broadcast_arrays(
-                        nodes, to.reshape(to.shape + (1,) * min(own, array.ndim))
-                    )
-                    edges.append((pair[0].ravel(), pair[1].ravel()))
-                return array
+    def _parameter_edges(self, term: Term, draws: Indices) -> Edges:
+        """A draw needs the parameters of its distribution."""
+        edges: Edges = []
 
-            term.distribution._by_draw(link)
-        # A draw sets its own inputs, and waits for any other that its values read.
+        def link(array: Any, own: int) -> None:
+            if ((nodes := self._program.outputs.node[array]) >= self._program.random.start).any():
+                targets = draws.reshape(draws.shape + (1,) * min(own, array.ndim))
+                edges.append(np.broadcast_arrays(nodes, targets))
+
+        term.distribution.map_by_draw(link)
+        return edges
+
+    def _value_edges(self, terms: list[Term], draws: list[Indices]) -> Edges:
+        """An input needs the draw that sets it, and that draw needs the others in its values."""
+        draw_of = np.full(len(self._input), -1)
+        for term, numbers in zip(terms, draws, strict=True):
+            draw_of[term.values.reshape(numbers.size, -1)] = numbers.reshape(-1, 1)
         outputs, inputs = self._reads.tocoo().coords
         sets = self._input[outputs] == inputs
-        nodes, drawing = program.random.start + inputs, draw_of[outputs]
-        edges += (drawing[sets], nodes[sets]), (nodes[~sets], drawing[~sets])
-        sources, targets = (
-            np.concatenate(each).astype(np.int64) for each in zip(*edges, strict=True)
-        )
-        size = draws[-1].max() + 1 if draws else last
-        level = levels(sources, targets, (np.arange(size) >= last).astype(np.int64))
+        nodes, drawing = self._program.random.start + inputs, draw_of[outputs]
+        return [(drawing[sets], nodes[sets]), (nodes[~sets], drawing[~sets])]
 
-        waiting = []
-        for term, numbers in zip(terms, draws, strict=True):
-            if (own := level[numbers]).min() < 0:
-                what = "the distribution of these random effects depends on themselves."
-                raise self._refuse(term, what, "Write them as a sequence, or as one dist.GMRF")
-            if (own[~(drawn := self._drawn_in(term))] > 1).any():
-                raise self._frozen(term)
-            order = np.flatnonzero(drawn)[np.argsort(own[drawn], kind="stable")]
-            parts = np.split(order, np.flatnonzero(np.diff(own.ravel()[order])) + 1)
-            for part in filter(len, parts):
-                waiting.append((own.flat[part[0]], term, np.unravel_index(part, own.shape)))
-        waiting.sort(key=lambda step: step[0])
-        order = first + np.argsort(level[first:last], kind="stable")
-        ends = np.searchsorted(level[order], [0, *(step[0] for step in waiting)])
-        spans = itertools.pairwise(ends)
-        return [_Step(order[a:b], *step[1:]) for (a, b), step in zip(spans, waiting, strict=True)]
+    def _batches(self, term: Term, level: Indices) -> Iterator[tuple[int, Term, Any]]:
+        """Each level that a term has draws on, with the term and the rows of those draws."""
+        if level.min() < 0:
+            what = "the distribution of these random effects depends on themselves."
+            raise self._refuse(term, what, "Write them as a sequence, or as one dist.GMRF")
+        if (level[~(drawn := self._drawn_in(term))] > 1).any():
+            raise self._frozen(term)
+        order = np.flatnonzero(drawn)[np.argsort(level[drawn], kind="stable")]
+        for part in filter(len, np.split(order, np.flatnonzero(np.diff(level.flat[order])) + 1)):
+            yield level.flat[part[0]], term, np.unravel_index(part, level.shape)
 
     def __call__(self, flat: Floats, rng: np.random.Generator) -> Floats:
         program, (scale, node) = self._program, self._program.outputs

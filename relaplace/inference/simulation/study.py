@@ -13,12 +13,14 @@ from relaplace.definition.compiled import Compiled, compile_model
 from relaplace.definition.function import outputs_at
 from relaplace.definition.labels import row_names
 from relaplace.fit import Fit
-from relaplace.fit.result import chosen_names, normal_quantile
+from relaplace.fit.details import details_of
+from relaplace.fit.named import chosen_names
+from relaplace.fit.result import normal_quantile
 from relaplace.fitting import solve
 from relaplace.inference.arguments import count, seeds
 from relaplace.inference.simulation.simulate import Simulator, simulator
 from relaplace.inference.tabled import Tabled, failure_of
-from relaplace.model import Model
+from relaplace.model import Model, compiled_of
 from relaplace.support.errors import ConvergenceWarning, ModelError
 from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
@@ -86,7 +88,7 @@ def simulation_study(
         kinds, axes = own.model.kinds, own.model.axes
         usual = [k for k in kinds if kinds[k] == "fixed" or (kinds[k] == "report" and not axes[k])]
         n, names = own.model.parameters.n_fixed, chosen_names(which or usual, kinds)
-        adrift = np.isnan(source._live()[1].errors[:n])
+        adrift = np.isnan(details_of(source).opened()[1].errors[:n])
         task, shared = _replicate, (own, names, np.flatnonzero(adrift))
     with Workers(shared, executor, progress, ("Refitting", replicates, "fits")) as workers:
         outcomes = workers.map(task, streams)
@@ -140,7 +142,7 @@ def _replicate(
 def _own_replicate(shared: tuple[OwnSimulator, Any], seed: np.random.SeedSequence) -> _Replicate:
     match shared[0](np.random.default_rng(seed)):
         case (Model() as model, Mapping() as truth):
-            compiled = model._compiled
+            compiled = compiled_of(model)
             names = chosen_names(shared[1] or list(truth), compiled.kinds)
             return _refit(
                 compiled, compiled.parameters.start, {name: truth[name] for name in names}

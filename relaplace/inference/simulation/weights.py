@@ -47,7 +47,7 @@ def require_unweighted(
         added &= abs(rise - raised.total) <= 1e-6 + 1e-11 * (abs(before) + raised.total)
         absent &= rise == 0
     if not (added or (absent and or_absent)):
-        statements = model.definition.plain(flat, keeping=True)[1]
+        statements = model.definition.plain(flat)[1]
         terms = statements.observed[name] if name else statements.latent
         sites = "".join(dict.fromkeys(f"\n  {term.site}" for term in terms))
         raise ModelError(

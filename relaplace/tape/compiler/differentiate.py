@@ -73,9 +73,8 @@ def differentiate(graph: Graph, objective: Outputs, inputs: range, capacity: int
     widest = 2 * int(np.diff(graph.start[: nodes + 1]).max())
     following, other, left, right = (np.empty(capacity, np.uint32) for _ in range(4))
     head, group = np.zeros(nodes, np.uint32), np.zeros(nodes, np.uint32)
-    edges = _Edges(
-        head, following, other, np.empty(capacity), left, right, np.array([0, 1, capacity])
-    )
+    state = np.array([0, 1, capacity])
+    edges = _Edges(head, following, other, np.empty(capacity), left, right, state)
     partials = np.empty(widest, np.int64), np.empty(widest), np.empty(widest, np.int64)
     work = _Work(group, np.empty(nodes, np.uint32), *partials)
     count = _push_edges(graph, rules(), edges, work, objective.scale[0], int(objective.node[0]))
@@ -96,12 +95,8 @@ def _push_edges(
     target: Graph, table: Rules, pool: _Edges, scratch: _Work, scale: float, root: int
 ) -> int:
     """Leaves the results in the list at ONE, with their rows in `right`, and counts them."""
-    graph, rules, edges, work = (
-        unchecked(target),
-        unchecked(table),
-        unchecked(pool),
-        unchecked(scratch),
-    )
+    graph, rules = unchecked(target), unchecked(table)
+    edges, work = unchecked(pool), unchecked(scratch)
     if not graph.kind[root] & SMOOTH:
         return 0
     _add_edge(edges, root, ONE, (scale, ONE, ONE))
@@ -117,17 +112,12 @@ def _push_edges(
             if weight[0] == 0.0:
                 continue
             if graph.op[node] == INPUT:
-                scale, built = product(graph, weight[0], weight[1], weight[2])
-                _add_edge(edges, ONE, ONE, (scale, built, node))
-                edges.other[edges.head[ONE]] = other
+                _keep_result(graph, edges, node, other, weight)
                 results += 1
             elif other == node:
                 _push_square(graph, edges, work, partials, weight)
             else:
-                for i in range(partials):
-                    twice = 2.0 if work.argument[i] == other else 1.0
-                    pushed = _multiply(graph, weight, twice * work.scale[i], work.factor[i])
-                    _add_edge(edges, work.argument[i], other, pushed)
+                _push_edge(graph, edges, work, partials, other, weight)
                 if other == ONE:
                     _add_curvature(graph, rules, edges, node, weight)
         # The functions in these partials get their own now, while what they share is still recent.
@@ -192,23 +182,32 @@ def _collect(graph: Graph, edges: _Edges, work: _Work, other: int) -> Monomial:
 
 @helper
 def _multiply(graph: Graph, weight: Monomial, scale: float, factor: int) -> Monomial:
-    """weight · scale · v[factor]. Factors free of random inputs are joined first, and kept last."""
+    """weight · scale · v[factor]."""
     coef, left, right = times(weight[0], scale), weight[1], weight[2]
     if not can_join(weight[0], scale, (left != ONE) + (right != ONE) + (factor != ONE)):
         coef, left = product(graph, weight[0], left, right)
         return 1.0, as_node(graph, coef, left), as_node(graph, scale, factor)
     if factor == ONE or left == ONE:
         return coef, left + factor, right
-    is_fixed = not graph.kind[factor] & RANDOM
-    if right == ONE:
-        if graph.kind[left] & RANDOM:
-            return coef, left, factor
-        if not is_fixed:
-            return coef, factor, left
-        return coef, product(graph, 1.0, left, factor)[1], ONE
-    if is_fixed and not graph.kind[right] & RANDOM:
-        return coef, left, product(graph, 1.0, right, factor)[1]
-    return coef, product(graph, 1.0, left, right)[1], factor
+    left, right = _as_two_factors(graph, left, right, factor)
+    return coef, left, right
+
+
+@spliced
+def _as_two_factors(graph: Graph, a: int, b: int, new: int) -> tuple[int, int]:
+    """a · b · new, where b may be ONE.
+
+    Two factors that are free of random inputs are joined first, since their product stays out of
+    the inner loop. Such a factor is kept in second place, where the next one will find it.
+    """
+    is_fixed = not graph.kind[new] & RANDOM
+    if b == ONE and graph.kind[a] & RANDOM:
+        return a, new
+    if b == ONE:
+        return (product(graph, 1.0, a, new)[1], ONE) if is_fixed else (new, a)
+    if is_fixed and not graph.kind[b] & RANDOM:
+        return a, product(graph, 1.0, b, new)[1]
+    return product(graph, 1.0, a, b)[1], new
 
 
 @spliced
@@ -235,6 +234,22 @@ def _first_partials(graph: Graph, rules: Rules, work: _Work, node: int) -> int:
             work.argument[count], work.scale[count], work.factor[count] = left, coef, right
             count += 1
     return count
+
+
+@spliced
+def _keep_result(graph: Graph, edges: _Edges, row: int, column: int, weight: Monomial) -> None:
+    """An entry of the Hessian, or of the gradient if the column is ONE."""
+    scale, built = product(graph, weight[0], weight[1], weight[2])
+    _add_edge(edges, ONE, ONE, (scale, built, row))
+    edges.other[edges.head[ONE]] = column
+
+
+@spliced
+def _push_edge(graph: Graph, edges: _Edges, work: _Work, count: int, b: int, w: Monomial) -> None:
+    """W dn db = Σᵢ W φᵢ daᵢ db."""
+    for i in range(count):
+        scale = (2.0 if work.argument[i] == b else 1.0) * work.scale[i]
+        _add_edge(edges, work.argument[i], b, _multiply(graph, w, scale, work.factor[i]))
 
 
 @spliced

@@ -15,7 +15,7 @@ import sysconfig
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -118,28 +118,34 @@ def _is_installed(file: str) -> bool:
 
 
 def _is_users(scope: dict[str, Any]) -> bool:
+    """Whether these are the globals of the model's own package, or of code not installed."""
     package = str(scope.get("__name__")).partition(".")[0]
-    if package in ("relaplace", _Recorder.package):
-        return package != "relaplace"
-    return not _is_installed(str(scope.get("__file__")))
+    if package == "relaplace":
+        return False
+    return package == _Recorder.package or not _is_installed(str(scope.get("__file__")))
+
+
+def _wants_stand_in(caller: FrameType, for_autograd: bool) -> bool:
+    if caller.f_code.co_filename.startswith(_OWN) or threading.get_ident() != _Recorder.thread:
+        return False
+    if caller.f_code.co_name == "<module>":  # `from numpy import array` would keep it for good
+        return False
+    return _is_users(caller.f_globals) or (for_autograd and package_of(caller) == "autograd")
 
 
 def _attribute(name: str, stand_in: _StandIn, for_autograd: bool) -> property:
+    """A module's function as a property, whose value depends on who asks for it."""
+
     def get(module: ModuleType) -> Any:
-        caller, real = sys._getframe(1), module.__dict__[name]
-        if caller.f_code.co_filename.startswith(_OWN):
-            return real
-        if not (_is_users(caller.f_globals) or (for_autograd and package_of(caller) == "autograd")):
-            return real
-        # `from numpy import array`, in a module that a model imports, must not keep the stand-in.
-        passing = caller.f_code.co_name != "<module>" and threading.get_ident() == _Recorder.thread
-        return stand_in if passing and real is stand_in.__wrapped__ else real
+        real = module.__dict__[name]
+        is_same = real is stand_in.__wrapped__
+        return stand_in if is_same and _wants_stand_in(sys._getframe(1), for_autograd) else real
 
     return property(get, lambda module, value: vars(module).__setitem__(name, value))
 
 
 @functools.cache
-def _disguise(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
+def _module_class(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
     """A class for the module that hands out stand-ins, and those by the id of the real function."""
     table, stand_ins = INTERCEPTED.get(module.__name__, {}), {}
     known = set(map(id, [*FUNCTIONS, *UFUNCS]))
@@ -178,12 +184,13 @@ def intercepting(model: Callable[..., Any]) -> Iterator[None]:
         undo.callback(setattr, _Recorder, "package", _Recorder.package)
         _Recorder.thread = threading.get_ident()
         _Recorder.package = str(_globals_of(model).get("__name__")).partition(".")[0]
+        # Code reaches a function as `np.array`, through its module, or as `array`, in its globals.
         stand_ins = {}
         for module in filter(None, map(sys.modules.get, _MODULES)):
-            disguise, own = _disguise(module)
+            module_class, own = _module_class(module)
             stand_ins.update(own)
             undo.callback(setattr, module, "__class__", type(module))
-            module.__class__ = disguise
+            module.__class__ = module_class
         for scope in _namespaces(model):
             for name, value in list(scope.items()):
                 if id(value) in stand_ins:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from relaplace.tape.numpy_api import ufuncs
+from relaplace.tape.numpy_api import ufuncs  # noqa: F401  It fills UFUNCS, which is read below.
 from relaplace.tape.scalar.operations import DOT, SUM
 from relaplace.tape.tracing import refusals
 from relaplace.tape.tracing.indices import check_groups
 from relaplace.tape.tracing.traced import (
     FUNCTIONS,
     UFUNC_METHODS,
+    UFUNCS,
     Mask,
     Traced,
     ids_of,
@@ -196,7 +197,7 @@ _REDUCTIONS: dict[np.ufunc, Any] = {
 for _ufunc, _reduce in _REDUCTIONS.items():
     UFUNC_METHODS[_ufunc, "reduce"] = functools.partial(_along_first, _reduce)
     UFUNC_METHODS[_ufunc, "accumulate"] = functools.partial(_accumulate, _ufunc)
-for _ufunc in [f for f in ufuncs.UFUNCS if f.nin == 2 and f.signature is None]:
+for _ufunc in [f for f in UFUNCS if f.nin == 2 and f.signature is None]:
     UFUNC_METHODS[_ufunc, "outer"] = functools.partial(_outer, _ufunc)
 UFUNC_METHODS[np.add, "at"] = _add_at
 UFUNC_METHODS[np.subtract, "at"] = lambda a, indices, b: _add_at(a, indices, -lift(b))

@@ -91,7 +91,7 @@ VECTORS = {
 @pytest.mark.parametrize("name", VECTORS)
 def test_a_vector_gives_independent_residuals(name):
     family = VECTORS[name]
-    totals = {"n": 12} if family(0.5)._discrete else {}
+    totals = {"n": 12} if family(0.5).discrete else {}
     y = family(0.5).sample(1, (1500, 3) if name == "ar1" else 1500, **totals)
     found = rl.residuals(
         rl.Model(lambda p, y: rl.observe("y", y, family(p.a)), {"a": 0}, y).fit(), "y", 2

@@ -58,7 +58,7 @@ def test_a_nonlinear_model_follows_its_own_equations():
     fit = skate.build(skate.example(), "text").fit()
     new = rl.simulate(fit, 1)
     p = rl.parameters.Values(dict(fit.estimate) | {"log_n": new["log_n"]})
-    survey = fit._model.definition.data
+    survey = fit._details.model.definition.data
     cost = skate.by_states(p, survey, fit.estimate["sigma"], 1.0)[1]
     squares = 2 * (cost - 35 * np.log(fit.estimate["sigma"] * np.sqrt(2 * np.pi)).sum())
     errors = (new["log_index"] - new["log_n"] - p.log_q[:, None]) / fit.estimate["tau"][:, None]

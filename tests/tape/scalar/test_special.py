@@ -239,8 +239,8 @@ def test_the_tweedie_deviance_is_smooth_up_to_a_power_of_two():
 def test_a_sweep_loads_an_operation_that_no_recording_has():
     """As when a record comes out of a pickle, in a new process."""
     program = (
-        "import math; from relaplace.tape.operations import NAMES;"
-        "from relaplace.tape.ufuncs import operation;"
+        "import math; from relaplace.tape.scalar.operations import NAMES;"
+        "from relaplace.tape.numpy_api.ufuncs import operation;"
         f"print(operation(NAMES[{CODES['log_f_tail']}], 1.0, math.inf, 0.0))"
     )
     printed = subprocess.run(
