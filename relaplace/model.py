@@ -3,7 +3,6 @@
 import inspect
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -20,7 +19,7 @@ from relaplace.fitting import solve
 from relaplace.laplace import Marginal
 from relaplace.sparse import cholmod
 from relaplace.support.cores import single_threaded_blas
-from relaplace.support.errors import ConvergenceWarning
+from relaplace.support.errors import warn
 from relaplace.support.progress import progress_bar
 from relaplace.support.types import Floats
 from relaplace.tape.tracing.data import as_floats
@@ -124,7 +123,7 @@ class Model:
 
             fit = assemble(self._compiled, solve(self._compiled, flat, tick))
         if fit.problems:
-            warnings.warn("\n".join(fit.problems), ConvergenceWarning, stacklevel=2)
+            warn("\n".join(fit.problems))
         return fit
 
     def _flat_start(self, start: Any) -> Floats:

@@ -5,8 +5,7 @@ import io
 import itertools
 import math
 import re
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from relaplace.definition.labels import find_row
 from relaplace.fit import Fit, display
 from relaplace.fit.details import details_of
 from relaplace.fit.named import chosen_names
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.types import DataFrame
 
 Rows = list[list[str]]
@@ -46,7 +45,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] 
     pairs = itertools.combinations([_entry(name, fit) for name, fit in named.items()], 2)
     if found := next(filter(None, itertools.starmap(obstacle, pairs)), None):
         least = math.nan
-        warnings.warn(found, ConvergenceWarning, stacklevel=2)
+        warn(found)
     rows = []
     for fit in named.values():
         row = {"nll": fit.nll, "parameters": len(details_of(fit).names), "aic": fit.aic}
@@ -168,10 +167,4 @@ def _html(rows: Rows, labels: list[bool]) -> str:
     return "\n".join(["<table>", display.html_row("th", rows[0]), *body, "</table>"])
 
 
-FORMATS: dict[str, Callable[[Rows, list[bool]], str]] = {
-    "text": _text,
-    "csv": _csv,
-    "markdown": _markdown,
-    "latex": _latex,
-    "html": _html,
-}
+FORMATS = {"text": _text, "csv": _csv, "markdown": _markdown, "latex": _latex, "html": _html}

@@ -11,7 +11,7 @@ import relaplace as rl
 from relaplace.support.problems import Kind
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n+```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -40,6 +40,12 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`.*?`", "", text_of(page), flags=re.DOTALL)
     for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=by_name)
+def test_the_source_files_that_are_named_exist(page):
+    for path in re.findall(r"`((?:relaplace|tests|validation)/[\w/.]+)`", text_of(page)):
+        assert (ROOT / path).exists(), path
 
 
 @pytest.mark.parametrize("module", [rl, rl.dist, rl.plot])

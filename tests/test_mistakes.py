@@ -90,7 +90,7 @@ def test_a_mistake_is_named(fit, action, message):
 
 
 def test_parameters_can_be_copied_though_they_answer_for_any_name():
-    assert pickle.loads(pickle.dumps(rl.parameters.Values({"a": 1}))).a == 1
+    assert pickle.loads(pickle.dumps(rl.definition.parameters.Values({"a": 1}))).a == 1
 
 
 def test_a_memory_limit_must_be_a_number(monkeypatch):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from validation import checks, glmmtmb, skate, tmb
+from validation import checks, fisheries, glmmtmb, skate, tmb
 from validation.__main__ import main
 
 
@@ -28,3 +28,11 @@ def test_validation_fails_on_a_mismatch(monkeypatch, capsys):
 
 def test_profiles_corrections_and_residuals_are_those_of_tmb():
     assert checks.beside_tmb().mismatches == []
+
+
+def test_a_check_that_lacks_its_data_says_so(monkeypatch, capsys):
+    monkeypatch.delenv("RELAPLACE_DATA", raising=False)
+    monkeypatch.setattr(fisheries, "tables", lambda: [*fisheries.albacore(), *fisheries.cod()])
+    assert main(["fisheries"]) == 0
+    printed = capsys.readouterr().out
+    assert "Skipped albacore" in printed and "2 checks skipped" in printed

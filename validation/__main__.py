@@ -5,7 +5,7 @@ import sys
 import warnings
 
 import relaplace as rl
-from validation.report import FIGURES, Table
+from validation.report import FIGURES, Skipped, Table
 
 CHECKS = (
     "skate",
@@ -23,14 +23,16 @@ def main(names: list[str]) -> int:
     if unknown := set(names) - set(CHECKS):
         print(f"No check is named {min(unknown)}. They are: {', '.join(CHECKS)}.", file=sys.stderr)
         return 2
-    rows = mismatches = 0
+    rows = mismatches = skipped = 0
     warnings.simplefilter("ignore", rl.ConvergenceWarning)  # each check states its own verdict
     for name in names or CHECKS:
         for table in importlib.import_module(f"validation.{name}").tables():
             print(table, end="\n\n", flush=True)
+            skipped += isinstance(table, Skipped)
             if isinstance(table, Table):
                 rows, mismatches = rows + len(table.rows), mismatches + len(table.mismatches)
-    print(f"{rows} comparisons, {mismatches} mismatches. Any figures are in {FIGURES}.")
+    print(f"{rows} comparisons, {mismatches} mismatches, {skipped} checks skipped.")
+    print(f"Any figures are in {FIGURES}.")
     return int(mismatches > 0)
 
 

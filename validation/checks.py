@@ -32,15 +32,15 @@ def counts_model(years: int = 100) -> rl.Model:
 
 def beside_tmb() -> Table:
     fit, peer = counts_model().fit(), stored()["counts"]
-    rows = [Row("objective", fit.nll, peer["nll"], 1e-4)]
+    rows = [Row("objective", fit.nll, peer["nll"], 1e-8)]
     for name, theirs in peer["intervals"].items():
         ends = zip(("lower", "upper"), rl.profile(fit, name).interval(), theirs, strict=True)
-        rows += [Row(f"profile of {name}, {end}", x, y, 1e-3) for end, x, y in ends]
+        rows += [Row(f"profile of {name}, {end}", x, y, 1e-6) for end, x, y in ends]
     below, at, _ = predictive_shares(fit, "y").T
     for title, ours, theirs, allowed in (
         ("bias correction", np.hstack([*rl.bias_correct(fit).values()]), peer["corrected"], 1e-4),
-        ("cdf below a count", below, peer["below"], 0.02),
-        ("cdf at a count", below + at, peer["up_to"], 0.02),
+        ("cdf below a count", below, peer["below"], 1e-3),
+        ("cdf at a count", below + at, peer["up_to"], 1e-3),
     ):
         rows.append(
             worst(Row(f"worst {title}", *x, allowed) for x in zip(ours, theirs, strict=True))

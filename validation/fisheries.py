@@ -17,7 +17,7 @@ from relaplace_models import (
     stock_recruit,
 )
 from validation.checks import stored
-from validation.report import Row, Table, save, shared_table, skipped
+from validation.report import Row, Table, save, shared_table, skipped, worst
 
 # Meyer and Millar (1999), posterior means.
 MEYER_MILLAR = {"k": 279.8, "r": 0.293, "q": 0.2389, "next_biomass": 83.97, "next_depletion": 0.297}
@@ -41,13 +41,14 @@ def albacore() -> Iterator[Table | str]:
         return
     draws = dict(rl.sample(biomass_dynamic.meyer_millar(old).fit(), "joint", seed=0).draws)
     draws["effort_at_msy"] = draws["h_msy"] / draws["q"][..., 0]
-    rows = [Row(name, draws[name].mean(), x, 0.05 * x) for name, x in MEYER_MILLAR.items()]
+    rows = [Row(name, draws[name].mean(), x, 0.035 * x) for name, x in MEYER_MILLAR.items()]
     yield Table("Albacore: posterior means", "Meyer, Millar", rows)
 
     fit = biomass_dynamic.build(new).fit()
     rows = [
-        Row("problems", len(fit.problems), 0, 0),
-        Row("objective", fit.nll, stored()["biomass"], 1e-4),
+        # Three fleets are far noisier than the published sd, and the fit must say so, and no more.
+        Row("wide residuals flagged", [x.kind for x in fit.problems] == ["flag"], 1, 0),
+        Row("objective", fit.nll, stored()["biomass"], 1e-7),
     ]
     yield Table("South Atlantic albacore, five fleets", "TMB", rows)
     posterior = rl.sample(fit, "joint", seed=0)
@@ -65,17 +66,17 @@ def cod() -> Iterator[Table | str]:
     for curve, published in CURVES.items():
         fit = stock_recruit.build(pairs, curve).fit()
         each = zip(("a", "b", "sd"), published, strict=True)
-        rows += [Row(f"{curve} {name}", fit.estimate[name], x, 5e-4 * x) for name, x in each]
+        rows += [Row(f"{curve} {name}", fit.estimate[name], x, 5e-5 * x) for name, x in each]
     average = stock_recruit.average(pairs, seed=0)
-    rows.append(Row("share of the segmented curve", average.table["share"]["segmented"], 1, 0.1))
+    rows.append(Row("share of the segmented curve", average.table["share"]["segmented"], 1, 0.07))
     options: Any = {"b_lim": 70_000, "b_pa": 150_000, "f_cv": 0.25, "f_phi": 0.3}
     found = eqsim.run(ages, average, biology_years=(2008, 2012), seed=0, **options)
     seconds, f, step = time.perf_counter() - began, found.table["f"], 1.2 / 39
-    rows += [Row(name, f[name], x, 0.02) for name, x in LIMITS.items()]
+    rows += [Row(name, f[name], x, 0.012) for name, x in LIMITS.items()]
     # The published values are points of the grid, printed to two places.
     rows += [Row(name, f[name], step * round(x / step), step + 1e-9) for name, x in ON_GRID.items()]
     rows += [
-        Row(f"{k} at Fmsy", found.table[k]["Fmsy_median_catch"], x, 0.05 * x)
+        Row(f"{k} at Fmsy", found.table[k]["Fmsy_median_catch"], x, 0.035 * x)
         for k, x in AT_MSY.items()
     ]
     yield Table(f"North Sea cod, in {seconds:.1f} s", "published", rows)
@@ -90,7 +91,7 @@ def _two_way_trip(rng: np.random.Generator) -> tuple[rl.Model, dict[str, float]]
 def two_way_trips() -> Iterator[Table | str]:
     study = rl.simulation_study(_two_way_trip, 200, seed=0)
     yield Table(
-        "Schaefer: 200 two-way trips", "all", [Row("converged", len(study.estimates), 200, 10)]
+        "Schaefer: 200 two-way trips", "all", [Row("converged", len(study.estimates), 200, 1)]
     )
     columns = ["truth", "median", "bias", "rmse", "coverage", "intervals"]
     yield rl.format_table(study.table[columns])
@@ -100,21 +101,20 @@ def food_web() -> Iterator[Table | str]:
     began = time.perf_counter()
     fit = biscay.build(biscay.example()).fit()
     rows = [
-        Row(f"objective, in {time.perf_counter() - began:.1f} s", fit.nll, stored()["web"], 1e-4)
+        Row(f"objective, in {time.perf_counter() - began:.1f} s", fit.nll, stored()["web"], 1e-7)
     ]
     summaries = []
-    for method in ("laplace", "joint"):
+    # At the usual step, about one joint run in four sticks in a funnel, and reports divergences.
+    for method, accept in (("laplace", 0.9), ("joint", 0.99)):
         began = time.perf_counter()
-        summaries.append(rl.sample(fit, method, seed=0).summary("fixed"))
+        summaries.append(rl.sample(fit, method, seed=0, target_accept=accept).summary("fixed"))
         title = f"worst R-hat, {method}, in {time.perf_counter() - began:.0f} s"
         rows.append(Row(title, summaries[-1]["r_hat"].max(), 1, 0.02))
-    yield Table("Biscay, on simulated data", "TMB, or 1", rows)
     laplace, joint = summaries
     gap, ratio = (laplace["mean"] - joint["mean"]).abs() / joint["sd"], laplace["sd"] / joint["sd"]
-    yield (
-        f"Laplace against joint: means differ by up to {gap.max():.2f} sd, in {gap.idxmax()}, and "
-        f"the ratios of sds run from {ratio.min():.2f} to {ratio.max():.2f}."
-    )
+    rows.append(Row(f"largest gap in the means, in sds: {gap.idxmax()}", gap.max(), 0, 0.2))
+    rows.append(worst(Row(f"worst ratio of the sds: {k}", x, 1, 0.25) for k, x in ratio.items()))
+    yield Table("Biscay, on simulated data", "TMB, or 1", rows)
 
 
 def tables() -> Iterator[Table | str]:

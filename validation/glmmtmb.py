@@ -63,12 +63,12 @@ def compare(name: str) -> Table:
     start = {each: np.zeros(peer["names"].count(each)).squeeze() for each in peer["names"]}
     random = ["b", "beta"] if name.endswith("reml") else ["b"]
     fit = rl.Model(nll, start | {"b": np.zeros(shape)}, DATA, random=random).fit()
-    rows = [Row("objective", fit.nll, peer["nll"], 1e-4)]
+    rows = [Row("objective", fit.nll, peer["nll"], 1e-7)]
     table = fit.summary(list(start))
     for row, x, s, y, t in zip(
         table.index, table["estimate"], table["se"], peer["estimate"], peer["se"], strict=True
     ):
-        rows += [Row(row, x, y, 0.01 * t), Row(f"se of {row}", s, t, 0.01 * t)]
+        rows += [Row(row, x, y, 5e-4 * t), Row(f"se of {row}", s, t, 5e-5 * t)]
     return Table(f"Mixed model: {name}", "glmmTMB", rows)
 
 

@@ -18,7 +18,7 @@ def statements(node: ast.AST) -> Iterator[int]:
     """The line of each that raises or warns."""
     if _KERNELS & {ast.unparse(each) for each in getattr(node, "decorator_list", ())}:
         return
-    warns = isinstance(node, ast.Call) and ast.unparse(node.func) == "warnings.warn"
+    warns = isinstance(node, ast.Call) and ast.unparse(node.func) in ("warn", "warnings.warn")
     if isinstance(node, ast.Raise | ast.Call) and (warns or isinstance(node, ast.Raise)):
         yield node.lineno
     for child in ast.iter_child_nodes(node):

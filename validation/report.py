@@ -54,8 +54,12 @@ def shared_table(name: str) -> Any:
     return rl.read_table(Path(folder) / name) if folder else None
 
 
-def skipped(stock: str, source: str) -> str:
-    return (
+class Skipped(str):
+    """Why a check was not made."""
+
+
+def skipped(stock: str, source: str) -> Skipped:
+    return Skipped(
         f"Skipped {stock}: RELAPLACE_DATA is not set. The data are published in {source}; "
         "docs/validation.md describes the files."
     )

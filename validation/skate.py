@@ -31,7 +31,7 @@ def tables() -> Iterator[Table]:
             for name, x, y in zip(PUBLISHED.index, ours, PUBLISHED[column], strict=True)
         ]
 
-    yield Table("Skate: objective", "TMB", [Row("objective", fit.nll, OBJECTIVE, 1e-5)])
+    yield Table("Skate: objective", "TMB", [Row("objective", fit.nll, OBJECTIVE, 5e-7)])
     yield Table("Skate: estimates", "Table 4", rows(estimate, "estimate", 0.005))
     yield Table("Skate: standard errors", "Table 4", rows(se, "se", 0.005))
     # ADMB maps a bounded parameter through a sine, and Table 3 has the errors on that scale.
@@ -48,8 +48,8 @@ def tables() -> Iterator[Table]:
         "Skate: log abundances, against process errors, as the random effects",
         "errors",
         [
-            Row("objective", fit.nll, other.nll, 1e-8),
-            Row("largest gap in an estimate, in se", gaps["estimate"], 0, 1e-5),
-            Row("largest relative gap in a se", max(gaps["se"], reported), 0, 1e-3),
+            Row("objective", fit.nll, other.nll, 1e-10),
+            Row("largest gap in an estimate, in se", gaps["estimate"], 0, 1e-7),
+            Row("largest relative gap in a se", max(gaps["se"], reported), 0, 2e-5),
         ],
     )

@@ -16,7 +16,7 @@ from validation.skate import PUBLISHED
 NAMES = ["r", "theta", "z"]
 CONVERGED = pd.read_csv(REFERENCE / "skate_posterior.csv", index_col=["version", "parameter"])
 # The paper's sampler for each version, its seconds, and how near its medians should be, in sds.
-THEIRS = {"admb": ("mcmc2", "Table 4", 61.6, 0.5), "jags": ("jags", "Table 5", 174.2, 0.25)}
+THEIRS = {"admb": ("mcmc2", "Table 4", 61.6, 0.5), "jags": ("jags", "Table 5", 174.2, 0.2)}
 
 
 def _timed(function: Any, *inputs: Any, **options: Any) -> tuple[Any, float]:
@@ -29,7 +29,7 @@ def _agreement(version: str, method: str, summary: pd.DataFrame) -> Table:
     rows = []
     for title, ours, theirs, limits in (
         ("R-hat", summary["r_hat"], np.ones(12), np.full(12, 0.01)),
-        ("mean, against long chains", summary["mean"], known["mean"], 0.15 * known["sd"]),
+        ("mean, against long chains", summary["mean"], known["mean"], 0.12 * known["sd"]),
         (
             f"median, against {source}",
             summary["q50"],

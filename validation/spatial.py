@@ -44,7 +44,7 @@ def tables() -> Iterator[Table]:
     fit = rl.Model(nll, start, data, random=["u"]).fit()
     title = f"Dense spatial Poisson model, fitted in {time.perf_counter() - began:.1f} s"
     table = fit.summary("fixed")
-    rows = [Row("objective", fit.nll, by_hand(data, *table["estimate"]), 1e-7)]
+    rows = [Row("objective", fit.nll, by_hand(data, *table["estimate"]), 1e-9)]
     for name, x, se, true in zip(table.index, table["estimate"], table["se"], truth, strict=True):
         rows.append(Row(f"{name}, against the truth", x, true, 3 * se))
     yield Table(title, "NumPy", rows)

@@ -15,20 +15,25 @@ from validation.report import Row, Table, worst
 STORED = json.loads((Path(__file__).parent / "benchmark" / "reference.json").read_text())
 
 
-def agreement(fit: rl.Fit, peer: dict[str, Any]) -> list[Row]:
-    """`peer` has the fixed effects flat, with matrices in R's column order."""
+def agreement(fit: rl.Fit, peer: dict[str, Any], slack: float = 1.0) -> list[Row]:
+    """`peer` has the fixed effects flat, with matrices in R's column order.
+
+    `slack` widens each allowance, for other data, on which TMB may stop further from its optimum.
+    """
     names = list(dict.fromkeys(peer["names"]))
     estimate, se = (
         np.concatenate([np.ravel(of[name], "F") for name in names]) for of in (fit.estimate, fit.se)
     )
     both = list(zip(peer["names"], estimate, peer["estimate"], se, peer["se"], strict=True))
-    states = peer["random_se_mean"]
+    states, share = peer["random_se_mean"], 0.002 * slack
     return [
         Row("converged", fit.converged, True, 0),
-        Row("objective", fit.nll, peer["nll"], 1e-4),
-        worst(Row(f"worst estimate, in {name}", x, y, 0.01 * t) for name, x, y, _, t in both),
-        worst(Row(f"worst se, in {name}", s, t, 0.005 * t) for name, _, _, s, t in both),
-        Row("mean se of the states", fit.summary("random")["se"].mean(), states, 0.005 * states),
+        Row("objective", fit.nll, peer["nll"], 2e-6 * slack),
+        worst(Row(f"worst estimate, in {name}", x, y, share * t) for name, x, y, _, t in both),
+        worst(Row(f"worst se, in {name}", s, t, share / 10 * t) for name, _, _, s, t in both),
+        Row(
+            "mean se of the states", fit.summary("random")["se"].mean(), states, share / 40 * states
+        ),
     ]
 
 

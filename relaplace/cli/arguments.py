@@ -49,9 +49,7 @@ def _seed(text: str) -> int:
 
 def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "model", metavar="MODEL", help="a bundled model, or a Python file that defines build(table)"
-    )
+    add("model", metavar="MODEL", help="a bundled model, or a Python file with build(table)")
     add("--data", metavar="FILE", type=Path, help="a text table or an .xlsx workbook")
     add("--out", metavar="FOLDER", type=Path, help="write the tables, the saved fit and the plots")
     add(

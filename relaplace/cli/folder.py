@@ -89,9 +89,8 @@ def pictures(fit: rl.Fit, result: Any) -> Iterator[tuple[str, Callable[[], Any]]
             series[details.kinds[name]].append((name, lengths.index(max(lengths))))
     for name, axis in (series["report"] or series["random"])[:_MOST_SERIES]:
         centre = fit.estimate[name]
-        wide = (centre < 2 * fit.se[name]).any() or (
-            centre.ndim > 1 and centre.max() > 50 * centre.min()
-        )
+        spans_orders = centre.ndim > 1 and centre.max() > 50 * centre.min()
+        wide = (centre < 2 * fit.se[name]).any() or spans_orders
         log = bool((centre > 0).all() and wide)
         yield name, functools.partial(rl.plot.trajectory, result, name, axis=axis, log=log)
 

@@ -14,7 +14,6 @@ from relaplace.definition.statements import Term, ids_in
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import compile_program
-from relaplace.tape.runtime.jacobian import jacobian_of
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.operations import RANDOM
 from relaplace.tape.tracing.traced import Traced
@@ -149,10 +148,8 @@ def _design(
                     roots.append(ids[kept])
                     weights.append(y[kept])
         replay = Replay(compile_program(recorded.trace, np.concatenate(roots, dtype=np.int32)))
-        with np.errstate(all="ignore"):
-            replay.set_fixed(parameters.start[:n])
-        replay.set_random(np.zeros(parameters.size - n))
-        slopes = jacobian_of(replay)[:, flat[n:]]
+        point = np.append(parameters.start[:n], np.zeros(parameters.size - n))
+        slopes = replay.at(point).whole_jacobian()[:, flat[n:]]
         sums = np.append(slopes.power(2).sum(axis=0), abs(np.concatenate(weights) @ slopes))
         if sums.any() and np.isfinite(sums).all():
             found[statement] = _fingerprint(sums)

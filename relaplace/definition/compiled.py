@@ -8,22 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.definition import roles
+from relaplace.definition import function, roles
 from relaplace.definition.comparability import Subject, subject_of
 from relaplace.definition.flags import Flags, record_flags
-from relaplace.definition.function import (
-    Definition,
-    Recorded,
-    Witness,
-    change_since,
-    disagreement,
-    outputs_at,
-    plain_outputs,
-    record_start,
-    require_agreement,
-    require_finite,
-    require_terms_used,
-)
+from relaplace.definition.function import Definition, Recorded, Witness
 from relaplace.definition.labels import Axes, axes_of, row_name
 from relaplace.definition.parameters import FROZEN, Parameters
 from relaplace.definition.slips import irregular_times, not_random
@@ -102,14 +90,14 @@ class Compiled:
     def require_unchanged(self, flat: Floats) -> None:
         """Before the function is run again. A change may show at one of two points only."""
         try:
-            found = change_since(self.definition, self.witness)
+            found = function.change_since(self.definition, self.witness)
         except Exception as error:
             found = f"the function now fails with {error!r}"
         programs = self.joint.program, self.reports
-        taped = np.concatenate([outputs_at(program, flat) for program in programs])
+        taped = np.concatenate([function.outputs_at(program, flat) for program in programs])
         if not found and math.isfinite(taped[0]):
-            outputs = plain_outputs(self.definition, flat)
-            found = disagreement(outputs, taped, programs, flat, _UNCHANGED)
+            outputs = function.plain_outputs(self.definition, flat)
+            found = function.disagreement(outputs, taped, programs, flat, _UNCHANGED)
         if found:
             raise ChangedError(
                 "the model's data, or something else that its function reads, has changed since "
@@ -164,9 +152,9 @@ class Compiled:
 
 def compile_model(definition: Definition, labels: Any) -> Compiled:
     parameters = definition.parameters
-    recorded = record_start(definition)
-    require_finite(recorded)
-    require_terms_used(recorded)
+    recorded = function.record_start(definition)
+    function.require_finite(recorded)
+    function.require_terms_used(recorded)
     reported = recorded.reports
     for name in reported.keys() & parameters.starts.keys():
         raise mistake(
@@ -185,7 +173,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     advice = _dense_advice(recorded.trace, recorded.objective, program)
     del recorded
     joint = Joint(program, parameters.start[parameters.n_fixed :])
-    witness = require_agreement(definition, program, reports)
+    witness = function.require_agreement(definition, program, reports)
     slips += irregular_times(definition, program, axes, witness.point)
     checks = flags, tuple(slips), subject, witness, unproven
     return Compiled(definition, joint, reports, shapes, axes, advice, unmodelled, phis, *checks)

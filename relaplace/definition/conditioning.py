@@ -35,9 +35,8 @@ def build(definition: Definition, labels: object) -> Compiled:
 
 
 def _has_sound_factor(model: Compiled) -> bool:
-    joint, replay, factor = model.joint, Replay(model.joint.program), Factor(model.joint.analysis)
-    replay.set_fixed(model.parameters.start[: model.parameters.n_fixed])
-    replay.set_random(joint.start)
+    joint, factor = model.joint, Factor(model.joint.analysis)
+    replay = Replay(joint.program).at(model.parameters.start)
     if not factor.factorise(entries := replay.hessian(), joint.padding):
         return False
     return bool((factor.pivots()[joint.used] > _WEAK_PIVOT * entries[joint.diagonal]).all())

@@ -87,14 +87,11 @@ class Definition:
                 statements.extra = inputs[split : len(fixed)]
                 inputs = inputs[np.r_[:split, len(fixed) : len(inputs)]]
             if len(replaced := self.parameters.basis.replaced):
-                trace.gathering = (
-                    inputs.ids[replaced],
-                    np.isin(replaced, self.parameters.basis.aliased),
-                )
+                aliased = np.isin(replaced, self.parameters.basis.aliased)
+                trace.gathering = inputs.ids[replaced], aliased
             objective = int(ids_of(trace, self.run(inputs, statements)))
-            reports = {
-                k: np.asarray(ids_of(trace, v), np.int32) for k, v in statements.reports.items()
-            }
+            reported = statements.reports.items()
+            reports = {name: np.asarray(ids_of(trace, x), np.int32) for name, x in reported}
         return Recorded(trace, objective, reports, statements)
 
     def plain(self, flat: Floats) -> tuple[float, Statements]:
@@ -157,9 +154,8 @@ def points_near(parameters: Parameters) -> Iterator[Floats]:
     for share in (0.05, 1e-4, 1e-8):
         flat = start + share * move
         inside = (flat[:split] > lower) & (flat[:split] < upper)
-        inward = start[:split] + share * (
-            np.clip(start[:split] - move[:split], lower, upper) - start[:split]
-        )
+        opposite = np.clip(start[:split] - move[:split], lower, upper)
+        inward = start[:split] + share * (opposite - start[:split])
         flat[:split] = np.where(inside, flat[:split], inward)
         yield flat
     yield start
@@ -238,11 +234,7 @@ def change_since(model: Definition, witness: Witness) -> str | None:
 
 
 def outputs_at(program: Program, flat: Floats) -> Floats:
-    replay = Replay(program)
-    with np.errstate(all="ignore"):
-        replay.set_fixed(flat[: program.n_fixed])
-    replay.set_random(flat[program.n_fixed :])
-    return replay.outputs()
+    return Replay(program).at(flat).outputs()
 
 
 def plain_outputs(model: Definition, flat: Floats) -> dict[str, Floats]:

@@ -41,9 +41,7 @@ def _checked(name: str, shape: tuple[int, ...], given: Any) -> Axes:
         )
         if tuple(map(len, axes)) == shape:
             if any(len(set(map(str, axis))) < len(axis) for axis in axes):
-                raise mistake(
-                    f"`labels` for {name} repeats a label.", "Each row needs its own name."
-                )
+                raise mistake(f"`labels` for {name} repeats a label.", "Each row needs its own.")
             return axes
     raise mistake(
         f"`labels` for {name} does not fit its shape, {shape}.",

@@ -78,9 +78,8 @@ class Parameters:
             count += len(self.owners[name])
         self.n_fixed = sum(len(self.owners[name]) for name in self.fixed)
         self.size = count
-        self.limits = {
-            name: self._limits(name, pair) for name, pair in self._by_name("bounds", bounds).items()
-        }
+        bounds = self._by_name("bounds", bounds)
+        self.limits = {name: self._limits(name, pair) for name, pair in bounds.items()}
         self.lower, self.upper = np.full(self.n_fixed, -np.inf), np.full(self.n_fixed, np.inf)
         for name, (lower, upper) in self.limits.items():
             free = self.slots[name] != FROZEN
@@ -96,27 +95,18 @@ class Parameters:
             _require(name, np.isfinite(value) | ~free, value, "is not finite", "Give it a number.")
             if name in self.limits:
                 lower, upper = self.limits[name]
-                fault = "is outside its bounds"
-                _require(
-                    name,
-                    (value >= lower) & (value <= upper),
-                    value,
-                    fault,
-                    "Move one or the other.",
-                )
+                inside = (value >= lower) & (value <= upper)
+                _require(name, inside, value, "is outside its bounds", "Move one or the other.")
             if len(owners := self.owners[name]):
                 first = slots.flat[owners[0]]
                 groups, leading = slots[free] - first, value.flat[owners]
                 excess = np.bincount(groups, value[free] - leading[groups]) / np.bincount(groups)
                 flat[first : first + len(owners)] = leading + excess
-        if (
-            outside := (flat[: self.n_fixed] < self.lower) | (flat[: self.n_fixed] > self.upper)
-        ).any():
+        fixed = flat[: self.n_fixed]
+        if (outside := (fixed < self.lower) | (fixed > self.upper)).any():
             name = self.locate(int(np.argmax(outside)))[0]
-            raise mistake(
-                f"tied elements of {name} start outside the bounds of one of them.",
-                "Start them equal.",
-            )
+            what = f"tied elements of {name} start outside the bounds of one of them."
+            raise mistake(what, "Start them equal.")
         return self.basis.coordinates(flat)
 
     def rebased(self, basis: Basis) -> "Parameters":
@@ -168,9 +158,7 @@ class Parameters:
     def free_slots(self, name: str) -> Indices:
         return self.slots[name].flat[self.owners[name]]
 
-    def shaped(
-        self, what: str, name: str, value: NDArray[Any], *, exact: bool = False
-    ) -> NDArray[Any]:
+    def shaped(self, what: str, name: str, value: Any, *, exact: bool = False) -> NDArray[Any]:
         shape = self.starts[name].shape
         try:
             if not exact or value.shape in (shape, ()):
@@ -209,18 +197,15 @@ class Parameters:
         if name not in tied:
             slots[free] = first + np.arange(len(owners))
             return slots.reshape(self.starts[name].shape), owners
-        groups = self.shaped(
-            "`tied`", name, _numbers(f"`tied` for {name}", tied[name]), exact=True
-        ).ravel()
+        groups = _numbers(f"`tied` for {name}", tied[name])
+        groups = self.shaped("`tied`", name, groups, exact=True).ravel()
         if not (np.isfinite(groups) & (groups == np.round(groups))).all():
             raise mistake(
                 f"`tied` for {name} must hold integers.", "Use `frozen` to hold elements."
             )
         if np.isin(groups[~free], groups[free]).any():
             what = f"a frozen element of {name} is tied to a free one."
-            raise mistake(
-                what, "Freeze the whole group, or give the frozen element its own number."
-            )
+            raise mistake(what, "Freeze the whole group, or give that element its own number.")
         _, leaders, member_of = np.unique(groups[free], return_index=True, return_inverse=True)
         slots[free] = first + np.argsort(np.argsort(leaders))[member_of]
         return slots.reshape(self.starts[name].shape), owners[np.sort(leaders)]

@@ -7,6 +7,7 @@ numbered by their place in a table. Any other records the function again.
 
 import io
 import pickle
+import re
 import warnings
 from typing import Any
 
@@ -19,14 +20,8 @@ from relaplace.support.cores import single_threaded_blas
 
 Packed = dict[str, Any] | bytes  # the first release pickled a whole `Compiled`, as bytes
 
-_FIRST_RECORD = (
-    "relaplace.compiled",
-    "relaplace.laplace.joint",
-    "relaplace.tape.passes",
-    "relaplace.tape.program",
-    "relaplace.tape.simplify",
-    "relaplace.tape.stage",
-)
+# The modules of the classes in which it kept its record.
+_FIRST_RECORD = re.compile(r"relaplace\.(compiled|laplace|tape\.(passes|program|simplify|stage))")
 
 
 def pack(model: Compiled) -> Packed:
@@ -90,4 +85,4 @@ class _Inert:
 
 class _FirstRelease(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        return _Inert if module in _FIRST_RECORD else super().find_class(module, name)
+        return _Inert if _FIRST_RECORD.match(module) else super().find_class(module, name)

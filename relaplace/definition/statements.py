@@ -5,7 +5,6 @@ import contextvars
 import copy
 import math
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from relaplace.definition.parameters import element_name
 from relaplace.dist.base import Distribution
 from relaplace.dist.custom import as_family
 from relaplace.dist.family import Family
+from relaplace.support.errors import warn
 from relaplace.support.types import Ids
 from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
 from relaplace.tape.tracing.traced import Traced, lift, tape_of
@@ -83,12 +83,11 @@ class FirstRun(Statements):
         if isinstance(values, np.ndarray | np.float64):
             _check_support(name, values, distribution, 1 + len(self.observed.get(name, ())))
             if self._invalid and np.isnan(values).any():
-                warnings.warn(
+                warn(
                     f"{name} has NaN, which is taken as missing, just after this gave NaN from a "
                     "value out of its range, as the log of a negative number does: "
                     f"{self._invalid}",
                     RuntimeWarning,
-                    stacklevel=3,
                 )
         self._invalid = None
 
@@ -129,9 +128,8 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
     loop, are joined in order.
     """
     if not isinstance(name, str):
-        raise mistake(
-            "rl.observe takes a name first.", 'Write rl.observe("index", values, distribution).'
-        )
+        remedy = 'Write rl.observe("index", values, distribution).'
+        raise mistake("rl.observe takes a name first.", remedy)
     values, statements = lift(values), _current.get() or FirstRun()
     if name in statements.substitutes:
         values = next(statements.substitutes[name])
@@ -223,9 +221,8 @@ def _check_support(name: str, values: Any, distribution: Family, calls: int) -> 
     outside = outside.current() != 0 if isinstance(outside, Traced) else outside
     if (outside := outside | np.isinf(values)).any():
         index = np.unravel_index(np.argmax(outside), outside.shape)
-        place = element_name(name, index) + (
-            f", in call {calls} under that name," if calls > 1 else ""
-        )
+        call = f", in call {calls} under that name," if calls > 1 else ""
+        place = element_name(name, index) + call
         others = f", and so are {outside.sum() - 1} more" if outside.sum() > 1 else ""
         raise mistake(
             f"the observation {place} is {values[index]:.12g}, which is outside the support of "
@@ -246,9 +243,8 @@ def _log_densities_with_gaps(name: str, values: Any, distribution: Any) -> Any:
         filled = np.where(present, values, values[whole][0])
         return distribution.logpdf(filled)[whole]
     if not hasattr(distribution, "log_density_given"):
-        index = np.unravel_index(
-            np.argmax(present.any(axis=events, keepdims=True) & ~present), values.shape
-        )
+        gaps = present.any(axis=events, keepdims=True) & ~present
+        index = np.unravel_index(np.argmax(gaps), values.shape)
         raise mistake(
             f"the observation {element_name(name, index)} is missing, but the rest of its "
             f"{distribution.name} draw is not.",

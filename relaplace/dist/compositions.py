@@ -7,19 +7,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from relaplace.dist import formulas
 from relaplace.dist.counts import snapped, whole_trials
 from relaplace.dist.family import NONNEGATIVE, POSITIVE, Family, Generator, guards
-from relaplace.dist.formulas import (
-    choose,
-    is_large,
-    log_factorial,
-    log_gamma,
-    log_peak,
-    log_poisson,
-    log_polya,
-    log_ratio,
-    log_rising,
-)
 from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import lift
@@ -78,7 +68,7 @@ class Counts(_Composition):
         return (x < 0) | (x == np.inf)
 
     def _log_orderings(self, x: Any) -> Any:
-        return log_factorial(x.sum(axis=-1)) - log_factorial(x).sum(axis=-1)
+        return formulas.log_factorial(x.sum(axis=-1)) - formulas.log_factorial(x).sum(axis=-1)
 
 
 class Multinomial(Counts):
@@ -100,13 +90,13 @@ class Multinomial(Counts):
         def large() -> Any:
             """Poisson counts, given their total."""
             mean = n[..., None] * p
-            each = np.where(x == 0, -mean, log_poisson(x, log_ratio(mean, x)))
-            return each.sum(axis=-1) - log_poisson(n, 0.0)
+            each = np.where(x == 0, -mean, formulas.log_poisson(x, formulas.log_ratio(mean, x)))
+            return each.sum(axis=-1) - formulas.log_poisson(n, 0.0)
 
         def small() -> Any:
             return self._log_orderings(x) + special.xlogy(x, p).sum(axis=-1)
 
-        return choose(is_large(n), large, small)
+        return formulas.choose(formulas.is_large(n), large, small)
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.multinomial(self.total, self.p / self.p.sum(axis=-1, keepdims=True), shape)
@@ -138,12 +128,12 @@ class Dirichlet(_Composition):
     def log_density(self, x: Any) -> Any:
         self._check_categories(x)
         alpha, whole = self.alpha, self.alpha.sum(axis=-1, keepdims=True)
-        each = choose(
+        each = formulas.choose(
             x == 0,
             lambda: special.xlogy(alpha - 1, x) + np.log(whole),
-            lambda: log_gamma(x, alpha, alpha / whole) - np.log(x),
+            lambda: formulas.log_gamma(x, alpha, alpha / whole) - np.log(x),
         )
-        return each.sum(axis=-1) - log_peak(whole[..., 0])
+        return each.sum(axis=-1) - formulas.log_peak(whole[..., 0])
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return _shares(rng, self.alpha, shape)
@@ -164,10 +154,12 @@ class DirichletMultinomial(Counts):
 
         def small() -> Any:
             whole = alpha.sum(axis=-1, keepdims=True)
-            each = np.where(x == 0, 0.0, x * np.log(alpha / whole) + log_rising(alpha, x))
-            return self._log_orderings(x) + each.sum(axis=-1) - log_rising(whole[..., 0], n)
+            each = np.where(x == 0, 0.0, x * np.log(alpha / whole) + formulas.log_rising(alpha, x))
+            return (
+                self._log_orderings(x) + each.sum(axis=-1) - formulas.log_rising(whole[..., 0], n)
+            )
 
-        return choose(is_large(n), lambda: log_polya(x, alpha), small)
+        return formulas.choose(formulas.is_large(n), lambda: formulas.log_polya(x, alpha), small)
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.multinomial(self.total, _shares(rng, self.alpha, shape), shape)

@@ -101,9 +101,8 @@ class Truncated(_Modified):
         if lower is not None and upper is not None and not tape_of(lower, upper):
             lower, upper = np.broadcast_arrays(lower, upper)
             if np.any(wrong := lower > upper):
-                what = (
-                    f"Truncated has lower = {lower[wrong][0]:g} above upper = {upper[wrong][0]:g}."
-                )
+                low, high = lower[wrong][0], upper[wrong][0]
+                what = f"Truncated has lower = {low:g} above upper = {high:g}."
                 raise mistake(what, "Give the lower limit first.")
         if tape_of(lower, upper, *self.base.ends()):
             return

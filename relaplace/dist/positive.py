@@ -14,6 +14,8 @@ from relaplace.support.types import Shape
 from relaplace.tape.numpy_api.tails import family, log_f_tail
 from relaplace.tape.tracing.traced import lift, tape_of
 
+_POWERS = Bounds(np.nextafter(1.0, 2.0), 2.0, "above 1, and at most 2")
+
 
 class _Positive(Univariate):
     support_text = "positive numbers"
@@ -180,11 +182,7 @@ class Tweedie(_Positive):
     """
 
     arguments = ("mean", "dispersion", "power")
-    valid_ranges = (
-        NONNEGATIVE,
-        POSITIVE,
-        Bounds(np.nextafter(1.0, 2.0), 2.0, "above 1, and at most 2"),
-    )
+    valid_ranges = (NONNEGATIVE, POSITIVE, _POWERS)
     support_text = "numbers from zero up"
     unobservable = _Positive.outside
     has_atom_at_zero = True

@@ -2,6 +2,7 @@
 
 import html
 import math
+import operator
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -44,9 +45,8 @@ def section(title: str, quantities: Mapping[str, tuple[Axes, Any, Any]], longest
                 continue
             index = tuple(map(int, np.unravel_index(at, np.shape(estimates))))
             x, se = float(estimates[index]), float(errors[index])
-            rows.append(
-                [row_name(name, axes, index), *cells(x, se, x - _REACH * se, x + _REACH * se)]
-            )
+            numbers = cells(x, se, x - _REACH * se, x + _REACH * se)
+            rows.append([row_name(name, axes, index), *numbers])
     return Section([title, *_COLUMNS], rows)
 
 
@@ -54,12 +54,8 @@ def aligned(rows: Sequence[Sequence[str]], labels: Sequence[bool] = (True,)) -> 
     """Labels to the left and numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = [str.ljust if any(labels[k : k + 1]) else str.rjust for k in range(len(widths))]
-    return [
-        "  ".join(
-            side(x, width) for side, x, width in zip(sides, row, widths, strict=True)
-        ).rstrip()
-        for row in rows
-    ]
+    padded = (map(operator.call, sides, row, widths) for row in rows)
+    return ["  ".join(row).rstrip() for row in padded]
 
 
 def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
@@ -82,6 +78,5 @@ def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section])
         html_row("th", header) + "".join(html_row("td", each) for each in rows)
         for header, rows in sections
     )
-    return (
-        f"<p><b>{html.escape(headline)}</b></p>{items and f'<ul>{items}</ul>'}<table>{body}</table>"
-    )
+    bullets = items and f"<ul>{items}</ul>"
+    return f"<p><b>{html.escape(headline)}</b></p>{bullets}<table>{body}</table>"

@@ -54,8 +54,7 @@ def chosen_names(which: Any, kinds: dict[str, str], *, elements: bool = False) -
         return [name for name, kind in kinds.items() if kind == which]
     names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
     for name in names:
-        if not isinstance(name, str) or not (
-            name in kinds or (elements and name.partition("[")[0] in kinds)
-        ):
+        whole = name.partition("[")[0] if elements and isinstance(name, str) else name
+        if not isinstance(name, str) or not (name in kinds or whole in kinds):
             raise _unknown(name, kinds)
     return names

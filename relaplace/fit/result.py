@@ -79,10 +79,8 @@ class Fit(Result):
         chosen, (model, solution) = chosen_names(names, details.kinds), details.opened()
         places = dict(model.parameters.slots)
         places |= model.split_reports(np.arange(model.parameters.size, len(solution.values)))
-        slots, se = (
-            np.concatenate([np.ravel(places[x]) for x in chosen]),
-            self.summary(chosen)["se"],
-        )
+        slots = np.concatenate([np.ravel(places[name]) for name in chosen])
+        se = self.summary(chosen)["se"]
         linearised = Linearised(details.marginal(), model, solution.values[: len(details.names)])
         scale = np.where(se.isna(), np.nan, slots != FROZEN)
         covariance = linearised.covariance(slots, solution.spread) * np.outer(scale, scale)
@@ -112,15 +110,9 @@ class Fit(Result):
 
     def _sections(self) -> list[display.Section]:
         titles = {"fixed": "Fixed effects", "report": "Reported", "random": "Random effects"}
+        shown = {x: (axes, self.estimate[x], self.se[x]) for x, axes in self._details.axes.items()}
         return [
-            display.section(
-                title,
-                {
-                    name: (self._details.axes[name], self.estimate[name], self.se[name])
-                    for name in names
-                },
-                100 if kind == "fixed" else 12,
-            )
+            display.section(title, {x: shown[x] for x in names}, 100 if kind == "fixed" else 12)
             for kind, title in titles.items()
             if (names := chosen_names(kind, self._details.kinds))
         ]

@@ -168,16 +168,9 @@ def _results(document: dict[str, Any]) -> Results:
     else:
         problems = [Problem(x["sentence"], x["kind"], x["names"]) for x in document["problems"]]
         subject = document["subject"] and Subject(**document["subject"])
-    return Results(
-        float(document["nll"]),
-        bool(document["converged"]),
-        problems,
-        int(document["evaluations"]),
-        quantities,
-        free,
-        np.array(document["covariance"], float).reshape(len(free), len(free)),
-        subject,
-    )
+    verdict = float(document["nll"]), bool(document["converged"]), problems
+    covariance = np.array(document["covariance"], float).reshape(len(free), len(free))
+    return Results(*verdict, int(document["evaluations"]), quantities, free, covariance, subject)
 
 
 def with_kinds(sentences: Iterable[str], axes: Mapping[str, Axes]) -> list[Problem]:
@@ -190,15 +183,8 @@ def _read_sentence(sentence: str, axes: Mapping[str, Axes]) -> Problem:
     if kind is None:
         return Problem(sentence, "flag")
     # A name may also be a plain word, as "a" is, so it counts only where those sentences put one.
-    before = (
-        r"(?:^|along |uses |effect |of |in |at |as |determine |reported |for |with |are |, | and )"
-    )
+    lead = r"(?:^|(?:along|uses|effect|of|in|at|as|determine|reported|for|with|are|,| and) )"
     after = r"(?=[.,:]| and | is | are | has | runs? | at | \()"
-    names = [
-        row
-        for name in axes
-        if name in sentence
-        for row in row_names(name, axes[name])
-        if row in sentence and re.search(before + re.escape(row) + after, sentence)
-    ]
+    rows = (x for name in axes if name in sentence for x in row_names(name, axes[name]))
+    names = [x for x in rows if x in sentence and re.search(lead + re.escape(x) + after, sentence)]
     return Problem(sentence, kind, names)

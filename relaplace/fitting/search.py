@@ -94,7 +94,7 @@ class Search:
         return self.problem.settle(first.x)
 
     def improve(self, best: Optimum) -> Optimum:
-        """`marginal` stands at the optimum that is given, and is left at the one returned."""
+        """`marginal` is at the optimum that is given, and is left at the one returned."""
         for attempt in range(_ROUNDS):
             if not (best.in_doubt or (not attempt and self._is_weak(best))):
                 break

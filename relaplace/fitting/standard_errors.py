@@ -29,7 +29,7 @@ class Directions(NamedTuple):
 
 
 class Linearised:
-    """Every quantity of a model, where `marginal` stands: θ, u, and then the reports.
+    """Every quantity of a model, where `marginal` was last evaluated: θ, u, and then the reports.
 
     `values` holds the engine's coordinates. Slopes and errors are those of the natural values.
     """
@@ -37,8 +37,7 @@ class Linearised:
     def __init__(self, marginal: Marginal, model: Compiled, theta: Floats) -> None:
         self._marginal, self._replay, self._u = marginal, Replay(model.reports), marginal.inner.u
         self._basis = model.parameters.basis
-        self._replay.set_fixed(theta)
-        self._replay.set_random(self._u)
+        self._replay.at(np.append(theta, self._u))
         self.values = np.concatenate([theta, self._u, self._replay.outputs()])
         self._n_fixed, self._n_free = len(theta), len(theta) + len(self._u)
 

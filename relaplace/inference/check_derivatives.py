@@ -36,11 +36,8 @@ class DerivativeCheck(Tabled):
 
     def _headline(self) -> str:
         wrong = self.table["name"][~self.table["ok"]].unique()
-        return (
-            f"The derivatives DISAGREE in {listed(wrong)}."
-            if len(wrong)
-            else "The derivatives agree."
-        )
+        verdict = f"DISAGREE in {listed(wrong)}" if len(wrong) else "agree"
+        return f"The derivatives {verdict}."
 
 
 def check_derivatives(model: Model) -> DerivativeCheck:
@@ -72,49 +69,43 @@ def _directions(
         slots = model.parameters.slots[name]
         if len(slots := slots[slots != FROZEN]):
             direction = np.zeros(len(flat))
-            direction[slots] = rng.uniform(0.5, 1.0, len(slots)) * np.maximum(
-                np.abs(flat[slots]), 0.1
-            )
+            sizes = np.maximum(np.abs(flat[slots]), 0.1)
+            direction[slots] = rng.uniform(0.5, 1.0, len(slots)) * sizes
             yield name, direction
 
 
-def _joint_rows(model: Compiled, flat: Floats) -> Iterator[list[Any]]:
+def _joint_rows(model: Compiled, flat: Floats) -> Iterator[tuple[Any, ...]]:
     parameters, program = model.parameters, model.joint.program
     n, replay = parameters.n_fixed, Replay(program)
 
     def taped_gradient(x: Floats) -> Floats:
-        replay.set_fixed(x[:n])
-        replay.set_random(x[n:])
-        replay.pull(outputs=np.ones(1))
+        replay.at(x).pull(outputs=np.ones(1))
         return np.append(replay.pull_fixed(), replay.gradient())
 
     gradient, entries = taped_gradient(flat), 2 * model.joint.halves * replay.hessian()
     exact = _by_autograd(model, flat, None)
     for name, v in _directions(model, flat, parameters.fixed + parameters.random):
         opinion = None if exact is None else exact @ v
-        yield _row(
-            "gradient", name, gradient @ v, opinion, lambda x: model.definition.plain(x)[0], flat, v
-        )
+        slope = _difference(lambda x: model.definition.plain(x)[0], flat, v)
+        yield "gradient", name, *_judged(gradient @ v, opinion, *slope)
     everywhere = np.append(np.zeros(n), np.random.default_rng(2).uniform(-1, 1, len(flat) - n))
     exact = None if exact is None or n == len(flat) else _by_autograd(model, flat, everywhere)
     for name, v in _directions(model, flat, parameters.random):
         a, b, i, j = v[n:], everywhere[n:], program.rows, program.columns
         taped = entries @ (a[i] * b[j] + a[j] * b[i]) / 2
         opinion = None if exact is None else exact @ v
-        yield _row(
-            "Hessian", name, taped, opinion, lambda x: taped_gradient(x) @ everywhere, flat, v
-        )
+        slope = _difference(lambda x: taped_gradient(x) @ everywhere, flat, v)
+        yield "Hessian", name, *_judged(taped, opinion, *slope)
 
 
-def _marginal_rows(model: Compiled, flat: Floats) -> Iterator[list[Any]]:
+def _marginal_rows(model: Compiled, flat: Floats) -> Iterator[tuple[Any, ...]]:
     n, marginal = model.parameters.n_fixed, Marginal(model.joint)
     value, gradient = marginal.evaluate(flat[:n])
     if math.isfinite(value):
         marginal.accept()
     for name, v in _directions(model, flat, model.parameters.fixed):
-        yield _row(
-            "marginal gradient", name, gradient @ v[:n], None, marginal.value, flat[:n], v[:n]
-        )
+        slope = _difference(marginal.value, flat[:n], v[:n])
+        yield "marginal gradient", name, *_judged(gradient @ v[:n], None, *slope)
 
 
 def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Floats | None:
@@ -123,37 +114,24 @@ def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Flo
     import autograd.numpy as anp
 
     gradient = autograd.grad(lambda x: model.definition.run(x, Statements()))
-    wanted = (
-        gradient if direction is None else autograd.grad(lambda x: anp.dot(gradient(x), direction))
-    )
+    along = autograd.grad(lambda x: anp.dot(gradient(x), direction))
     try:
         with warnings.catch_warnings(action="ignore"):
-            return np.asarray(wanted(flat), float)
+            return np.asarray((gradient if direction is None else along)(flat), float)
     except Exception:
         return None
 
 
-def _row(
-    derivative: str,
-    name: str,
-    taped: Any,
-    exact: Any,
-    function: Callable[[Floats], Any],
-    x: Floats,
-    v: Floats,
-) -> list[Any]:
+def _judged(taped: Any, exact: Any, differenced: float, doubt: float) -> tuple[Any, ...]:
     # autograd lets NaN out of a branch that was not taken, so differences have the last word.
     if exact is not None and math.isclose(taped, exact, rel_tol=1e-9, abs_tol=1e-9):
-        return [derivative, name, taped, exact, abs(taped - exact), "autograd", True]
-    reference, doubt = _difference(function, x, v)
-    error = abs(taped - reference)
-    ok = error <= _TOLERANCE * (abs(reference) + 1e-3) + min(
-        10 * doubt, 1e-3 * (1 + abs(reference))
-    )
-    return [derivative, name, taped, reference, error, "finite differences", ok]
+        return taped, exact, abs(taped - exact), "autograd", True
+    error, size = abs(taped - differenced), abs(differenced)
+    ok = error <= _TOLERANCE * (size + 1e-3) + min(10 * doubt, 1e-3 * (1 + size))
+    return taped, differenced, error, "finite differences", ok
 
 
-def _difference(function: Callable[[Floats], float], x: Floats, v: Floats) -> tuple[float, float]:
+def _difference(function: Callable[[Floats], Any], x: Floats, v: Floats) -> tuple[float, float]:
     """The slope along v, from the step at which extrapolated central differences settle best."""
     steps = 4.0 ** -np.arange(3, 20)
     central = ((function(x + h * v) - function(x - h * v)) / (2 * h) for h in steps)

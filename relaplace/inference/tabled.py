@@ -1,12 +1,11 @@
 """What the results of checks have in common."""
 
 import html
-import warnings
 from abc import ABC, abstractmethod
 from concurrent.futures import Future
 from typing import Any
 
-from relaplace.support.errors import ConvergenceWarning
+from relaplace.support.errors import warn
 from relaplace.support.types import DataFrame
 
 
@@ -28,8 +27,7 @@ class Tabled(ABC):
 
 
 def warn_of(result: Tabled) -> None:
-    """At the user's line, from the function that made the result."""
-    warnings.warn(result._headline(), ConvergenceWarning, stacklevel=3)  # noqa: SLF001
+    warn(result._headline())  # noqa: SLF001
 
 
 def failure_of(outcome: "Future[Any]") -> str:

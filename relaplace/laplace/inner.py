@@ -32,7 +32,7 @@ class InnerError(ArithmeticError):
 
 
 class Inner:
-    """After `minimise`, the replay and the factor both stand at the mode."""
+    """After `minimise`, the replay and the factor are both at the mode."""
 
     def __init__(self, joint: Joint) -> None:
         self.joint = joint

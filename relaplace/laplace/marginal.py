@@ -115,7 +115,7 @@ class Marginal:
         return math.inf, np.full(len(theta), np.nan)
 
     def other_mode(self, theta: Floats) -> Mode | None:
-        """The mode that a cold search finds, if it is not the one where this stands, at θ."""
+        """The mode that a cold search finds, if it is not the one where this one is, at θ."""
         program, here = self.joint.program, self.inner.u
         weights = 2 * self.joint.halves * self.replay.hessian()
 

@@ -19,7 +19,7 @@ from relaplace.nuts.trajectory import (
     POSITION,
     Tree,
     acceptance,
-    draw_randomness,
+    draw_random_numbers,
     new_tree,
 )
 from relaplace.nuts.whitening import Whitening, locate
@@ -80,12 +80,12 @@ def new_chain(
     """From a point scattered about the centre, or nearer to it if the density is poor there."""
     rng, step = np.random.default_rng(seed), 0.7 * density.size**-0.25
     target, tree = density.target(mode), new_tree(density.size, 1)
-    target.stand(whitening, tree, np.zeros(density.size))
+    target.move_to(whitening, tree, np.zeros(density.size))
     # A Gaussian's potential would rise by half its dimension.
     ceiling = tree.picked["potential"][DRAW] + 3 * density.size + 20
     for scatter in (1.0, 1.0, 0.5, 0.25, 0.1, 0.01, 0.0):
         z = scatter * rng.standard_normal(density.size)
-        if target.stand(whitening, tree, z) and not tree.picked["potential"][DRAW] > ceiling:
+        if target.move_to(whitening, tree, z) and not tree.picked["potential"][DRAW] > ceiling:
             return Chain(rng, whitening, z, target.mode, step, StepSize(step))
     return None
 
@@ -95,14 +95,13 @@ def run_leg(plan: Plan, chain: Chain) -> Leg:
     density, chain = plan.density, copy.deepcopy(chain)  # an executor may run a task twice
     target, tree = density.target(chain.mode), new_tree(density.size, plan.max_depth)
     whitening, state, draw = chain.whitening, tree.state[0], tree.picked[DRAW]
-    target.stand(whitening, tree, chain.z)
-    reports, n, values, statistics = Replay(density.reports), len(whitening.x), [], []
+    target.move_to(whitening, tree, chain.z)
+    reports, values, statistics = Replay(density.reports), [], []
     budget = max(_LEG / density.seconds_per_gradient, 30)
-    while (
-        budget > 0 and chain.iteration < plan.warmup + plan.draws and chain.whitening is whitening
-    ):
+    length = plan.warmup + plan.draws
+    while budget > 0 and chain.iteration < length and chain.whitening is whitening:
         state["least_depth"] = chain.least_depth * (chain.iteration >= plan.warmup)
-        draw_randomness(tree, chain.rng)
+        draw_random_numbers(tree, chain.rng)
         target.transition(whitening, tree, chain.step)
         chain.z, chain.iteration = tree.picks[DRAW, POSITION].copy(), chain.iteration + 1
         locate(whitening, chain.z, target.place)
@@ -111,9 +110,7 @@ def run_leg(plan: Plan, chain: Chain) -> Leg:
             _adapt(plan, chain, target.place.point, tree)
             continue
         point = target.complete(chain.rng)
-        reports.set_fixed(point[:n])
-        reports.set_random(point[n:])
-        values.append(np.append(point, reports.outputs()))
+        values.append(np.append(point, reports.at(point).outputs()))
         energies = -draw["potential"], draw["energy"], acceptance(tree), chain.step
         counts = state["depth"], state["steps"], state["diverged"], state["saturated"]
         statistics.append((*energies, *counts))
@@ -134,10 +131,8 @@ def _adapt(plan: Plan, chain: Chain, point: Floats, tree: Tree) -> None:
     if (edges[last] - chain.iteration) % every == 0:
         chain.window.points.append(point.copy())
     if chain.iteration == edges[last]:
-        chain.whitening, chain.z = (
-            chain.window.improve(chain.whitening, joint),
-            np.zeros(len(point)),
-        )
+        chain.whitening = chain.window.improve(chain.whitening, joint)
+        chain.z = np.zeros(len(point))
         chain.least_depth = min(chain.window.least_depth(), plan.max_depth - 1)
         chain.window, chain.step = Window(), chain.tuner.settled
         chain.tuner = StepSize(chain.step)

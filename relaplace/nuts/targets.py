@@ -69,7 +69,7 @@ class Target(ABC):
         pull_back(whitening, self.place, point[GRADIENT])
         return value - log_jacobian
 
-    def stand(self, whitening: Whitening, tree: Tree, z: Floats) -> bool:
+    def move_to(self, whitening: Whitening, tree: Tree, z: Floats) -> bool:
         """Make z the draw, and say whether the density there is finite."""
         tree.picks[DRAW, POSITION] = z
         tree.picked["potential"][DRAW] = potential = self.potential(whitening, tree.picks[DRAW])
@@ -99,9 +99,9 @@ class LaplaceTarget(Target):
     def _found(self) -> Floats:
         return self._marginal.inner.u + self._marginal.inner.step
 
-    def stand(self, whitening: Whitening, tree: Tree, z: Floats) -> bool:
+    def move_to(self, whitening: Whitening, tree: Tree, z: Floats) -> bool:
         self._marginal.anchor = self.mode
-        if finite := super().stand(whitening, tree, z):
+        if finite := super().move_to(whitening, tree, z):
             self.mode = self._found()
         return finite
 

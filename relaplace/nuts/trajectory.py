@@ -54,7 +54,7 @@ def new_tree(size: int, max_depth: int) -> Tree:
     )
 
 
-def draw_randomness(tree: Tree, rng: np.random.Generator) -> None:
+def draw_random_numbers(tree: Tree, rng: np.random.Generator) -> None:
     """Draw all the random numbers that a transition may need."""
     rng.standard_normal(out=tree.ends[0, MOMENTUM])
     rng.random(out=tree.uniforms)

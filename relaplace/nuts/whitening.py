@@ -65,12 +65,8 @@ def locate(whitening: Whitening, z: Floats, place: Place) -> float:
         for i in range(m):
             place.point[n + i] = whitening.point[n + i] + place.states[place.position[i]]
         for k in range(n):
-            move = (
-                place.x[k] - whitening.x[k]
-                if whitening.logged[k]
-                else place.point[k] - whitening.point[k]
-            )
-            _add(move, whitening.shear[k], place.point[n:])
+            free, bounded = place.x[k] - whitening.x[k], place.point[k] - whitening.point[k]
+            _add(free if whitening.logged[k] else bounded, whitening.shear[k], place.point[n:])
     return log_jacobian
 
 

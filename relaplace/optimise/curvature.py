@@ -87,9 +87,8 @@ def _quickly(problem: Problem, point: Point, spread: Floats, held: Bools) -> Cur
     # Both ways, so that an edge of the objective's domain is noticed on either side.
     move, length = spread @ signs, max(_PROBE, 3 * step)
     probes = problem.each(lambda own, k: own.change(point, (-1) ** k * length * move), 2)
-    misses = [
-        (-1) ** k * x @ spread / length - signs for k, x in enumerate(probes) if x is not None
-    ]
+    sides = [(-1) ** k * change for k, change in enumerate(probes) if change is not None]
+    misses = [side @ spread / length - signs for side in sides]
     if misses and np.abs(misses).max() < 0.01:
         return Curvature(spread, slopes, held)
     return None
@@ -141,11 +140,8 @@ def _read(
         return _Reading(None)
     nearer = _differences(problem, point, direction, length / 4)
     curvature, closer = curvatures.mean(), np.array([side @ direction for side in nearer])
-    if (
-        size > 0.1
-        and np.abs(np.append(curvatures, closer) - curvature).max()
-        < (0.05 + 2 * wanted) * curvature
-    ):
+    scatter = np.abs(np.append(curvatures, closer) - curvature).max()
+    if size > 0.1 and scatter < (0.05 + 2 * wanted) * curvature:
         if len(sides) == 1 and len(nearer) == 1:
             return _Reading((4 * nearer[0] - sides[0]) / 3)
         return _Reading(np.mean(sides if len(sides) == 2 else nearer, axis=0))

@@ -40,7 +40,7 @@ def _rough_column(problem: Problem, point: Point, k: int) -> tuple[Floats, float
 
 
 def _remeasured(problem: Problem, point: Point, guess: Floats) -> Floats:
-    """Along each of the guess's own directions. It stands wherever a difference cannot be taken."""
+    """Along each direction of the guess. Where no difference can be taken, the guess is kept."""
     scale = np.sqrt(np.diag(guess))
     values, vectors = np.linalg.eigh(np.nan_to_num(guess / np.outer(scale, scale)))
     roots = np.sqrt(np.maximum(values, 1e-13))
@@ -156,16 +156,13 @@ def _search(
         if (x == point.x).all():
             break
         trial = problem.at(x, tolerance)
-        rise, allowed = (
-            trial.value - point.value,
-            min(max(10 * _QUIET, 30 * point.noise), max(NOISIEST, 1.2 * point.noise)),
-        )
+        rise = trial.value - point.value
+        allowed = min(max(10 * _QUIET, 30 * point.noise), max(NOISIEST, 1.2 * point.noise))
         if trial.noise > allowed and not (rise < -1e4 * trial.noise):
             length /= 2
             continue
-        if rise <= 1e-4 * length * slope or (
-            rise <= noise and abs(trial.gradient @ step) < -0.9 * slope
-        ):
+        is_flatter = abs(trial.gradient @ step) < -0.9 * slope
+        if rise <= 1e-4 * length * slope or (rise <= noise and is_flatter):
             return trial, length
         if -length * slope < 1e-3 * noise and trial.finite:
             break

@@ -69,9 +69,8 @@ def minimise(given: Problem, start: Point, hessian: Floats | None = None) -> Opt
         lowest = min((found for _, found in scans), key=lambda found: found.value, default=point)
         falling = lowest.value < point.value - point.gain - 5e-5 * fenced
         hasty = bool(curvature.flats) and goal > _GOAL
-        if last or not (
-            falling or hasty or curvature.decrement(point) > max(2 * goal, 1e-4, 20 * point.noise)
-        ):
+        far = curvature.decrement(point) > max(2 * goal, 1e-4, 20 * point.noise)
+        if last or not (falling or hasty or far):
             break
         goal = _GOAL if hasty else goal
         if falling and (settled := given.settle(lowest.x)).finite:
@@ -91,18 +90,15 @@ def _rebuilt(curvature: Curvature, guess: Floats) -> Floats:
 
 
 def _finish(problem: Problem, point: Point, curvature: Curvature) -> Point:
+    se = np.linalg.norm(curvature.spread, axis=1)
     for _ in range(3):
         decrement = curvature.decrement(point)
         x = point.x + curvature.newton_step(point)
         for bound in (problem.lower, problem.upper):  # a minimum on one is reached only to rounding
-            x = np.where(
-                np.abs(x - bound) < 1e-9 * np.linalg.norm(curvature.spread, axis=1), bound, x
-            )
+            x = np.where(np.abs(x - bound) < 1e-9 * se, bound, x)
         trial = problem.at(x)
-        if not (
-            trial.value < point.value + point.gain
-            and curvature.decrement(trial) <= decrement + 1e-8
-        ):
+        is_lower = trial.value < point.value + point.gain
+        if not (is_lower and curvature.decrement(trial) <= decrement + 1e-8):
             settled = problem.settle(point.x)
             return settled if settled.finite else point
         problem.objective.accept()
@@ -125,9 +121,8 @@ def _scan_held(given: Problem, point: Point, curvature: Curvature) -> Iterator[t
         if any(alone[0].open_ends) or not follow.any():
             yield alone
         else:
-            yield _scan(
-                given, point, Flat(move + follow, move + follow != 0, 100 * (move + follow))
-            )
+            both = move + follow
+            yield _scan(given, point, Flat(both, both != 0, 100 * both))
 
 
 def _scan(problem: Problem, point: Point, flat: Flat) -> tuple[Flat, Point]:

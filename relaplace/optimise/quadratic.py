@@ -46,17 +46,9 @@ class _Box(NamedTuple):
 
 def box_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """Minimise gᵀp + ½ pᵀHp over low ≤ p ≤ high, by Newton steps on the faces of the box."""
-    n, limits = len(gradient), np.array([gradient, low, high])
+    n, (gradient, low, high) = len(gradient), np.array([gradient, low, high])
     held = (low >= 0) & (gradient > 0) | (high <= 0) & (gradient < 0) | (low >= high)
-    box = _Box(
-        limits[0],
-        limits[1],
-        limits[2],
-        np.zeros(n),
-        gradient.copy(),
-        np.empty(n),
-        held.view(np.uint8),
-    )
+    box = _Box(gradient, low, high, np.zeros(n), gradient.copy(), np.empty(n), held.view(np.uint8))
     if n:
         _minimise_in_box(np.ascontiguousarray(hessian), box, np.empty(n * n), np.zeros(1, np.int32))
     return box.step

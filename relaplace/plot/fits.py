@@ -42,9 +42,8 @@ def estimates(
         ax.hlines(y, lower, upper, color=colour)
         ax.plot(centre, y, marker, color=colour, markersize=4, label=style.plain(label) or None)
     style.tick_labels(ax.yaxis, list(rows))
-    ax.set(
-        ylim=(max(len(rows), 1) - 0.5, -0.5), xlabel=f"Estimate, with its {100 * level:g}% interval"
-    )
+    ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+    ax.set_xlabel(f"Estimate, with its {100 * level:g}% interval")
     style.legend(ax)
     return ax
 

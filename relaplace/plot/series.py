@@ -1,7 +1,6 @@
 """A quantity along one of its axes, with a band and the observations."""
 
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from relaplace.fit.named import chosen_names
 from relaplace.fit.result import normal_quantile
 from relaplace.inference.posterior import Posterior
 from relaplace.plot import style
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.types import Floats
 from relaplace.tape.tracing.data import as_floats
 
@@ -110,7 +109,7 @@ def _observations(result: Fit | Posterior, name: str) -> Floats | None:
         model, solution = details_of(result).opened()
         observed = model.statements_at(solution.values[: model.parameters.size]).observed
     except ChangedError as error:
-        warnings.warn(f"No observations are drawn, because {error}", ConvergenceWarning, 3)
+        warn(f"No observations are drawn, because {error}")
         return None
     except ModelError:
         return None

@@ -2,11 +2,10 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from relaplace.support.errors import DataError
+from relaplace.support.errors import DataError, warn
 from relaplace.support.types import DataFrame
 
 
@@ -42,9 +41,9 @@ def read_table(
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from None
     if guess and (found := re.search(r"[^,\n]*[^\0-\x7f][^,\n]*", table.to_csv())):
-        warnings.warn(
+        warn(
             f"{os.fspath(path)} does not say how it is encoded, and was read as {guess}. If "
             f"{found[0]!r} is not what it holds, give `encoding`.",
-            stacklevel=2,
+            UserWarning,
         )
     return table

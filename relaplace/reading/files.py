@@ -96,19 +96,15 @@ def _split(lines: list[str], separator: str) -> list[Row]:
     rows, first = [], 1
     try:
         for cells in reader:
-            swallowed = (
-                x.count(separator) > 1 or x[:1].isdigit()
-                for cell in cells
-                for x in cell.split("\n")[1:]
-            )
+            run_on = (line for cell in cells for line in cell.split("\n")[1:])
+            swallowed = (line.count(separator) > 1 or line[:1].isdigit() for line in run_on)
             if reader.line_num > first and any(swallowed):
                 raise csv.Error(f"it runs on to row {reader.line_num}")
             rows.append(Row(first, [cell.strip() for cell in cells]))
             first = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(
-            f"row {first} cannot be read, as when a quote is not closed: {error}."
-        ) from None
+        what = f"row {first} cannot be read, as when a quote is not closed: {error}."
+        raise DataError(what) from None
     return rows
 
 
@@ -167,15 +163,8 @@ def _sheet(results: Any, formulas: Any) -> list[Row]:
             raise DataError(f"the sheet has over {_CELLS:,} cells.")
         # A formula that was never worked out is shown as it is, and not as a blank.
         values = [b if a is None else a for a, b in zip(values, written, strict=True)]
-        rows.append(
-            Row(
-                line,
-                [
-                    x if type(x) in (int, float) else str("" if x is None else x).strip()
-                    for x in values
-                ],
-            )
-        )
+        values = ["" if x is None else x for x in values]
+        rows.append(Row(line, [x if type(x) in (int, float) else str(x).strip() for x in values]))
     return rows
 
 

@@ -49,10 +49,8 @@ class _Shape:
         if not numeric:
             raise DataError("no rows of numbers were found.")
         widths = collections.Counter(len(row.cells) for row in reversed(numeric))
-        self.separator, self.width = (
-            separator,
-            widths.most_common(1)[0][0] if separator else max(widths),
-        )
+        self.separator = separator
+        self.width = widths.most_common(1)[0][0] if separator else max(widths)
         usual = [row for row in numeric if self.is_whole(row)]
         usual = usual[1:] or usual  # the first may be a header
         self.numeric = [k for k in range(self.width) if sum(_kind(row, k) for row in usual) > 0]
@@ -107,9 +105,8 @@ def find_table(everything: list[Row], separator: str) -> Table:
 def _header_and_data(rows: list[Row], comments: list[Row], shape: _Shape) -> tuple[Row, list[Row]]:
     begins = (k for k, x in enumerate(rows) if shape.is_data(x) and _filled(x) > (shape.width > 1))
     first = next(begins, 0)
-    if _is_run(rows[first]) and not any(
-        _filled(row) >= shape.width - 1 > 1 for row in rows[:first]
-    ):
+    has_header = any(_filled(row) >= shape.width - 1 > 1 for row in rows[:first])
+    if _is_run(rows[first]) and not has_header:
         first += 1
     # A row with many gaps is data too, if it follows the header.
     while first > 1 and not _is_units(row := rows[first - 1]) and not _is_run(row):
@@ -146,10 +143,7 @@ def _uncommented(row: Row) -> Row:
 
 def _aligned(head: Row, rows: list[Row], width: int, separator: str) -> Table:
     """Give every row the header's columns."""
-    header = [
-        f"{cell:g}" if isinstance(cell, float) else " ".join(str(cell).split())
-        for cell in head.cells
-    ]
+    header = [f"{x:g}" if isinstance(x, float) else " ".join(str(x).split()) for x in head.cells]
     while header and not header[-1]:
         header.pop()
     if separator and len(header) == width - 1 and all(row.cells[-1] != "" for row in rows[:1]):
@@ -178,9 +172,8 @@ def _require_row_names(head: Row, rows: list[Row]) -> None:
     """R gives the names of its rows no header. Anything else one short is a name left out."""
     names = [row.cells[0] for row in rows]
     numbered = all(name.isdecimal() for name in names) and min(map(int, names)) < 1000
-    if len(set(names)) < len(names) or not (
-        numbered or all(map(_is_word, names)) or names == [row.cells[1] for row in rows]
-    ):
+    are_names = numbered or all(map(_is_word, names)) or names == [row.cells[1] for row in rows]
+    if len(set(names)) < len(names) or not are_names:
         raise DataError(
             f"the header in row {head.line} has one name fewer than the rows have cells."
         )

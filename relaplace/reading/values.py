@@ -107,37 +107,27 @@ def frame(
     if decimal not in (None, *_FORMS):
         raise DataError(f'decimal must be "." or ",", and not {decimal!r}.')
     codes = [] if missing is None else list(map(str, _several(missing)))
-    columns = [
-        _Column(table, k, {*MISSING, *map(str.lower, codes)}) for k in range(len(table.header))
-    ]
+    absent = {*MISSING, *map(str.lower, codes)}
+    columns = [_Column(table, k, absent) for k in range(len(table.header))]
     labels = set(map(key, _several(text)))
-    numeric = [
-        column
-        for column in columns
-        if column.name and key(column.name) not in labels and column.is_numeric()
-    ]
+    numeric = [x for x in columns if x.name and key(x.name) not in labels and x.is_numeric()]
     mark, doubtful = (decimal, "") if decimal else _decimal_mark(numeric, separator)
-    found: dict[str, Any] = {
-        x.name: [None if c is None else str(c) for c in x.cells]
-        for x in columns
-        if x not in numeric
-    }
+    texts = [column for column in columns if column not in numeric]
+    found: dict[str, Any] = {x.name: [c if c is None else str(c) for c in x.cells] for x in texts}
     for column in numeric:
         values = column.numbers(mark, doubtful)
         if missing is None:
             column.refuse_codes(values)
-        values[np.isin(values, pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce"))] = (
-            np.nan
-        )
+        gaps = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce")
+        values[np.isin(values, gaps)] = np.nan
         whole = ((values == np.round(values)) & (np.abs(values) < 2**53)).all()
         found[column.name] = values.astype(np.int64) if whole else values
     names = found.pop("", None)
     if names and all(str(name).isdecimal() for name in names):
         names = list(map(int, names))
     counted = not names or names in (list(range(len(names))), list(range(1, len(names) + 1)))
-    return CaseInsensitiveFrame(
-        {plain: found[x] for x, plain in tidied(table.header).items()}, None if counted else names
-    )
+    tidy = {plain: found[name] for name, plain in tidied(table.header).items()}
+    return CaseInsensitiveFrame(tidy, None if counted else names)
 
 
 def _several(given: Any) -> list[Any]:

@@ -61,10 +61,6 @@ class Factor:
         """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is standard normal."""
         return self._substitute(z.copy(), False, True)[self.analysis.position]
 
-    def whiten(self, gradient: Floats) -> Floats:
-        """L⁻¹ P g, the transpose of `colour`."""
-        return self._substitute(gradient[self._order], True, False)
-
     def inverse_entries(self) -> Floats:
         """A⁻¹ at each of A's entries."""
         return self._selected_inverse()[self.analysis.slots]

@@ -5,38 +5,16 @@ from typing import Any, Literal, Self
 
 # Programs test for these words, so none may change. docs/troubleshooting.md explains each.
 Kind = Literal[
-    "bound",
-    "limit",
-    "silenced",
-    "kink",
-    "edge",
-    "curvature",
-    "modes",
-    "dense",
-    "flag",
-    "report",
-    "unused",
-    "aliased",
-    "undetermined",
-    "separation",
-    "runaway",
-    "singular",
-    "unbounded",
-    "inner",
-    "undefined",
-    "start",
-    "stalled",
-    "not_random",
-    "labels",
-    "divergent",
-    "tree_depth",
-    "r_hat",
-    "ess",
-    "improper",
-    "interrupted",
-    "better_optimum",
-    "open_interval",
-]
+    # Of a fit that has converged.
+    "bound", "limit", "silenced", "kink", "edge", "curvature", "modes", "dense", "flag", "report",
+    "not_random", "labels",
+    # Of one that has not.
+    "unused", "aliased", "undetermined", "separation", "runaway", "singular", "unbounded", "inner",
+    "undefined", "start", "stalled",
+    # Of a posterior, and then of a profile.
+    "divergent", "tree_depth", "r_hat", "ess", "improper", "interrupted",
+    "better_optimum", "open_interval",
+]  # fmt: skip
 
 
 class Problem(str):

@@ -76,7 +76,8 @@ def test_a_file_that_cannot_be_written_or_read_is_named(tmp_path):
         rl.load(tmp_path / "absent.json")
     with pytest.raises(rl.DataError, match="files of under 2 GB"):
         rl.load(os.devnull)
-    results = fit._results()
+    fit.save(tmp_path / "fit.json")
+    results = saving.read(tmp_path / "fit.json")
     results.quantities["b"] = results.quantities["b"]._replace(axes=(["one label"],))
     saving.write(tmp_path / "fit.json", results)
     with pytest.raises(rl.DataError, match="labels of b do not fit"):

@@ -8,7 +8,7 @@ from relaplace.nuts.trajectory import (
     POSITION,
     advance,
     begin,
-    draw_randomness,
+    draw_random_numbers,
     new_tree,
 )
 
@@ -31,7 +31,7 @@ def test_a_transition_leaves_a_skewed_density_as_it_is(step, least_depth, max_de
     for start in starts:
         tree.picks[DRAW, POSITION] = start
         tree.picked["potential"][DRAW] = potential(tree.picks[DRAW])
-        draw_randomness(tree, rng)
+        draw_random_numbers(tree, rng)
         begin(tree, step)
         with np.errstate(over="ignore"):
             while advance(tree, potential(tree.ends[tree.state["side"][0]])):

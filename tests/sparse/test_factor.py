@@ -66,7 +66,8 @@ def test_solves_and_log_determinant_match_dense_algebra(matrix):
     b = np.random.default_rng(2).normal(size=len(matrix))
     assert definite
     np.testing.assert_allclose(matrix @ factor.solve(b), b, atol=1e-12)
-    np.testing.assert_allclose(factor.colour(factor.whiten(b)), factor.solve(b), atol=1e-12)
+    root = np.column_stack([factor.colour(z) for z in np.eye(len(b))])
+    np.testing.assert_allclose(root @ (b @ root), factor.solve(b), atol=1e-12)
     assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
 
 

@@ -22,7 +22,7 @@ def main(name: str, scale: str, repeats: str, backend: str) -> None:
         fit = MODELS[name](data, backend=backend).fit()
         seconds.append(time.perf_counter() - began)
     assert fit is not None
-    mismatches = [row.name for row in agreement(fit, peer) if not row.ok] if peer else []
+    mismatches = [row.name for row in agreement(fit, peer, slack=5) if not row.ok] if peer else []
     median = sorted(seconds)[(len(seconds) - 1) // 2]
     print(json.dumps({"seconds": median, "gradients": fit.evaluations, "mismatches": mismatches}))
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shutil
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -60,6 +61,8 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, nargs=2, metavar=("FIRST", "END"), help="needs R")
     parser.add_argument("--store", action="store_true", help="renew the stored answers; needs R")
     options = parser.parse_args()
+    if (options.store or options.seeds) and not shutil.which("Rscript"):
+        parser.error("R and glmmTMB are needed, for any answers but the stored ones")
     if options.store:
         _STORED.write_text(json.dumps(best.objectives(SEEDS)) + "\n")
     peers = (

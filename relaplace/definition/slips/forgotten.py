@@ -60,9 +60,8 @@ def _is_prior(trace: Trace, inputs: np.ndarray, terms: list[Term]) -> bool:
     node, own, partner = _products(trace, inputs)
     # Standard normal values that an estimated sd multiplies are a random effect, not centred.
     scaled = own[(trace.kinds(partner) == FIXED) & ~np.isin(partner, inputs)]
-    if np.isin(inputs, scaled).all() and all(
-        isinstance(each, Normal) and np.all(each.sd == 1) for each in families
-    ):
+    is_standard = all(isinstance(each, Normal) and np.all(each.sd == 1) for each in families)
+    if is_standard and np.isin(inputs, scaled).all():
         return False
     rows = node[(partner <= 0) & (trace.values(partner) != 0)]
     return len(inputs) < _MANY or len(np.unique(rows)) < len(rows)

@@ -130,15 +130,12 @@ def _by_step(
     for slots in filter(len, map(parameters.free_slots, parameters.random)):
         flat[slots] = flat[slots].mean() + 0.01
     shape = parameters.starts[name].shape
-    with np.errstate(all="ignore"):
-        replay.set_fixed(flat[: parameters.n_fixed])
-    replay.set_random(flat[parameters.n_fixed :])
-    yield np.bincount(step, replay.hessian()[entries], shape[axis] - 1)
+    yield np.bincount(step, replay.at(flat).hessian()[entries], shape[axis] - 1)
     # A drift that is multiplied by the gap shows in the density, and not in the Hessian.
     with contextlib.suppress(ArithmeticError, ValueError, RuntimeError):
         by_site: dict[Site, list[Any]] = {}
         for term in definition.plain(flat)[1].latent:
-            by_site.setdefault(term.site, []).append(term.distribution.logpdf(term.values))
+            by_site.setdefault(term.site, []).append(term.log_densities)
         for logs in map(joined, by_site.values()):
             if np.ndim(logs) > axis and logs.shape[axis] in (shape[axis] - 1, shape[axis]):
                 totals = np.moveaxis(logs, axis, 0).reshape(logs.shape[axis], -1).sum(axis=1)

@@ -152,9 +152,8 @@ class AR1(Gaussian):
             self.batch_shape()
         except ValueError:
             what = f"AR1 has a phi of shape {self.phi.shape} and an sd of shape {self.sd.shape}."
-            raise mistake(
-                what, "Give one of each for each series, with no axis for time."
-            ) from None
+            remedy = "Give one of each for each series, with no axis for time."
+            raise mistake(what, remedy) from None
 
     def length(self) -> None:
         return None
@@ -265,10 +264,8 @@ class GMRF(Gaussian):
         return self.map_parameters(lambda weights: function(weights, 1))
 
     def times_precision(self, x: Any) -> tuple[Any, Any]:
-        columns, terms = (
-            x.reshape(-1, x.shape[-1]).T,
-            zip(self._weights, self._matrices, strict=True),
-        )
+        columns = x.reshape(-1, x.shape[-1]).T
+        terms = zip(self._weights, self._matrices, strict=True)
         weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
         return weighted.T.reshape(x.shape), self._log_determinant()
 

@@ -68,11 +68,8 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
 
 def _bounds(ending: Ending, verdict: Verdict) -> tuple[Bools, Floats]:
     """Which estimates are on a bound that matters, and a move that takes them off it."""
-    x, parameters, curvature = (
-        ending.optimum.point.x,
-        ending.model.parameters,
-        ending.optimum.curvature,
-    )
+    x, curvature = ending.optimum.point.x, ending.optimum.curvature
+    parameters = ending.model.parameters
     se, inward = np.linalg.norm(curvature.spread, axis=1), np.zeros(len(x))
     room = np.minimum(np.where(se > 0, se, typical(x)), (parameters.upper - parameters.lower) / 2)
     open_ended = verdict.without_error.copy()
@@ -114,9 +111,8 @@ def _stepped(ending: Ending, move: Floats) -> Floats:
 
 
 def _separation(ending: Ending, flat: Flat) -> Separation | None:
-    found = (
-        separation(ending.model, _stepped(ending, x), ending.estimates) for x in _shoulders(flat)
-    )
+    shoulders = (_stepped(ending, move) for move in _shoulders(flat))
+    found = (separation(ending.model, each, ending.estimates) for each in shoulders)
     return next((each for each in found if each is not None), None)
 
 
@@ -161,9 +157,8 @@ def _limit(ending: Ending, flat: Flat) -> Problem | None:
 
 
 def _heading(ending: Ending, k: int, end: str, found: Meaning | None) -> Problem:
-    return _at_limit(
-        ending, k, f"heading to {end} (it is at {ending.optimum.point.x[k]:.6g})", found
-    )
+    place = f"heading to {end} (it is at {ending.optimum.point.x[k]:.6g})"
+    return _at_limit(ending, k, place, found)
 
 
 def _at_limit(ending: Ending, k: int, place: str, found: Meaning | None) -> Problem:
@@ -186,9 +181,8 @@ def _changes(ending: Ending, origin: Floats, move: Floats) -> Floats:
 def _is_silenced(ending: Ending, undone: Floats, flat: Flat) -> bool:
     """Whether a direction that is flat at the estimates matters once the limits are undone."""
     if flat.members.sum() == 1:
-        pairs = (
-            [_changes(ending, at, x * flat.move) for at in (0 * undone, undone)] for x in (0.1, 1)
-        )
+        moves = 0.1 * flat.move, flat.move
+        pairs = ([_changes(ending, at, move) for at in (0 * undone, undone)] for move in moves)
         return any((abs(there) > 30 * abs(here) + 1e-5).any() for here, there in pairs)
     # A true ridge has no slope along it anywhere, though it may curve away from a straight line.
     here, there = (_changes(ending, at, flat.move / 50) for at in (0 * undone, undone))
@@ -203,9 +197,8 @@ def _silence(ending: Ending, verdict: Verdict, silenced: Bools, causes: Bools) -
             "{it|them}, as a correlation means nothing beside a variance of zero. {Its estimate "
             "is|Their estimates are} arbitrary, with no standard error."
         )
-        verdict.add(
-            stated("silenced", rows(ending.model, silenced), sentence, named(ending.model, causes))
-        )
+        names, cause = rows(ending.model, silenced), named(ending.model, causes)
+        verdict.add(stated("silenced", names, sentence, cause))
 
 
 def _unexplained(ending: Ending, flat: Flat, verdict: Verdict) -> None:

@@ -120,18 +120,14 @@ def explain_stall(ending: Ending, verdict: Verdict) -> None:
             "The outer optimiser stopped short of a minimum, with the objective still falling "
             "along {}. No standard errors are given. Try other starting values, or bounds on these."
         )
-        return (
-            None
-            if optimum.settled
-            else verdict.fail(stated("stalled", rows(model, pulled), sentence))
-        )
+        problem = stated("stalled", rows(model, pulled), sentence)
+        return None if optimum.settled else verdict.fail(problem)
     names = rows(model, wall.members)
     if wall.inner and ending.travel.max() < 100:
         sentence = (
             "The inner optimisation, over the random effects, fails just beyond these values of "
             "{}, while the objective is still falling: {*}. "
-            + _INNER_REMEDY
-            + " there, or bound {}."
+            f"{_INNER_REMEDY} there, or bound {{}}."
         )
         return verdict.fail(stated("inner", names, sentence, _inner(model, wall.inner)[1]))
     if wall.on_bound or (fault := fault_at(ending, wall)) is None:

@@ -14,7 +14,7 @@ from relaplace.support.types import Bools, Floats
 
 
 class Ending(NamedTuple):
-    """How a search ended. `marginal` stands at the optimum, and must be left there."""
+    """How a search ended. `marginal` is at the optimum, and must be left there."""
 
     model: Compiled
     marginal: Marginal
@@ -34,9 +34,8 @@ class Ending(NamedTuple):
         x, parameters = self.optimum.point.x, self.model.parameters
         closing = [np.log((self.start - b) / (x - b)) for b in (parameters.lower, parameters.upper)]
         closing = list(np.nan_to_num(closing, posinf=0.0, neginf=0.0))
-        return np.max(
-            [np.abs(x - self.start) / np.maximum(np.abs(self.start), 1), *closing], axis=0
-        )
+        distance = np.abs(x - self.start) / np.maximum(np.abs(self.start), 1)
+        return np.max([distance, *closing], axis=0)
 
     def beside(self) -> Marginal:
         """A second workspace, for points near the estimates."""
@@ -65,9 +64,8 @@ def stated(kind: Kind, names: list[str], sentence: str, detail: str = "") -> Pro
     """In the sentence, {} is the names, {is|are} agrees with them, and {*} is the detail."""
 
     def filled(field: re.Match[str]) -> str:
-        return {"": listed(names), "*": detail}.get(
-            field[1], field[1].split("|")[-(len(names) > 1)]
-        )
+        agreeing = field[1].split("|")[-1 if len(names) > 1 else 0]
+        return {"": listed(names), "*": detail}.get(field[1], agreeing)
 
     return Problem(re.sub(r"\{(.*?)\}", filled, sentence), kind, names)
 

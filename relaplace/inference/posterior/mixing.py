@@ -102,9 +102,8 @@ def verdict(model: Compiled, values: Floats, statistics: np.ndarray) -> tuple[bo
             "tree depth. The slowest to mix are {}. Raise max_depth, or look for a ridge "
             "among them."
         )
-        add(
-            "tree_depth", -ess, ess <= np.sort(ess)[:3][-1], lambda k: f"ESS {ess[k]:.0f}", sentence
-        )
+        slowest = ess <= np.sort(ess)[:3][-1]
+        add("tree_depth", -ess, slowest, lambda k: f"ESS {ess[k]:.0f}", sentence)
     if (high := (ratio := r_hat(draws)) > _R_HAT).any():
         sentence = (
             f"R-hat is above {_R_HAT} for {{}}, so the chains do not agree. Run them for longer, "

@@ -1,6 +1,5 @@
 """Draw from the posterior of a fitted model."""
 
-import warnings
 from concurrent.futures import Executor
 from typing import Any
 
@@ -17,7 +16,7 @@ from relaplace.nuts.chain import Chain, Leg, Plan, first_whitening, new_chain, r
 from relaplace.nuts.targets import Density
 from relaplace.support import memory
 from relaplace.support.cores import single_threaded_blas
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.problems import Problem, listed
 from relaplace.support.workers import Workers
 from relaplace.tape.compiler.program import Program, compile_program
@@ -82,7 +81,7 @@ def sample(
         problems.append(Problem(sentence, "improper", names))
     posterior = assemble(fit, method, legs, problems)
     for problem in posterior.problems:
-        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+        warn(problem)
     return posterior
 
 

@@ -8,7 +8,6 @@ matters is averaged over draws from the Gaussian approximation instead.
 """
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -23,7 +22,7 @@ from relaplace.fit.named import chosen_names
 from relaplace.inference.arguments import at_estimates
 from relaplace.laplace import Marginal
 from relaplace.support.cores import single_threaded_blas
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import Program, compile_program
@@ -63,16 +62,13 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
     if (finite := np.isfinite(means)).any():
         tilted = _Tilted(model, names, finite)
         recorded = model.record_again(flat, tilted)
-        marginal, theta = (
-            Marginal(joint_of(recorded, flat[n:])),
-            np.append(flat[:n], np.zeros(finite.sum())),
-        )
+        marginal = Marginal(joint_of(recorded, flat[n:]))
+        theta = np.append(flat[:n], np.zeros(finite.sum()))
         quantities = compile_program(recorded.trace, ids_in([tilted.quantities]))
         with single_threaded_blas(), np.errstate(all="ignore"):
             if marginal.value(theta) == math.inf:
-                raise ModelError(
-                    f"the correction failed: {marginal.failure and marginal.failure.reason}."
-                )
+                reason = marginal.failure and marginal.failure.reason
+                raise ModelError(f"the correction failed: {reason}.")
             means[finite] = marginal.gradient()[0][n:]
             if len(switches(quantities)):
                 means[finite] = _across_steps(quantities, marginal, theta, means[finite])
@@ -80,7 +76,7 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
         means[lost] = np.nan
         rows = np.array([row for name in names for row in row_names(name, model.axes[name])])
         problem = f"{listed(rows[lost])}, or a derivative, is not finite, so its correction is NaN."
-        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+        warn(problem)
     ends = np.cumsum([np.size(fit.estimate[name]) for name in names])
     return {
         name: part.reshape(np.shape(fit.estimate[name]))[()]
@@ -93,8 +89,7 @@ def _across_steps(
 ) -> Floats:
     """The mean over draws where switches change a quantity, and the expansion where they do not."""
     replay, held = Replay(quantities), Held(quantities, theta, marginal.inner.u)
-    replay.set_fixed(theta)
-    replay.set_random(marginal.inner.u)
+    replay.at(np.append(theta, marginal.inner.u))
     at_mode, sums = replay.outputs(), np.zeros((3, len(expanded)))
     count = int(
         np.clip(_WORK / (len(quantities.code.coef) + marginal.joint.analysis.size), *_DRAWS)

@@ -78,10 +78,9 @@ def jitter(
             continue
         found = outcome.result()
         with np.errstate(all="ignore"):
-            shift = np.fmax.reduce(
-                np.abs(found.values[:n] - solution.values[:n]) / se, initial=np.nan
-            )
+            shifts = np.abs(found.values[:n] - solution.values[:n]) / se
         problem = " ".join(found.problems)
+        shift = np.fmax.reduce(shifts, initial=np.nan)
         rows.append((found.nll, found.nll - fit.nll, shift, found.converged, problem))
         if found.at_minimum and (found.nll < best.nll - _SAME or not best.at_minimum):
             best = found

@@ -1,6 +1,5 @@
 """The profile likelihood of one quantity."""
 
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from relaplace.fit.result import data_frame, normal_quantile
 from relaplace.inference.arguments import at_estimates
 from relaplace.inference.refits.profile_steps import End, Path, Side, follow_side
 from relaplace.inference.tabled import Tabled
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.problems import Problem
 from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
@@ -124,7 +123,7 @@ def profile(
             )
             problems.append(Problem(sentence, "open_interval", [name]))
     if problems:
-        warnings.warn("\n".join(problems), ConvergenceWarning, stacklevel=2)
+        warn("\n".join(problems))
     ends = [(side.end, side.limit) for side in sides]
     return Profile(name, float(solution.values[place]), table, problems, better, slopes, ends)
 
@@ -136,9 +135,8 @@ def _place(model: Compiled, row: str) -> int:
         place = int(parameters.slots[name].flat[index])
         constant, random = place == FROZEN, name in parameters.random
     else:
-        place = int(
-            np.ravel(model.split_reports(np.arange(len(reports.outputs.node)))[name])[index]
-        )
+        places = model.split_reports(np.arange(len(reports.outputs.node)))
+        place = int(np.ravel(places[name])[index])
         node, place = reports.outputs.node[place], place + parameters.size
         constant = node < reports.fixed.start
         random = reports.random.start <= node < reports.random.stop or node >= reports.stages[VALUE]

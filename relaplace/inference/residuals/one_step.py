@@ -6,7 +6,6 @@ constant, the marginal of the first i observations is the density of the last gi
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -28,7 +27,7 @@ from relaplace.inference.residuals.support import Support, atoms, supports
 from relaplace.inference.simulation.data_dependence import circular_term, require_no_data_dependence
 from relaplace.inference.simulation.weights import require_unweighted
 from relaplace.laplace import Joint, Marginal
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.types import Floats
 from relaplace.support.workers import Workers
 from relaplace.tape.tracing.traced import Traced
@@ -138,12 +137,10 @@ def predictive_shares(
     if is_direct:
         # A regression on earlier observations is already a prediction from them.
         if site := circular_term(model, flat, name):
-            warnings.warn(
+            warn(
                 f"The distribution of each value of {name} is built from that observed value, or "
                 "from others that are built from it, so it is no prediction, and the residuals "
-                f"need not be standard normal.\n  {site}",
-                ConvergenceWarning,
-                stacklevel=4,
+                f"need not be standard normal.\n  {site}"
             )
         sides = [np.stack(_direct(*each), axis=-1).reshape(-1, 3) for each in elements]
         shares = np.concatenate(sides).reshape(shares.shape)
@@ -165,11 +162,9 @@ def predictive_shares(
 
 def _warn_of_failures(name: str, failed: int) -> None:
     if failed:
-        warnings.warn(
+        warn(
             f"The predictive distribution of {failed} of the values of {name} could not be worked "
-            "out, so their residuals are NaN.",
-            ConvergenceWarning,
-            stacklevel=5,
+            "out, so their residuals are NaN."
         )
 
 

@@ -137,7 +137,6 @@ def _score(own: Simulator, seed: np.random.SeedSequence) -> Floats:
     (flat, observations), n = own(np.random.default_rng(seed)), own.model.parameters.n_fixed
     held = np.append(np.zeros(n, np.bool_), ~own.states.drawn if own.states else []).astype(bool)
     definition = dataclasses.replace(own.model.definition, observations=observations)
-    recorded = definition.record(
-        flat, _Generating(flat, held, own.states.masks if own.states else [])
-    )
+    masks = own.states.masks if own.states else []
+    recorded = definition.record(flat, _Generating(flat, held, masks))
     return Marginal(joint_of(recorded, flat[n:])).evaluate(flat[:n])[1]

@@ -69,6 +69,10 @@ def _values(statements: Statements, name: str) -> Floats:
     return np.ravel(joined([term.values for term in statements.observed[name]]))
 
 
+def _parameters(old: Term, new: Term) -> Iterator[tuple[Any, Any]]:
+    return zip(*(term.distribution.parameter_arrays() for term in (old, new)), strict=True)
+
+
 def _holders(model: Compiled, values: Floats) -> Iterator[tuple[Floats, np.ndarray, Rebuild]]:
     """The arrays of the data that seem to hold these values or their exponentials, and where."""
     for array, rebuild in _arrays(model.definition.data, outermost=True):
@@ -96,19 +100,11 @@ def require_no_data_dependence(
                 is_bare = _moves_likelihood(model, changed, flat)
             except Exception:  # The array is not the observations, or not only those.
                 continue
-            if (
-                not len(moved)
-                or np.ptp(moved)
-                or not (moved[0] == least or np.isclose(np.exp(min(moved[0], 700)), least))
-            ):
+            is_level = len(moved) and not np.ptp(moved)
+            if not (is_level and np.isclose([moved[0], np.exp(min(moved[0], 700))], least).any()):
                 continue
             for old, new in pairs:
-                leaves = zip(
-                    old.distribution.parameter_arrays(),
-                    new.distribution.parameter_arrays(),
-                    strict=True,
-                )
-                if not all(np.array_equal(a, b, equal_nan=True) for a, b in leaves):
+                if not all(np.array_equal(a, b, equal_nan=True) for a, b in _parameters(old, new)):
                     raise ModelError(
                         f"{refusal}: this distribution is built from the observed values of "
                         f"{name}, so it would not follow new ones.\n  {old.site}\nPut a state or a "
@@ -165,8 +161,6 @@ def _rebuilt(old: Term, new: Term) -> np.ndarray:
     """Which values have another distribution, but for trials, which may be a sum of the data."""
     differs = np.zeros(np.shape(old.values), np.bool_)
     trials = getattr(getattr(old.distribution, "base", old.distribution), "n", None)
-    for a, b in zip(
-        old.distribution.parameter_arrays(), new.distribution.parameter_arrays(), strict=True
-    ):
+    for a, b in _parameters(old, new):
         differs |= (a is not trials) & (np.abs(a - b) > 1e-12 * np.abs(a))
     return differs.ravel()

@@ -22,7 +22,6 @@ from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.program import compile_program
 from relaplace.tape.compiler.stage import GRADIENT, VALUE
-from relaplace.tape.runtime.jacobian import jacobian_of
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.operations import DOT
 from relaplace.tape.tracing.traced import Traced
@@ -119,11 +118,7 @@ class StateSampler:
         return ModelError(f'{CANNOT}: {what}\n  {term.site}\n{remedy}, or pass states="hold".')
 
     def _slopes(self, flat: Floats, outputs: Indices) -> Any:
-        program, n = self._program, self._program.n_fixed
-        replay = Replay(program)
-        replay.set_fixed(flat[:n])
-        replay.set_random(flat[n:])
-        return jacobian_of(replay, outputs)
+        return Replay(self._program).at(flat).whole_jacobian(outputs)
 
     def _find_inputs(self, terms: list[Term]) -> None:
         """For each output that is a value, the input that its draw sets, and its slopes."""
@@ -218,9 +213,7 @@ class StateSampler:
 
     def __call__(self, flat: Floats, rng: np.random.Generator) -> Floats:
         program, (scale, node) = self._program, self._program.outputs
-        replay = Replay(program)
-        replay.set_fixed(flat[: program.n_fixed])
-        replay.set_random(flat[program.n_fixed :])
+        replay = Replay(program).at(flat)
         before = replay.outputs()
         values = replay.update(np.empty(0, np.int64))
         u, moves = values[program.random], np.zeros(program.n_random)

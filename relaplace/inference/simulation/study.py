@@ -1,7 +1,6 @@
 """Simulate, refit, and see how the estimates and their intervals behave."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from relaplace.inference.arguments import count, seeds
 from relaplace.inference.simulation.simulate import Simulator, simulator
 from relaplace.inference.tabled import Tabled, failure_of
 from relaplace.model import Model, compiled_of
-from relaplace.support.errors import ConvergenceWarning, ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.types import DataFrame, Floats
 from relaplace.support.workers import Workers
 
@@ -96,32 +95,23 @@ def simulation_study(
     causes = {k: failure_of(each) or each.result().failure for k, each in enumerate(outcomes)}
     failures = {k: cause for k, cause in causes.items() if cause}
     if all(outcome.exception() for outcome in outcomes):
-        raise ModelError(f"every replicate failed. The first gave {failures[0]}") from outcomes[
-            0
-        ].exception()
+        cause = outcomes[0].exception()
+        raise ModelError(f"every replicate failed. The first gave {failures[0]}") from cause
     good = {k: outcomes[k].result() for k in causes if k not in failures}
-    estimates, se, truth = (
-        pd.DataFrame(
-            [dict(zip(x.rows, x.numbers[k], strict=True)) for x in good.values()], list(good)
-        )
-        for k in range(3)
-    )
+    by_row = [pd.DataFrame(each.numbers, columns=each.rows) for each in good.values()]
+    estimates, se, truth = (pd.DataFrame([x.loc[k] for x in by_row], list(good)) for k in range(3))
     errors = estimates - truth
     table = {"truth": truth.mean(), "mean": estimates.mean(), "bias": errors.mean()}
     table["median"] = estimates.median()
     table |= {"sd": estimates.std(), "rmse": (errors**2).mean() ** 0.5}
     table["coverage"] = (errors.abs() <= reach * se).sum() / se.count()
     table["intervals"] = se.count()
-    table |= {
-        "lower": estimates.quantile(0.5 - level / 2),
-        "upper": estimates.quantile(0.5 + level / 2),
-    }
+    table |= {"lower": estimates.quantile(0.5 - level / 2)}
+    table |= {"upper": estimates.quantile(0.5 + level / 2)}
     if failures:
-        warnings.warn(
+        warn(
             f"{len(failures)} of {replicates} replicates failed, and are left out of the table; "
-            f"see `failures`. The first: {next(iter(failures.values()))}",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"see `failures`. The first: {next(iter(failures.values()))}"
         )
     return Study(pd.DataFrame(table), estimates, se, truth, failures)
 
@@ -144,9 +134,8 @@ def _own_replicate(shared: tuple[OwnSimulator, Any], seed: np.random.SeedSequenc
         case (Model() as model, Mapping() as truth):
             compiled = compiled_of(model)
             names = chosen_names(shared[1] or list(truth), compiled.kinds)
-            return _refit(
-                compiled, compiled.parameters.start, {name: truth[name] for name in names}
-            )
+            truth = {name: truth[name] for name in names}
+            return _refit(compiled, compiled.parameters.start, truth)
     raise ModelError("a simulator must return a pair: a Model, and a dict of true values by name.")
 
 
@@ -155,9 +144,8 @@ def _refit(model: Compiled, start: Floats, truth: Mapping[str, Any]) -> _Replica
     model.require_symmetry(solution.values[: model.parameters.size])
     estimate, se = model.by_name(solution.values), model.shaped(solution.errors, np.nan)
     truth = {name: np.broadcast_to(truth[name], np.shape(estimate[name])) for name in truth}
-    numbers = [
-        np.concatenate([[], *(np.ravel(of[x]) for x in truth)]) for of in (estimate, se, truth)
-    ]
+    tables = estimate, se, truth
+    numbers = [np.concatenate([[], *(np.ravel(of[x]) for x in truth)]) for of in tables]
     rows = [row for name in truth for row in row_names(name, model.axes[name])]
     failure = "" if solution.converged else " ".join(solution.problems)
     return _Replicate(rows, np.array(numbers), failure)

@@ -16,17 +16,7 @@ import numpy as np
 
 from relaplace.support.jit import helper, inlined, int64, spliced
 from relaplace.support.types import Bytes, Floats, Indices, Nodes
-from relaplace.tape.scalar.operations import (
-    CODES,
-    DOT,
-    FIRST_FUNCTION,
-    FIXED,
-    INPUT,
-    RANDOM,
-    SMOOTH,
-    SUM,
-    evaluate,
-)
+from relaplace.tape.scalar import operations as ops
 from relaplace.tape.scalar.rules import (
     ADD,
     MULTIPLY,
@@ -41,9 +31,9 @@ Value = tuple[float, int]
 
 ONE, ZERO = int64(0), int64(1)
 FIRST_INPUT = 2
-_SUM, _DOT = int64(SUM), int64(DOT)
-_POWER, _RECIPROCAL, _SQRT = (int64(CODES[name]) for name in ("power", "reciprocal", "sqrt"))
-_EXP, _LOG = int64(CODES["exp"]), int64(CODES["log"])
+_SUM, _DOT = int64(ops.SUM), int64(ops.DOT)
+_POWER, _RECIPROCAL, _SQRT = (int64(ops.CODES[name]) for name in ("power", "reciprocal", "sqrt"))
+_EXP, _LOG = int64(ops.CODES["exp"]), int64(ops.CODES["log"])
 
 NODES, TERMS, _CAPACITY = 0, 1, 2
 BYTES_PER_TERM = 26  # with a node for each, at worst
@@ -91,10 +81,10 @@ def new_graph(n_fixed: int, n_random: int, capacity: int) -> Graph:
         stack_scale=np.empty(STACK),
         stack_node=np.empty(STACK, np.int64),
     )
-    graph.op[:inputs] = INPUT
+    graph.op[:inputs] = ops.INPUT
     graph.kind[:FIRST_INPUT] = graph.start[: inputs + 1] = graph.last_term[:inputs] = 0
-    graph.kind[FIRST_INPUT:inputs] = FIXED
-    graph.kind[FIRST_INPUT + n_fixed : inputs] = RANDOM | SMOOTH
+    graph.kind[FIRST_INPUT:inputs] = ops.FIXED
+    graph.kind[FIRST_INPUT + n_fixed : inputs] = ops.RANDOM | ops.SMOOTH
     return graph
 
 
@@ -158,7 +148,7 @@ def close_sum(graph: Graph, care: int) -> Value:
     scale = graph.coef[begin]
     # An infinite scale stays inside its node, where a zero factor can still win.
     if end > begin + 1 or (kinds and not math.isfinite(scale)):
-        if fixed >= 3 and kinds & RANDOM:
+        if fixed >= 3 and kinds & ops.RANDOM:
             _hoist_fixed_terms(graph, begin, end, care)
         return 1.0, _finish_sum(graph, graph.size[TERMS])
     if graph.right[begin] == ONE:
@@ -184,7 +174,7 @@ def _swap(graph: Graph, i: int, j: int) -> None:
 def _can_hoist(kind: int, coef: float, right: int, care: int) -> bool:
     """A product may leave its place in an ordered sum, since it has a rounding error already."""
     is_product = (right != ONE) | (abs(coef) != 1.0)
-    return (kind == FIXED) & ((care == TOTAL) | ((care == ORDERED) & is_product))
+    return (kind == ops.FIXED) & ((care == TOTAL) | ((care == ORDERED) & is_product))
 
 
 @spliced
@@ -225,7 +215,7 @@ def _share(graph: Graph, op: int, kind: int, end: int) -> int:
     for k in range(count if same else 0):
         same &= graph.coef[other + k] == graph.coef[begin + k]
         same &= graph.left[other + k] == graph.left[begin + k]
-        same &= op >= FIRST_FUNCTION or graph.right[other + k] == graph.right[begin + k]
+        same &= op >= ops.FIRST_FUNCTION or graph.right[other + k] == graph.right[begin + k]
     if same:
         graph.size[TERMS] = begin
         return twin
@@ -296,9 +286,9 @@ def call_function(graph: Graph, rules: Rules, op: int, at: int, care: int) -> Va
     for i in range(rules.arity[op]):
         rule = first_partial(op, i)
         smooth = rules.start[rule + 1] > rules.start[rule]
-        kind |= graph.kind[node[at + i]] & (FIXED | RANDOM | SMOOTH * smooth)
+        kind |= graph.kind[node[at + i]] & (ops.FIXED | ops.RANDOM | ops.SMOOTH * smooth)
     if kind == 0:
-        return evaluate(op, scale[at], scale[at + 1], scale[at + 2]), ONE
+        return ops.evaluate(op, scale[at], scale[at + 1], scale[at + 2]), ONE
     for i in range(rules.arity[op]):
         append_term(graph, scale[at + i], node[at + i], ZERO)
     return 1.0, _share(graph, op, kind, graph.size[TERMS])
@@ -339,7 +329,7 @@ def run_rule(graph: Graph, rules: Rules, rule: int, function: int) -> Value:
 def add_partials(graph: Graph, rules: Rules, node: int) -> None:
     """Give a function the partials that it still lacks."""
     op, begin = int64(graph.op[node]), int64(graph.start[node])
-    for at in range(begin, graph.start[node + 1] if op >= FIRST_FUNCTION else begin):
+    for at in range(begin, graph.start[node + 1] if op >= ops.FIRST_FUNCTION else begin):
         if graph.right[at] == ZERO and graph.left[at] >= FIRST_INPUT:
             scale, built = run_rule(graph, rules, first_partial(op, at - begin), node)
             graph.right[at] = as_node(graph, scale, built)

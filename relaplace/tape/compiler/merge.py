@@ -154,10 +154,8 @@ def _can_absorb(trace: Arrays, plan: Plan, node: int, operand: int) -> bool:
         return False
     if care == TOTAL:
         # A short sum of values with no error, such as y − mean, may cancel with none.
-        return bool(
-            terms == 1
-            or (size <= _LARGEST_SPREAD and (terms > BLOCK or plan.rounded[operand] != 0))
-        )
+        is_rounded = terms > BLOCK or plan.rounded[operand] != 0
+        return bool(terms == 1 or (size <= _LARGEST_SPREAD and is_rounded))
     width = _width(trace, operand)
     if width == 1 and care != EXACT:
         return True

@@ -6,6 +6,7 @@ import numpy as np
 
 from relaplace.support.jit import inlined, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bools, Floats, Ids, Nodes
+from relaplace.tape.compiler import merge
 from relaplace.tape.compiler.graph import (
     EXACT,
     FIRST_INPUT,
@@ -24,28 +25,12 @@ from relaplace.tape.compiler.graph import (
     close_sum,
     times,
 )
-from relaplace.tape.compiler.merge import (
-    ABSORBED,
-    KEPT,
-    UNUSED,
-    Plan,
-    leads,
-    needs_division,
-    plan_for,
-)
-from relaplace.tape.scalar.operations import (
-    CODES,
-    DOT,
-    FIRST_FUNCTION,
-    FIXED,
-    GUARDED_DOT,
-    INPUT,
-    SUBTRACT,
-)
+from relaplace.tape.compiler.merge import Plan
+from relaplace.tape.scalar import operations as ops
 from relaplace.tape.scalar.rules import Rules, rules
 from relaplace.tape.tracing.trace import Arrays, Trace, node_at
 
-_DIVIDE = int64(CODES["divide"])
+_DIVIDE = int64(ops.CODES["divide"])
 
 
 class Outputs(NamedTuple):
@@ -72,7 +57,7 @@ class Simplified(NamedTuple):
 
 def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
     """Build `roots` in the graph."""
-    plan, arrays = plan_for(trace, roots), trace.arrays()
+    plan, arrays = merge.plan_for(trace, roots), trace.arrays()
     stack = (np.empty(len(arrays.operands) + 1, kind) for kind in (float, np.int32, np.uint32))
     work = _Work(plan.value.copy(), np.zeros(len(plan.fate), np.uint32), *stack)
     _translate(arrays, plan, work, graph, rules())
@@ -80,7 +65,7 @@ def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
     calls = {int(work.node[call]): call for call in trace.calls if plan.fate[call:][:1].any()}
     strict = np.ones(graph.size[NODES], np.bool_)
-    strict[work.node[arrays.op[: len(plan.fate)] == GUARDED_DOT]] = False
+    strict[work.node[arrays.op[: len(plan.fate)] == ops.GUARDED_DOT]] = False
     return Simplified(Outputs(scale, work.node[nodes]), calls, strict)
 
 
@@ -89,21 +74,21 @@ def _translate(arrays: Arrays, decided: Plan, scratch: _Work, target: Graph, tab
     trace, plan = unchecked(arrays), unchecked(decided)
     work, graph = unchecked(scratch), unchecked(target)
     for node in range(1, len(decided.fate)):
-        if plan.fate[node] == UNUSED:
+        if plan.fate[node] == merge.UNUSED:
             continue
         op, care = int64(trace.op[node]), int64(plan.care[node])
         begin, end = int64(trace.start[node]), int64(trace.start[node + 1])
-        if needs_division(trace, plan, node):
+        if merge.needs_division(trace, plan, node):
             op = _DIVIDE
-        elif op == DOT or op == GUARDED_DOT:
+        elif op == ops.DOT or op == ops.GUARDED_DOT:
             _prepare_products(trace, plan, work, graph, node)
-        if plan.fate[node] != KEPT:
+        if plan.fate[node] != merge.KEPT:
             continue
-        if op == INPUT:
+        if op == ops.INPUT:
             scale, built = 1.0, FIRST_INPUT + node - 1
-        elif op <= GUARDED_DOT:
+        elif op <= ops.GUARDED_DOT:
             scale, built = _flatten(trace, plan, work, graph, node)
-        elif op >= FIRST_FUNCTION:
+        elif op >= ops.FIRST_FUNCTION:
             for i in range(end - begin):
                 operand = trace.operands[begin + i]
                 if i == 1 and op != trace.op[node]:
@@ -114,7 +99,7 @@ def _translate(arrays: Arrays, decided: Plan, scratch: _Work, target: Graph, tab
             for at in range(begin, end):
                 scale, built = _value(trace, work, trace.operands[at])
                 append_term(graph, scale, built, ZERO)
-            scale, built = 1.0, append_node(graph, op, int64(FIXED), graph.size[TERMS])
+            scale, built = 1.0, append_node(graph, op, int64(ops.FIXED), graph.size[TERMS])
         work.scale[node], work.node[node] = scale, built
 
 
@@ -130,10 +115,8 @@ def _prepare_products(trace: Arrays, plan: Plan, work: _Work, graph: Graph, node
     """Give two factors nodes of their own where their scales may not be joined into one."""
     for at in range(int64(trace.start[node]), int64(trace.start[node + 1]), 2):
         pair = trace.operands[at], trace.operands[at + 1]
-        if (
-            plan.fate[node_at(trace, at)] == ABSORBED
-            or plan.fate[node_at(trace, at + 1)] == ABSORBED
-        ):
+        fates = plan.fate[node_at(trace, at)], plan.fate[node_at(trace, at + 1)]
+        if fates[0] == merge.ABSORBED or fates[1] == merge.ABSORBED:
             continue
         (first, a), (second, b) = _value(trace, work, pair[0]), _value(trace, work, pair[1])
         joins = can_join(plan.weight[node] * first, second, (a != ONE) + (b != ONE))
@@ -153,21 +136,21 @@ def _flatten(trace: Arrays, plan: Plan, work: _Work, graph: Graph, root: int) ->
     while top:
         top -= 1
         outer, node = work.weight[top], work.operand[top]
-        if node <= 0 or (node != root and plan.fate[node] != ABSORBED):
+        if node <= 0 or (node != root and plan.fate[node] != merge.ABSORBED):
             scale, built = _value(trace, work, node)
             add_in_order(graph, times(outer, scale), built, int64(work.factor[top]), care)
             continue
         op, begin, end = trace.op[node], int64(trace.start[node]), int64(trace.start[node + 1])
-        step = 2 if op >= DOT else 1
-        swapped = op < DOT and end == begin + 2 and leads(trace, plan, begin + 1)
+        step = 2 if op >= ops.DOT else 1
+        swapped = op < ops.DOT and end == begin + 2 and merge.leads(trace, plan, begin + 1)
         for place in range(end - step, begin - 1, -step):
             at = 2 * begin + 1 - place if swapped else place
             weight, main, factor = outer, at, ONE
-            if op >= DOT:
+            if op >= ops.DOT:
                 main = at if plan.kind[node_at(trace, at)] else at + 1
                 scale, factor = _value(trace, work, trace.operands[2 * at + 1 - main])
                 weight = times(weight, scale)
-            elif op == SUBTRACT and at > begin:
+            elif op == ops.SUBTRACT and at > begin:
                 weight = -weight
             work.weight[top], work.operand[top] = weight, trace.operands[main]
             work.factor[top] = factor

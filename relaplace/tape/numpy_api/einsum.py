@@ -69,13 +69,8 @@ def _contract_pair(a: tuple[str, Any], b: tuple[str, Any], needed: str) -> tuple
     order = kept + "".join(letter for letter in letters if letter not in needed)
     left, right = _aligned(*a, order), _aligned(*b, order)
     summed = np.broadcast_shapes(left.shape[len(kept) :], right.shape[len(kept) :])
-    left, right = (
-        np.broadcast_to(x, x.shape[: len(kept)] + summed).reshape(
-            *x.shape[: len(kept)], math.prod(summed)
-        )
-        for x in (left, right)
-    )
-    return kept, contract(left, right)
+    wide = [np.broadcast_to(x, x.shape[: len(kept)] + summed) for x in (left, right)]
+    return kept, contract(*(x.reshape(*x.shape[: len(kept)], math.prod(summed)) for x in wide))
 
 
 FUNCTIONS[np.einsum] = _einsum

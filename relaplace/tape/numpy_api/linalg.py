@@ -202,17 +202,15 @@ def block_diag(*arrs: Any) -> Any:
     return np.block([[*row[:k], blocks[k], *row[k + 1 :]] for k, row in enumerate(zeros)])
 
 
-FUNCTIONS.update(
-    {
-        np.linalg.cholesky: cholesky,
-        np.linalg.inv: inv,
-        np.linalg.solve: solve,
-        np.linalg.slogdet: slogdet,
-        np.linalg.det: det,
-        np.linalg.eigh: eigh,
-        np.linalg.eigvalsh: lambda a, UPLO="L": eigh(a, UPLO)[0],  # noqa: N803
-        np.linalg.matrix_power: _matrix_power,
-        np.linalg.multi_dot: lambda arrays: functools.reduce(np.dot, arrays),
-        np.linalg.norm: _norm,
-    }
-)
+FUNCTIONS |= {
+    np.linalg.cholesky: cholesky,
+    np.linalg.inv: inv,
+    np.linalg.solve: solve,
+    np.linalg.slogdet: slogdet,
+    np.linalg.det: det,
+    np.linalg.eigh: eigh,
+    np.linalg.eigvalsh: lambda a, UPLO="L": eigh(a, UPLO)[0],  # noqa: N803
+    np.linalg.matrix_power: _matrix_power,
+    np.linalg.multi_dot: lambda arrays: functools.reduce(np.dot, arrays),
+    np.linalg.norm: _norm,
+}

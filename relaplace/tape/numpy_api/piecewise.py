@@ -9,12 +9,8 @@ from relaplace.tape.tracing.traced import FUNCTIONS, lift, tape_of
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for bound, choose in (
-        (a_min, np.maximum),
-        (min, np.maximum),
-        (a_max, np.minimum),
-        (max, np.minimum),
-    ):
+    choices = np.maximum, np.maximum, np.minimum, np.minimum
+    for bound, choose in zip((a_min, min, a_max, max), choices, strict=True):
         a = a if bound is None else choose(a, bound)
     return a.copy()
 
@@ -37,9 +33,8 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         piece = np.clip(np.searchsorted(xp, x, "right") - 1, 0, None)
         inside = fp[piece] + slopes[piece] * (np.clip(x, xp[0], xp[-1]) - xp[piece])
     inside = np.where(x > xp[-1], fp[-1] if right is None else right, inside)
-    return np.where(
-        np.isnan(x), np.nan, np.where(x < xp[0], fp[0] if left is None else left, inside)
-    )
+    inside = np.where(x < xp[0], fp[0] if left is None else left, inside)
+    return np.where(np.isnan(x), np.nan, inside)
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
@@ -62,13 +57,11 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
     return points
 
 
-FUNCTIONS.update(
-    {
-        np.clip: _clip,
-        np.round: _round,
-        np.interp: _interp,
-        np.select: _select,
-        np.polyval: _polyval,
-        np.linspace: _linspace,
-    }
-)
+FUNCTIONS |= {
+    np.clip: _clip,
+    np.round: _round,
+    np.interp: _interp,
+    np.select: _select,
+    np.polyval: _polyval,
+    np.linspace: _linspace,
+}

@@ -7,29 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from relaplace.tape.scalar.operations import DOT, RANDOM
-from relaplace.tape.tracing import refusals
+from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.calls import DenseProduct, MatrixProduct
 from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
-from relaplace.tape.tracing.traced import (
-    FUNCTIONS,
-    UFUNCS,
-    Traced,
-    ids_of,
-    is_boolean,
-    lift,
-    tape_of,
-)
+from relaplace.tape.tracing.traced import Traced, ids_of, is_boolean, lift, tape_of
 
 _LARGE = 4000  # multiplications, from which BLAS repays the cost of a call
 
 
 def is_fixed_only(*values: Any) -> bool:
     """Whether no random input enters."""
-    return not any(
-        (value.tape.kinds(value.ids) & RANDOM).any()
-        for value in values
-        if isinstance(value, Traced)
-    )
+    return not any((x.tape.kinds(x.ids) & RANDOM).any() for x in values if isinstance(x, Traced))
 
 
 def contract(a: Any, b: Any) -> Any:
@@ -37,9 +25,7 @@ def contract(a: Any, b: Any) -> Any:
     tape = tape_of(a, b)
     if tape is None:
         return np.sum(a * b, axis=-1)
-    left, right = (
-        ids_of(tape, x) if isinstance(x, Traced) else _nonzero_ids(tape, x) for x in (a, b)
-    )
+    left, right = _ids_but_zeros(tape, a), _ids_but_zeros(tape, b)
     shape = np.broadcast_shapes(left.shape, right.shape)
     tape.reserve(2 * math.prod(shape))
     pairs = np.stack(np.broadcast_arrays(left, right), axis=-1)
@@ -50,7 +36,9 @@ def contract(a: Any, b: Any) -> Any:
     return Traced(tape, tape.ragged(DOT, pairs[used], ends, shape[:-1])[()])
 
 
-def _nonzero_ids(tape: Any, values: Any) -> Any:
+def _ids_but_zeros(tape: Any, values: Any) -> Any:
+    if isinstance(values, Traced):
+        return ids_of(tape, values)
     ids, nonzero = np.zeros(values.shape, np.int32), values != 0
     ids[nonzero] = tape.constants(values[nonzero])
     return ids
@@ -77,27 +65,20 @@ def matmul(a: Any, b: Any) -> Any:
     if b.ndim == 1:
         return contract(a, b)
     columns = np.swapaxes(b, -1, -2)
-    return (
-        contract(a, columns) if a.ndim == 1 else contract(a[..., None, :], columns[..., None, :, :])
-    )
+    return contract(a[..., None, :], columns if a.ndim == 1 else columns[..., None, :, :])
 
 
 def _constant_times(matrix: Any, b: Traced) -> Traced:
     shape, columns = (matrix.shape[0], *b.shape[1:]), b.reshape(len(b), math.prod(b.shape[1:]))
     entries = matrix.tocsr().data if is_sparse(matrix) else matrix
-    if (
-        entries.size * columns.shape[1] >= _LARGE
-        and is_fixed_only(b)
-        and np.isfinite(entries).all()
-    ):
+    is_large = entries.size * columns.shape[1] >= _LARGE
+    if is_large and is_fixed_only(b) and np.isfinite(entries).all():
         return call(MatrixProduct(matrix.astype(float)), [b]).reshape(shape)
     rows, count = sparse.csr_array(matrix, dtype=float), columns.shape[1]
     b.tape.reserve(2 * rows.nnz * count)
     pairs = np.empty((count, rows.nnz, 2), np.int32)
-    pairs[..., 0], pairs[..., 1] = (
-        b.tape.constants(rows.data),
-        ids_of(b.tape, columns)[rows.indices].T,
-    )
+    pairs[..., 0] = b.tape.constants(rows.data)
+    pairs[..., 1] = ids_of(b.tape, columns)[rows.indices].T
     ends = 2 * (rows.indptr[1:] + rows.nnz * np.arange(count)[:, None]).ravel()
     return Traced(b.tape, b.tape.ragged(DOT, pairs, ends, shape[::-1]).T.copy())
 
@@ -132,9 +113,8 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     if a.shape[len(kept) :] != shared:
         raise ValueError("tensordot: the summed axes differ in length")
     size = math.prod(shared)
-    return matmul(a.reshape(math.prod(kept), size), b.reshape(size, math.prod(rest))).reshape(
-        kept + rest
-    )[()]
+    product = matmul(a.reshape(math.prod(kept), size), b.reshape(size, math.prod(rest)))
+    return product.reshape(kept + rest)[()]
 
 
 def _inner(a: Any, b: Any) -> Any:
@@ -157,24 +137,21 @@ def _trace(a: Traced, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
 def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     short, long = sorted((np.atleast_1d(lift(a)), np.atleast_1d(lift(v))), key=len)
     m, n = len(short), len(long)
-    first, count = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}[
-        mode
-    ]
+    spans = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}
+    first, count = spans[mode]
     padded = np.concatenate([np.zeros(m - 1), long, np.zeros(m - 1)])
     return contract(padded[first + np.arange(count)[:, None] + np.arange(m)], short[::-1])
 
 
-UFUNCS[np.matmul] = matmul
-UFUNCS[np.vecdot] = lambda a, b: contract(lift(a), lift(b))
-FUNCTIONS.update(
-    {
-        np.dot: _dot,
-        np.vdot: lambda a, b: matmul(np.ravel(lift(a)), np.ravel(lift(b))),
-        np.inner: _inner,
-        np.outer: lambda a, b: np.ravel(lift(a))[:, None] * np.ravel(lift(b)),
-        np.tensordot: _tensordot,
-        np.kron: _kron,
-        np.trace: _trace,
-        np.convolve: _convolve,
-    }
-)
+traced.UFUNCS[np.matmul] = matmul
+traced.UFUNCS[np.vecdot] = lambda a, b: contract(lift(a), lift(b))
+traced.FUNCTIONS |= {
+    np.dot: _dot,
+    np.vdot: lambda a, b: matmul(np.ravel(lift(a)), np.ravel(lift(b))),
+    np.inner: _inner,
+    np.outer: lambda a, b: np.ravel(lift(a))[:, None] * np.ravel(lift(b)),
+    np.tensordot: _tensordot,
+    np.kron: _kron,
+    np.trace: _trace,
+    np.convolve: _convolve,
+}

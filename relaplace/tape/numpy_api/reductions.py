@@ -9,18 +9,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from relaplace.tape.numpy_api import ufuncs  # noqa: F401  It fills UFUNCS, which is read below.
 from relaplace.tape.scalar.operations import DOT, SUM
-from relaplace.tape.tracing import refusals
+from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.indices import check_groups
-from relaplace.tape.tracing.traced import (
-    FUNCTIONS,
-    UFUNC_METHODS,
-    UFUNCS,
-    Mask,
-    Traced,
-    ids_of,
-    lift,
-    plain_index,
-)
+from relaplace.tape.tracing.traced import Mask, Traced, ids_of, lift, plain_index
 
 
 def _rows(a: Traced, axis: Any, keepdims: bool) -> Traced:
@@ -195,33 +186,31 @@ _REDUCTIONS: dict[np.ufunc, Any] = {
     **{f: functools.partial(_logical, f) for f in (np.logical_and, np.logical_or)},
 }
 for _ufunc, _reduce in _REDUCTIONS.items():
-    UFUNC_METHODS[_ufunc, "reduce"] = functools.partial(_along_first, _reduce)
-    UFUNC_METHODS[_ufunc, "accumulate"] = functools.partial(_accumulate, _ufunc)
-for _ufunc in [f for f in UFUNCS if f.nin == 2 and f.signature is None]:
-    UFUNC_METHODS[_ufunc, "outer"] = functools.partial(_outer, _ufunc)
-UFUNC_METHODS[np.add, "at"] = _add_at
-UFUNC_METHODS[np.subtract, "at"] = lambda a, indices, b: _add_at(a, indices, -lift(b))
+    traced.UFUNC_METHODS[_ufunc, "reduce"] = functools.partial(_along_first, _reduce)
+    traced.UFUNC_METHODS[_ufunc, "accumulate"] = functools.partial(_accumulate, _ufunc)
+for _ufunc in [f for f in traced.UFUNCS if f.nin == 2 and f.signature is None]:
+    traced.UFUNC_METHODS[_ufunc, "outer"] = functools.partial(_outer, _ufunc)
+traced.UFUNC_METHODS[np.add, "at"] = _add_at
+traced.UFUNC_METHODS[np.subtract, "at"] = lambda a, indices, b: _add_at(a, indices, -lift(b))
 
-FUNCTIONS.update(
-    {
-        np.sum: _sum,
-        np.prod: _prod,
-        np.max: _REDUCTIONS[np.maximum],
-        np.amax: _REDUCTIONS[np.maximum],
-        np.min: _REDUCTIONS[np.minimum],
-        np.amin: _REDUCTIONS[np.minimum],
-        np.all: _REDUCTIONS[np.logical_and],
-        np.any: _REDUCTIONS[np.logical_or],
-        np.mean: _mean,
-        np.var: _var,
-        np.std: _std,
-        np.average: _average,
-        np.nansum: _nansum,
-        np.nanmean: _nanmean,
-        np.cumsum: functools.partial(_running, SUM),
-        np.cumprod: functools.partial(_running, DOT),
-        np.diff: _diff,
-        np.trapezoid: _trapezoid,
-        np.bincount: _bincount,
-    }
-)
+traced.FUNCTIONS |= {
+    np.sum: _sum,
+    np.prod: _prod,
+    np.max: _REDUCTIONS[np.maximum],
+    np.amax: _REDUCTIONS[np.maximum],
+    np.min: _REDUCTIONS[np.minimum],
+    np.amin: _REDUCTIONS[np.minimum],
+    np.all: _REDUCTIONS[np.logical_and],
+    np.any: _REDUCTIONS[np.logical_or],
+    np.mean: _mean,
+    np.var: _var,
+    np.std: _std,
+    np.average: _average,
+    np.nansum: _nansum,
+    np.nanmean: _nanmean,
+    np.cumsum: functools.partial(_running, SUM),
+    np.cumprod: functools.partial(_running, DOT),
+    np.diff: _diff,
+    np.trapezoid: _trapezoid,
+    np.bincount: _bincount,
+}

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from relaplace.tape.tracing import refusals
+from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.indices import explain, notice_missing
 from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import (
-    CREATORS,
-    FUNCTIONS,
     Mask,
     Traced,
     ids_of,
@@ -169,31 +167,29 @@ for _names, _adapter in (
 ):
     for _name in _names.split():
         if hasattr(np, _name):
-            FUNCTIONS[getattr(np, _name)] = functools.partial(_adapter, getattr(np, _name))
+            traced.FUNCTIONS[getattr(np, _name)] = functools.partial(_adapter, getattr(np, _name))
 
-FUNCTIONS.update(
-    {
-        np.take: _take,
-        np.take_along_axis: _take_along_axis,
-        np.append: _append,
-        np.insert: _insert,
-        np.block: _block,
-        np.pad: _pad,
-        np.fill_diagonal: _fill_diagonal,
-        np.full_like: full_like,
-        np.zeros_like: _filled_like(0.0),
-        np.ones_like: _filled_like(1.0),
-        np.empty_like: _filled_like(np.nan),
-        np.shape: lambda a: a.shape,
-        np.ndim: lambda a: a.ndim,
-        np.size: lambda a, axis=None: np.size(a.ids, axis),
-        np.real: lambda val: val,
-        np.iscomplexobj: lambda x: False,
-        np.result_type: lambda *values: np.result_type(*(getattr(v, "dtype", v) for v in values)),
-        np.tril_indices_from: lambda arr, k=0: np.tril_indices_from(arr.ids, k),
-        np.triu_indices_from: lambda arr, k=0: np.triu_indices_from(arr.ids, k),
-        np.diag_indices_from: lambda arr: np.diag_indices_from(arr.ids),
-    }
-)
+traced.FUNCTIONS |= {
+    np.take: _take,
+    np.take_along_axis: _take_along_axis,
+    np.append: _append,
+    np.insert: _insert,
+    np.block: _block,
+    np.pad: _pad,
+    np.fill_diagonal: _fill_diagonal,
+    np.full_like: full_like,
+    np.zeros_like: _filled_like(0.0),
+    np.ones_like: _filled_like(1.0),
+    np.empty_like: _filled_like(np.nan),
+    np.shape: lambda a: a.shape,
+    np.ndim: lambda a: a.ndim,
+    np.size: lambda a, axis=None: np.size(a.ids, axis),
+    np.real: lambda val: val,
+    np.iscomplexobj: lambda x: False,
+    np.result_type: lambda *values: np.result_type(*(getattr(v, "dtype", v) for v in values)),
+    np.tril_indices_from: lambda arr, k=0: np.tril_indices_from(arr.ids, k),
+    np.triu_indices_from: lambda arr, k=0: np.triu_indices_from(arr.ids, k),
+    np.diag_indices_from: lambda arr: np.diag_indices_from(arr.ids),
+}
 for _function in (np.zeros, np.ones, np.empty, np.full, np.eye, np.identity, np.array, np.asarray):
-    CREATORS[_function] = functools.partial(_created, _function)
+    traced.CREATORS[_function] = functools.partial(_created, _function)

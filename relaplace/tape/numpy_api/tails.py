@@ -32,11 +32,9 @@ def log_beta_tail(a: Any, b: Any, x: Any, upper: bool) -> Any:
     return log_f_tail(a, b, special.logit(lift(x)) - operation("log_ratio", a, b), upper)
 
 
-UFUNCS.update(
-    {
-        special.gammainc: lambda a, x: np.exp(log_gamma_tail(a, x, False)),
-        special.gammaincc: lambda a, x: np.exp(log_gamma_tail(a, x, True)),
-        special.betainc: lambda a, b, x: np.exp(log_beta_tail(a, b, x, False)),
-        special.betaincc: lambda a, b, x: np.exp(log_beta_tail(a, b, x, True)),
-    }
-)
+UFUNCS |= {
+    special.gammainc: lambda a, x: np.exp(log_gamma_tail(a, x, False)),
+    special.gammaincc: lambda a, x: np.exp(log_gamma_tail(a, x, True)),
+    special.betainc: lambda a, b, x: np.exp(log_beta_tail(a, b, x, False)),
+    special.betaincc: lambda a, b, x: np.exp(log_beta_tail(a, b, x, True)),
+}

@@ -27,9 +27,7 @@ class Held:
     def __init__(self, program: Program, fixed: Floats, random: Floats) -> None:
         replay, nodes, code = Replay(program), switches(program), program.code
         self._nodes = np.arange(program.stages[VALUE], program.stages[GRADIENT])
-        replay.set_fixed(fixed)
-        replay.set_random(random)
-        values = replay.update(self._nodes)
+        values = replay.at(np.append(fixed, random)).update(self._nodes)
         # Each becomes a sum: a kink of its operands times their slopes, and a step of a constant.
         op, coef, left = code.op.copy(), code.coef.copy(), code.left.copy()
         first, last = code.start[nodes], code.start[nodes + 1] - 1

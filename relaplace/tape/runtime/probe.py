@@ -7,17 +7,12 @@ from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.stage import VALUE
 from relaplace.tape.runtime.replay import Replay
-from relaplace.tape.scalar.operations import CODES, DOT, OPERATIONS
-
-# The slope of a kink, such as that of abs, is one of these too.
-_STEPS = [CODES[name] for name, each in OPERATIONS.items() if set(each.partials) == {"0"}]
+from relaplace.tape.scalar.operations import DOT
+from relaplace.tape.tracing.blame import STEPS
 
 
 def _values(program: Program, flat: Floats) -> Floats:
-    replay = Replay(program)
-    replay.set_fixed(flat[: program.n_fixed])
-    replay.set_random(flat[program.n_fixed :])
-    return replay.update(np.arange(program.stages[VALUE], program.stages[-1]))
+    return Replay(program).at(flat).update(np.arange(program.stages[VALUE], program.stages[-1]))
 
 
 def summands(program: Program, flat: Floats) -> Floats:
@@ -39,7 +34,7 @@ def summands(program: Program, flat: Floats) -> Floats:
 
 def may_jump(program: Program, first: Floats, second: Floats) -> bool:
     """Whether a step changes between two points, or an external function may hide one."""
-    steps = np.isin(program.code.op, _STEPS)
+    steps = STEPS[program.code.op]  # the slope of a kink, such as that of abs, is one too
     before, after = (_values(program, flat)[steps] for flat in (first, second))
     hidden = any(not call.thread_safe for _, _, call in program.calls)
     return hidden or bool((np.abs(before - after) > 0).any())

@@ -3,9 +3,10 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from relaplace.support.cores import in_background
 from relaplace.support.types import Floats, Indices
@@ -33,6 +34,13 @@ class Replay:
         self._pullbacks: list[tuple[Pullback, int]] = []
         self._done = FIXED_ONLY
         self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
+
+    def at(self, inputs: Floats) -> Self:
+        """Set the fixed inputs and the random ones, from one vector."""
+        with np.errstate(all="ignore"):
+            self.set_fixed(inputs[: self.program.n_fixed])
+        self.set_random(inputs[self.program.n_fixed :])
+        return self
 
     def set_fixed(self, fixed: Floats) -> None:
         self._values[self.program.fixed] = fixed
@@ -87,9 +95,8 @@ class Replay:
 
     def pull_fixed(self) -> Floats:
         last = self._stages[VALUE]
-        for (node, count, _), (pullback, size) in zip(
-            reversed(self.program.calls), reversed(self._pullbacks), strict=True
-        ):
+        calls = list(zip(self.program.calls, self._pullbacks, strict=True))
+        for (node, count, _), (pullback, size) in reversed(calls):
             self._reverse(node + 1 + count, last)
             weights = self._take(slice(node + 1, node + 1 + count))
             if weights.any():
@@ -128,6 +135,12 @@ class Replay:
             filled = rows[0][done]
             yield rows[0][: done + 1], rows[1][:filled], rows[2][:filled]
             scale, node = scale[done:], node[done:]
+
+    def whole_jacobian(self, chosen: Any = slice(None)) -> sparse.csr_array:
+        """The same as one matrix."""
+        width = self.program.n_random
+        chunks = [sparse.csr_array(x[::-1], (len(x[0]) - 1, width)) for x in self.jacobian(chosen)]
+        return sparse.vstack([sparse.csr_array((0, width)), *chunks], format="csr")
 
     def update(self, nodes: Indices) -> Floats:
         """Evaluate these nodes alone, in order. Gives every node's value, to read or to change."""

@@ -171,11 +171,8 @@ def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: in
     """The directional derivatives of nodes [first, last)."""
     code, v, t = unchecked(arrays), pointer(values, 0), pointer(tangents, 0)
     for node in range(first, last):
-        begin, end, product = (
-            int64(code.start[node]),
-            int64(code.start[node + 1]),
-            code.op[node] == DOT,
-        )
+        begin, end = int64(code.start[node]), int64(code.start[node + 1])
+        product = code.op[node] == DOT
         total = 0.0
         for at in range(begin, end):
             change = t[code.left[at]] * v[code.right[at]]

@@ -16,17 +16,9 @@ ndtr = special_function(cython_special, "ndtr")
 ndtri = special_function(cython_special, "ndtri")
 log_ndtr = special_function(cython_special, "log_ndtr")
 
+_BERNOULLI = (1, 6), (-1, 30), (1, 42), (-1, 30), (5, 66), (-691, 2730), (7, 6), (-3617, 510)
 # B₂ⱼ / (2j (2j − 1)), the coefficients of x^(1 − 2j) in Stirling's series.
-STIRLING = (
-    1 / 12,
-    -1 / 360,
-    1 / 1260,
-    -1 / 1680,
-    1 / 1188,
-    -691 / 360360,
-    1 / 156,
-    -3617 / 122400,
-)
+STIRLING = tuple(a / (b * 2 * j * (2 * j - 1)) for j, (a, b) in enumerate(_BERNOULLI, 1))
 _EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
 _ASYMPTOTIC = 12.0  # from here, plus the order, those terms reach double precision
 

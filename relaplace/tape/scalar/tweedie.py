@@ -9,20 +9,9 @@ import math
 from collections.abc import Callable
 
 from relaplace.support.jit import helper, inlined, kernel
+from relaplace.tape.scalar import jets
 from relaplace.tape.scalar.incomplete import expm1_gap, log_tail, stirling_error
-from relaplace.tape.scalar.jets import (
-    Jet,
-    constant,
-    exp,
-    log,
-    log1mexp,
-    log1p,
-    logaddexp,
-    matters,
-    partial,
-    seeds,
-    value,
-)
+from relaplace.tape.scalar.jets import Jet
 
 Term = Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]
 
@@ -37,41 +26,41 @@ _NEAR_POISSON = 0.01
 @kernel
 def tweedie_deviance(order: int, axes: int, x: float, y: float, w: float) -> float:
     """Half the unit deviance over xʳ, in (u, power)."""
-    u, power, _ = seeds(order, axes, x, y, w)
-    return partial(_scaled_gap(u, 2.0 - power) + _scaled_gap(-u, power - 1.0))
+    u, power, _ = jets.seeds(order, axes, x, y, w)
+    return jets.partial(_scaled_gap(u, 2.0 - power) + _scaled_gap(-u, power - 1.0))
 
 
 @kernel
 def log_tweedie_peak(order: int, axes: int, x: float, y: float, w: float) -> float:
     """The log of x times the density at x, were x the mean, in (g, power)."""
-    g, power, _ = seeds(order, axes, x, y, w)
-    return partial(_log_peak(g, power, constant(g, 0.0), False))
+    g, power, _ = jets.seeds(order, axes, x, y, w)
+    return jets.partial(_log_peak(g, power, jets.constant(g, 0.0), False))
 
 
 @kernel
 def log_tweedie_lower(order: int, axes: int, x: float, y: float, w: float) -> float:
     """log P(X ≤ x), in (g, power, u)."""
-    g, power, u = seeds(order, axes, x, y, w)
-    return partial(_log_tail(g, power, u, False))
+    g, power, u = jets.seeds(order, axes, x, y, w)
+    return jets.partial(_log_tail(g, power, u, False))
 
 
 @kernel
 def log_tweedie_upper(order: int, axes: int, x: float, y: float, w: float) -> float:
     """log P(X > x), in (g, power, u)."""
-    g, power, u = seeds(order, axes, x, y, w)
-    return partial(_log_tail(g, power, u, True))
+    g, power, u = jets.seeds(order, axes, x, y, w)
+    return jets.partial(_log_tail(g, power, u, True))
 
 
 @helper
 def _scaled_gap(u: Jet, r: Jet) -> Jet:
     """(eʳᵘ − 1 − r u) / r, which is smooth through r = 0."""
     product = r * u
-    if not abs(value(product)) < 0.5:
+    if not abs(jets.value(product)) < 0.5:
         return expm1_gap(product) / r
     total = term = 0.5 * product * u
     for k in range(3, 30):
         term *= product * (1.0 / k)
-        if k > 5 and not matters(term, total):
+        if k > 5 and not jets.matters(term, total):
             break
         total += term
     return total
@@ -80,19 +69,19 @@ def _scaled_gap(u: Jet, r: Jet) -> Jet:
 @inlined
 def _log_poisson(j: Jet, log_ratio: Jet) -> Jet:
     """The log probability of j, where `log_ratio` is log(mean / j)."""
-    return -j * expm1_gap(log_ratio) - stirling_error(j) - 0.5 * (log(j) + _LOG_TWO_PI)
+    return -j * expm1_gap(log_ratio) - stirling_error(j) - 0.5 * (jets.log(j) + _LOG_TWO_PI)
 
 
 @helper
 def _density_term(j: Jet, w: Jet, r: Jet, s: Jet, u: Jet, upper: bool) -> Jet:
     each = r / s
     errors = stirling_error(j) + stirling_error(j * each)
-    return 0.5 * log(each) - _LOG_TWO_PI - j * expm1_gap(-w) / s - errors
+    return 0.5 * jets.log(each) - _LOG_TWO_PI - j * expm1_gap(-w) / s - errors
 
 
 @helper
 def _log_gamma_tail(shape: Jet, t: Jet, upper: bool) -> Jet:
-    endless = constant(t, math.inf)
+    endless = jets.constant(t, math.inf)
     return log_tail(endless, shape, -t) if upper else log_tail(shape, endless, t)
 
 
@@ -109,9 +98,9 @@ def _tail_term(j: Jet, w: Jet, r: Jet, s: Jet, u: Jet, upper: bool) -> Jet:
     beyond = t > 0.0 or j == 1.0
     passes = _log_gamma_tail(j * r / s, t, beyond)
     if j > 1.0:
-        earlier = _log_gamma_tail((j - 1.0) * r / s, t - log1p(-1.0 / j), beyond)
+        earlier = _log_gamma_tail((j - 1.0) * r / s, t - jets.log1p(-1.0 / j), beyond)
         passes, other = (passes, earlier) if beyond else (earlier, passes)
-        passes += log1mexp(other - passes)
+        passes += jets.log1mexp(other - passes)
     return passes + _log_gamma_tail(j, r * u - w, not upper)
 
 
@@ -119,37 +108,40 @@ def _summing(term: Term) -> Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]:
     @helper
     def log_sum(g: Jet, r: Jet, s: Jet, u: Jet, centre: Jet, upper: bool) -> Jet:
         """Go outwards from w = centre. A wide bell's sum is its integral, in far fewer steps."""
-        log_peak = g - log(r)
-        middle = exp(log_peak + centre)
+        log_peak = g - jets.log(r)
+        middle = jets.exp(log_peak + centre)
         wide = middle * s > 6.0 and middle > 100.0 * s
-        log_step = 0.5 * (log(s) - log_peak - centre) + math.log(_STEP)
-        step, first = exp(log_step), max(value(middle) // 1.0, 1.0)
-        top, total = constant(g, -math.inf), constant(g, 0.0)  # the sum is total · exp(top)
+        log_step = 0.5 * (jets.log(s) - log_peak - centre) + math.log(_STEP)
+        step, first = jets.exp(log_step), max(jets.value(middle) // 1.0, 1.0)
+        top, total = (
+            jets.constant(g, -math.inf),
+            jets.constant(g, 0.0),
+        )  # the sum is total · exp(top)
         for side in (1, -1):
             for k in range(side < 0, _MOST_TERMS):
                 if wide:
                     w = centre + side * k * step
-                    j = exp(log_peak + w)
+                    j = jets.exp(log_peak + w)
                     each = log_peak + w + log_step
                 elif first + side * k >= 1.0:
-                    j = constant(g, first + side * k)
+                    j = jets.constant(g, first + side * k)
                     # Every term shares one rounding error, which then only shifts the bell.
                     w = math.log(first) - log_peak + math.log1p(side * k / first)
-                    each = constant(g, 0.0)
+                    each = jets.constant(g, 0.0)
                 else:
                     break
                 each += term(j, w, r, s, u, upper)
                 if each > top + _NEGLIGIBLE:
-                    top, total = each, constant(g, 1.0)
+                    top, total = each, jets.constant(g, 1.0)
                 elif each > top:
-                    top, total = each, 1.0 + total * exp(top - each)
+                    top, total = each, 1.0 + total * jets.exp(top - each)
                 elif each > top - _NEGLIGIBLE:
-                    total += exp(each - top)
+                    total += jets.exp(each - top)
                 elif k > 1:
                     break
             else:
                 return math.nan
-        return top + log(total)
+        return top + jets.log(total)
 
     return log_sum
 
@@ -165,34 +157,34 @@ def _direct_peak(g: Jet, r: Jet, s: Jet, u: Jet, upper: bool) -> Jet:
 @helper
 def _direct_tail(g: Jet, r: Jet, s: Jet, u: Jet, upper: bool) -> Jet:
     """The tail away from the mean is summed, unless it is the larger by far."""
-    side, centre, tail = u < 0.0, constant(g, 0.0), constant(g, 0.0)
+    side, centre, tail = u < 0.0, jets.constant(g, 0.0), jets.constant(g, 0.0)
     for _ in range(2):
         tail = _sum_tail(g, r, s, u, centre, side)
         if not side and s >= _NEAR_POISSON:
-            tail = logaddexp(tail, -exp(g + r * u) / r)
+            tail = jets.logaddexp(tail, -jets.exp(g + r * u) / r)
         if side or not tail > -0.1:
             break
         side, centre = True, r * u if s >= _NEAR_POISSON else -s * u
-    return tail if side == upper else log1mexp(tail)
+    return tail if side == upper else jets.log1mexp(tail)
 
 
 def _up_to_gamma(direct: Callable[..., Jet]) -> Callable[[Jet, Jet, Jet, bool], Jet]:
     @helper
     def function(g: Jet, power: Jet, u: Jet, upper: bool) -> Jet:
         """J is infinite at a power of 2, but the sum is smooth there, and is extrapolated to it."""
-        if not (power > 1.0 and power <= 2.0 and math.isfinite(value(g) + value(u))):
+        if not (power > 1.0 and power <= 2.0 and math.isfinite(jets.value(g) + jets.value(u))):
             return math.nan
         r = 2.0 - power
-        spacing = _NEAR_GAMMA * math.exp(min(value(g), 0.0)) / (1.0 + abs(value(u)))
+        spacing = _NEAR_GAMMA * math.exp(min(jets.value(g), 0.0)) / (1.0 + abs(jets.value(u)))
         if r >= spacing:
             return direct(g, r, power - 1.0, u, upper)
-        total = constant(g, 0.0)
+        total = jets.constant(g, 0.0)
         for i in range(1, 6):
-            weight = constant(g, 1.0)
+            weight = jets.constant(g, 1.0)
             for k in range(1, 6):
                 if k != i:
                     weight *= (r / spacing - k) / (i - k)
-            node = constant(g, i * spacing)
+            node = jets.constant(g, i * spacing)
             total += weight * direct(g, node, 1.0 - node, u, upper)
         return total
 

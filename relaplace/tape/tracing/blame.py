@@ -8,22 +8,13 @@ from numpy.typing import NDArray
 
 from relaplace.support.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Floats
-from relaplace.tape.scalar.operations import (
-    DOT,
-    FIRST_FUNCTION,
-    GUARDED_DOT,
-    NAMES,
-    OPERATIONS,
-    RESULT,
-    SUBTRACT,
-    SUM,
-)
+from relaplace.tape.scalar import operations as ops
 from relaplace.tape.tracing.sites import Site
 from relaplace.tape.tracing.trace import Arrays, Trace
 
 # By opcode, whether an operation is a step function.
 STEPS = np.array(
-    [False] * FIRST_FUNCTION + [set(each.partials) == {"0"} for each in OPERATIONS.values()]
+    [False] * ops.FIRST_FUNCTION + [set(each.partials) == {"0"} for each in ops.OPERATIONS.values()]
 )
 
 
@@ -53,13 +44,13 @@ def first_fault(trace: Trace, root: int) -> Fault:
     node = root
     while True:
         op = arrays.op[node]
-        source = max(call for call in trace.calls if call < node) if op == RESULT else node
+        source = max(call for call in trace.calls if call < node) if op == ops.RESULT else node
         operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
         given = np.where(
             operands > 0, values[operands.clip(0)], arrays.constants[-operands.clip(None, 0)]
         )
         bad = ~np.isfinite(given)
-        if op == GUARDED_DOT:
+        if op == ops.GUARDED_DOT:
             bad &= np.repeat(given[::2] != 0, 2)
         # Infinity may be harmless, as in exp(−inf); NaN never is.
         suspects = operands[np.isnan(given) & bad] if np.isnan(given[bad]).any() else operands[bad]
@@ -70,8 +61,10 @@ def first_fault(trace: Trace, root: int) -> Fault:
     if len(suspects):
         at = int(np.flatnonzero(operands == suspects[suspects <= 0][0])[0])
         what = f"the data or a constant holds {_number(given[at])}"
-        index = index or ((at // (1 + (op in (DOT, GUARDED_DOT))),) if len(operands) > 3 else ())
-    elif op == RESULT:
+        index = index or (
+            (at // (1 + (op in (ops.DOT, ops.GUARDED_DOT))),) if len(operands) > 3 else ()
+        )
+    elif op == ops.RESULT:
         what = f"{trace.calls[source].name} failed, or gave {_number(values[node])}"
     else:
         what = _describe(op, given)
@@ -80,13 +73,13 @@ def first_fault(trace: Trace, root: int) -> Fault:
 
 
 def _describe(op: int, operands: Floats) -> str:
-    if op in (SUM, SUBTRACT, DOT, GUARDED_DOT):
+    if op in (ops.SUM, ops.SUBTRACT, ops.DOT, ops.GUARDED_DOT):
         return f"arithmetic overflows on {_number(np.abs(operands).max())}"
-    if NAMES[op] == "nonnegative":
+    if ops.NAMES[op] == "nonnegative":
         return f"an argument is out of its range, by {_number(-operands[0])}"
-    if NAMES[op] == "reciprocal":
+    if ops.NAMES[op] == "reciprocal":
         return f"division by {_number(operands[0])}"
-    return f"{NAMES[op]} of {' and '.join(map(_number, operands))}"
+    return f"{ops.NAMES[op]} of {' and '.join(map(_number, operands))}"
 
 
 def _number(value: float) -> str:
@@ -144,7 +137,7 @@ def _mark(arrays: Arrays, stops: Bools, reached: Bools, root: int, zeros_cut: bo
         op, begin = trace.op[node], trace.start[node]
         if reached[node] and not stops[node]:
             for at in range(begin, trace.start[node + 1]):
-                if zeros_cut and (op == DOT or op == GUARDED_DOT):
+                if zeros_cut and (op == ops.DOT or op == ops.GUARDED_DOT):
                     partner = trace.operands[begin + ((at - begin) ^ 1)]
                     if partner <= 0 and trace.constants[-partner] == 0.0:
                         continue
@@ -176,12 +169,12 @@ def _widest(
             if width[operand]:
                 total += width[operand]
                 first, last = min(first, low[operand]), max(last, high[operand])
-                if (op == DOT or op == GUARDED_DOT) and (at - begin) & 1:
+                if (op == ops.DOT or op == ops.GUARDED_DOT) and (at - begin) & 1:
                     partner = max(trace.operands[at - 1], 0)
                     if min(width[operand], width[partner]) > best:
                         best, found = min(width[operand], width[partner]), (node, operand, partner)
         if total:
             width[node], low[node], high[node] = min(total, last - first + 1), first, last
-            if op >= FIRST_FUNCTION and width[node] > best:
+            if op >= ops.FIRST_FUNCTION and width[node] > best:
                 best, found = int64(width[node]), (node, node, node)
     return found

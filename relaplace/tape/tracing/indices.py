@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.support.errors import ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.tape.tracing.data import as_floats
 from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
 from relaplace.tape.tracing.trace import Trace
@@ -63,12 +63,11 @@ def notice_missing(tape: Trace, shape: tuple[int, ...], index: Any) -> None:
 def notice_masked(index: Any) -> None:
     """NumPy uses what lies under a mask. That does no harm in a condition that is false there."""
     if getattr(index, "dtype", None) != np.dtype(bool) or np.asarray(index)[index.mask].any():
-        warnings.warn(
+        warn(
             "an index or a condition has masked elements, and the values under the mask are used, "
             f"as in NumPy.\n  {current_site()}\nDrop those rows, or say what stands for them, as "
             "with np.ma.filled(condition, False).",
             RuntimeWarning,
-            stacklevel=2,
         )
 
 

@@ -19,27 +19,14 @@ from numpy.typing import NDArray
 from relaplace.support import memory
 from relaplace.support.jit import inlined, int64, kernel, unchecked
 from relaplace.support.types import Bools, Bytes, Floats, Ids
-from relaplace.tape.scalar.operations import (
-    CALL,
-    CODES,
-    DOT,
-    FIRST_FUNCTION,
-    FIXED,
-    GUARDED_DOT,
-    INPUT,
-    RANDOM,
-    RESULT,
-    SUBTRACT,
-    SUM,
-    evaluate,
-)
+from relaplace.tape.scalar import operations as ops
 from relaplace.tape.tracing.calls import Call
 from relaplace.tape.tracing.sites import Site, current_site, user_frame
 
 _BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
-_RECIPROCAL = CODES["reciprocal"]
+_RECIPROCAL = ops.CODES["reciprocal"]
 
 
 class Arrays(NamedTuple):
@@ -62,7 +49,7 @@ class Trace:
         self.warns = warns  # of doubtful indices, which a repeated record need not
         self.warned: set[tuple[str, int]] = set()  # each file and line
         first = 1 + len(fixed) + len(random)
-        self._op = array("B", bytes([INPUT]) * first)
+        self._op = array("B", bytes([ops.INPUT]) * first)
         self._start = array("i", [0]) * (first + 1)
         self._operands = array("i")
         self._constants = array("d", [0.0])
@@ -72,7 +59,7 @@ class Trace:
         self._blocks: list[Any] = []
         # Values at the starting point, and what each depends on; extended only when asked for.
         self._values = array("d", np.concatenate([[0.0], fixed, random]).tobytes())
-        self._kinds = array("B", [0] + [FIXED] * len(fixed) + [RANDOM] * len(random))
+        self._kinds = array("B", [0] + [ops.FIXED] * len(fixed) + [ops.RANDOM] * len(random))
 
     def __len__(self) -> int:
         return len(self._op)
@@ -135,12 +122,12 @@ class Trace:
     def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
         """Record an external function of fixed inputs, whose results here are known."""
         self._catch_up()
-        node = int(self.block(CALL, operands))
+        node = int(self.block(ops.CALL, operands))
         self.calls[node] = call
         # Each result's operand is the node before it, so those that are used stay in one run.
-        ids = self.block(RESULT, np.arange(node, node + results.size, dtype=np.int32)[:, None])
+        ids = self.block(ops.RESULT, np.arange(node, node + results.size, dtype=np.int32)[:, None])
         _extend(self._values, np.append(0.0, results))
-        self._kinds.frombytes(bytes([FIXED]) * (results.size + 1))
+        self._kinds.frombytes(bytes([ops.FIXED]) * (results.size + 1))
         return ids
 
     def reserve(self, operands: int) -> None:
@@ -213,7 +200,7 @@ def node_at(trace: Arrays, at: int) -> int:
 @inlined
 def is_quotient(trace: Arrays, node: int) -> bool:
     begin = trace.start[node]
-    if trace.op[node] != DOT or trace.start[node + 1] != begin + 2:
+    if trace.op[node] != ops.DOT or trace.start[node + 1] != begin + 2:
         return False
     return bool(trace.op[node_at(trace, int64(begin + 1))] == _RECIPROCAL)
 
@@ -225,26 +212,26 @@ def _evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int) -> None:
     for node in range(first, len(values)):
         op, begin, end = int64(trace.op[node]), trace.start[node], trace.start[node + 1]
         total = 0.0
-        if op == SUM:
+        if op == ops.SUM:
             for at in range(begin, end):
                 total += _operand(trace, values, at)
         elif is_quotient(trace, node):
             divisor = _operand(trace, values, trace.start[trace.operands[begin + 1]])
             total = _operand(trace, values, begin) / divisor
-        elif op == DOT or op == GUARDED_DOT:
+        elif op == ops.DOT or op == ops.GUARDED_DOT:
             for at in range(begin, end, 2):
                 weight = _operand(trace, values, at)
-                if op == DOT or weight != 0.0:
+                if op == ops.DOT or weight != 0.0:
                     total += weight * _operand(trace, values, at + 1)
         else:
             x = _operand(trace, values, int64(begin))
             y = _operand(trace, values, min(begin + 1, end - 1))
-            if op == SUBTRACT:
+            if op == ops.SUBTRACT:
                 total = x - y
-            elif op >= FIRST_FUNCTION:
-                total = evaluate(op, x, y, _operand(trace, values, end - 1))
+            elif op >= ops.FIRST_FUNCTION:
+                total = ops.evaluate(op, x, y, _operand(trace, values, end - 1))
         values[node] = total
-        if op == CALL:
-            kinds[node] = FIXED  # its results are not worked out here, so they are no constants
+        if op == ops.CALL:
+            kinds[node] = ops.FIXED  # its results are not worked out here, so they are no constants
         for at in range(begin, end):
             kinds[node] |= kinds[node_at(trace, int64(at))]

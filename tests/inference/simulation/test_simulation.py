@@ -57,7 +57,7 @@ def test_states_are_drawn_in_the_order_of_their_dependence(name):
 def test_a_nonlinear_model_follows_its_own_equations():
     fit = skate.build(skate.example(), "text").fit()
     new = rl.simulate(fit, 1)
-    p = rl.parameters.Values(dict(fit.estimate) | {"log_n": new["log_n"]})
+    p = rl.definition.parameters.Values(dict(fit.estimate) | {"log_n": new["log_n"]})
     survey = fit._details.model.definition.data
     cost = skate.by_states(p, survey, fit.estimate["sigma"], 1.0)[1]
     squares = 2 * (cost - 35 * np.log(fit.estimate["sigma"] * np.sqrt(2 * np.pi)).sum())
