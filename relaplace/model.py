@@ -135,9 +135,8 @@ class Model:
                     usable = np.where(np.isfinite(earlier[name]), earlier[name], own)
                     start[name] = np.clip(usable, *parameters.limits.get(name, (-np.inf, np.inf)))
         elif start is not None and not isinstance(start, Mapping):
-            raise mistake(
-                "`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.'
-            )
+            what = "`start` must be a dict by parameter name, or a Fit."
+            raise mistake(what, 'Write {"mu": 1.0}.')
         else:
             parameters.require_movable(start or {})
         return parameters.restart(start) if start else parameters.start
@@ -162,6 +161,5 @@ def _check_signature(nll: Any) -> None:
     try:
         inspect.signature(nll).bind(None, None)
     except TypeError:
-        raise mistake(
-            "the model must be a function of two arguments.", "Write def nll(p, data)."
-        ) from None
+        what = "the model must be a function of two arguments."
+        raise mistake(what, "Write def nll(p, data).") from None

@@ -157,9 +157,8 @@ def _latex(rows: Rows, labels: list[bool]) -> str:
     head = " & ".join(cell(name, True) for name in rows[0])
     body = [" & ".join(map(cell, row, labels)) + r" \\" for row in rows[1:]]
     begin = r"\begin{tabular}{" + "".join("l" if label else "r" for label in labels) + "}"
-    return "\n".join(
-        [begin, r"\hline", head + r" \\", r"\hline", *body, r"\hline", r"\end{tabular}"]
-    )
+    lines = [begin, r"\hline", head + r" \\", r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return "\n".join(lines)
 
 
 def _html(rows: Rows, labels: list[bool]) -> str:

@@ -102,6 +102,5 @@ def _panels(draw: Callable[..., Any], posterior: rl.Posterior, rows: list[str]) 
     across = min(math.ceil(len(rows) ** 0.5), 4)
     down = math.ceil(len(rows) / across)
     figure = pyplot.figure(figsize=(3.4 * across, 2.3 * down), layout="constrained")
-    return [
-        draw(posterior, x, ax=figure.add_subplot(down, across, k)) for k, x in enumerate(rows, 1)
-    ]
+    axes = (figure.add_subplot(down, across, k) for k in range(1, len(rows) + 1))
+    return [draw(posterior, row, ax=ax) for row, ax in zip(rows, axes, strict=True)]

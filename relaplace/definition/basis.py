@@ -63,9 +63,8 @@ class Basis:
     def joined(self, other: "Basis") -> "Basis":
         """With one over other slots."""
         matrix = linalg.block_diag(self.matrix, other.matrix)
-        return Basis(
-            np.append(self.slots, other.slots), matrix, np.append(self.aliased, other.aliased)
-        )
+        slots = np.append(self.slots, other.slots)
+        return Basis(slots, matrix, np.append(self.aliased, other.aliased))
 
 
 NATURAL = Basis(np.empty(0, np.intp), np.empty((0, 0)), np.empty(0, np.intp))

@@ -11,6 +11,7 @@ import numpy as np
 from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import Parameters
 from relaplace.definition.statements import Term, ids_in
+from relaplace.dist.family import broadcasts
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import compile_program
@@ -139,10 +140,7 @@ def _design(
         for term in terms:
             y = np.ones(term.values.shape) if (data := _data(term)) is None else np.arcsinh(data)
             for leaf in term.distribution.parameter_arrays():
-                fits = all(
-                    a in (1, b) for a, b in zip(leaf.shape[::-1], y.shape[::-1], strict=False)
-                )
-                if isinstance(leaf, Traced) and fits and leaf.ndim <= y.ndim:
+                if isinstance(leaf, Traced) and broadcasts(leaf.shape, y.shape):
                     ids = np.broadcast_to(leaf.ids, y.shape)
                     kept = ~np.isnan(y) & (recorded.trace.kinds(ids) & RANDOM > 0)
                     roots.append(ids[kept])

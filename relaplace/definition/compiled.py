@@ -157,14 +157,11 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     function.require_terms_used(recorded)
     reported = recorded.reports
     for name in reported.keys() & parameters.starts.keys():
-        raise mistake(
-            f"{name} is both a parameter and a reported name.",
-            "Parameters need no reporting; leave it out, or rename it.",
-        )
+        what = f"{name} is both a parameter and a reported name."
+        raise mistake(what, "Parameters need no reporting; leave it out, or rename it.")
     shapes = {name: ids.shape for name, ids in reported.items()}
-    axes = axes_of(
-        {name: start.shape for name, start in parameters.starts.items()} | shapes, labels
-    )
+    of_parameters = {name: start.shape for name, start in parameters.starts.items()}
+    axes = axes_of(of_parameters | shapes, labels)
     unmodelled, phis = roles.unmodelled(recorded, parameters), roles.autocorrelations(recorded)
     flags = record_flags(recorded)
     slips, subject = not_random(recorded, parameters), subject_of(recorded, parameters)

@@ -47,9 +47,8 @@ def with_fixed_decorrelated(model: Compiled) -> Compiled | None:
     parameters, design = model.parameters, Design(model.joint.program)
     summed = design.summands[: parameters.n_fixed]
     free = np.isinf(parameters.lower) & np.isinf(parameters.upper)
-    return _rebased(
-        model, decorrelating(design, *map(np.flatnonzero, (summed & free, summed & ~free)))
-    )
+    unbounded, bounded = np.flatnonzero(summed & free), np.flatnonzero(summed & ~free)
+    return _rebased(model, decorrelating(design, unbounded, bounded))
 
 
 def _rebased(model: Compiled, basis: Basis) -> Compiled | None:

@@ -43,10 +43,8 @@ def _checked(name: str, shape: tuple[int, ...], given: Any) -> Axes:
             if any(len(set(map(str, axis))) < len(axis) for axis in axes):
                 raise mistake(f"`labels` for {name} repeats a label.", "Each row needs its own.")
             return axes
-    raise mistake(
-        f"`labels` for {name} does not fit its shape, {shape}.",
-        "Give one list for each axis, with one label for each position along it.",
-    )
+    what = f"`labels` for {name} does not fit its shape, {shape}."
+    raise mistake(what, "Give one list for each axis, with one label for each position along it.")
 
 
 def _plain(label: Any) -> int | float | str:

@@ -128,10 +128,8 @@ class Parameters:
         for name in self._named("start", given):
             value = self.shaped("`start`", name, _numbers(f"the start of {name}", given[name]))
             if not len(self.owners[name]) and not np.array_equal(value, self.starts[name]):
-                raise mistake(
-                    f"`start` gives {name} a new value, but it is frozen.",
-                    "Build the Model again, with that value in `parameters`.",
-                )
+                what = f"`start` gives {name} a new value, but it is frozen."
+                raise mistake(what, "Build the Model again, with that value in `parameters`.")
 
     def unflatten(self, flat: Any) -> dict[str, Any]:
         """Each parameter in its shape, from plain or traced values."""
@@ -165,10 +163,8 @@ class Parameters:
                 return np.broadcast_to(value, shape)
         except ValueError:
             pass
-        raise mistake(
-            f"{what} for {name} has shape {value.shape}, but {name} has shape {shape}.",
-            "Give one value for each element.",
-        )
+        what = f"{what} for {name} has shape {value.shape}, but {name} has shape {shape}."
+        raise mistake(what, "Give one value for each element.")
 
     def _named(self, argument: str, names: Any) -> list[str]:
         if names is not None and not isinstance(names, Iterable):
@@ -188,10 +184,8 @@ class Parameters:
     def _assign(self, name: str, frozen: Any, tied: Any, first: int) -> tuple[Any, Any]:
         mask = np.asarray(frozen.get(name, False))
         if mask.dtype != bool and mask.size:
-            raise mistake(
-                f"`frozen` for {name} must be a mask of True and False.",
-                "True holds an element, at the value that `parameters` gives it.",
-            )
+            what = f"`frozen` for {name} must be a mask of True and False."
+            raise mistake(what, "True holds an element, at the value that `parameters` gives it.")
         free = ~self.shaped("`frozen`", name, mask.astype(bool), exact=True).ravel()
         slots, owners = np.full(free.size, FROZEN), np.flatnonzero(free)
         if name not in tied:
@@ -200,9 +194,8 @@ class Parameters:
         groups = _numbers(f"`tied` for {name}", tied[name])
         groups = self.shaped("`tied`", name, groups, exact=True).ravel()
         if not (np.isfinite(groups) & (groups == np.round(groups))).all():
-            raise mistake(
-                f"`tied` for {name} must hold integers.", "Use `frozen` to hold elements."
-            )
+            what = f"`tied` for {name} must hold integers."
+            raise mistake(what, "Use `frozen` to hold elements.")
         if np.isin(groups[~free], groups[free]).any():
             what = f"a frozen element of {name} is tied to a free one."
             raise mistake(what, "Freeze the whole group, or give that element its own number.")
@@ -215,9 +208,8 @@ class Parameters:
             what = f"{name} is a random effect, and those cannot have bounds."
             raise mistake(what, "Transform it in the model, with np.exp or scipy.special.expit.")
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-            raise mistake(
-                f"`bounds` for {name} must be a pair.", "Write (lower, upper); None is no bound."
-            )
+            what = f"`bounds` for {name} must be a pair."
+            raise mistake(what, "Write (lower, upper); None is no bound.")
         sides = (np.asarray(side, object) for side in pair)
         lower, upper = (
             self.shaped("a bound", name, _numbers(f"a bound of {name}", _or_else(side, end)))
@@ -245,6 +237,5 @@ def _or_else(values: Any, default: float) -> Any:
 def _require(name: str, good: Any, value: Floats, fault: str, remedy: str) -> None:
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
-        raise mistake(
-            f"the start of {element_name(name, index)}, {value[index]:g}, {fault}.", remedy
-        )
+        what = f"the start of {element_name(name, index)}, {value[index]:g}, {fault}."
+        raise mistake(what, remedy)

@@ -113,10 +113,8 @@ def report(**quantities: Any) -> None:
         return
     for name, value in quantities.items():
         if name in statements.reports:
-            raise mistake(
-                f"{name} is reported twice.",
-                "Collect the values with np.stack, and report them once.",
-            )
+            what = f"{name} is reported twice."
+            raise mistake(what, "Collect the values with np.stack, and report them once.")
         value = lift(value)
         statements.reports[name] = value.copy() if hasattr(value, "copy") else value
 

@@ -10,7 +10,9 @@ class Distribution(ABC):
     With `sample(rng, size)` it can be simulated, and with `cdf(x)` it has residuals.
     """
 
-    discrete: bool | None = None  # whether its values are counts; None leaves it to `cdf` to show
+    # Residuals read these from `cdf` if they are left out. `Truncated` and the like need them.
+    discrete: bool | None = None  # whether its values are counts
+    support: tuple[Any, Any] | None = None  # the least and the greatest value
 
     @abstractmethod
     def logpdf(self, x: Any) -> Any:

@@ -155,9 +155,8 @@ class DirichletMultinomial(Counts):
         def small() -> Any:
             whole = alpha.sum(axis=-1, keepdims=True)
             each = np.where(x == 0, 0.0, x * np.log(alpha / whole) + formulas.log_rising(alpha, x))
-            return (
-                self._log_orderings(x) + each.sum(axis=-1) - formulas.log_rising(whole[..., 0], n)
-            )
+            normaliser = formulas.log_rising(whole[..., 0], n)
+            return self._log_orderings(x) + each.sum(axis=-1) - normaliser
 
         return formulas.choose(formulas.is_large(n), lambda: formulas.log_polya(x, alpha), small)
 

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import is_dataclass
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -24,17 +26,15 @@ class Custom(Univariate):
         _with_numbers(own, lambda number: self.arrays.append(lift(number)))
         self.discrete = self.has_atom_at_zero = bool(own.discrete)
         if values is not None:
-            self.shape = np.shape(self.map_parameters(_plain).logpdf(_plain(values)))
+            self.shape = np.shape(self.map_parameters(plain).logpdf(plain(values)))
             self.event_ndim = max(values.ndim - len(self.shape), 0)
 
     @property
     def name(self) -> str:
         return type(self.own).__name__
 
-    def _call(self, method: str, *arguments: Any) -> Any:
-        if not hasattr(self.own, method):
-            remedy = "Define sample(self, rng, size) to simulate, and cdf(self, x) for residuals."
-            raise mistake(f"{self.name} has no method {method}.", remedy)
+    def _member(self, name: str) -> Any:
+        """Of the user's object, with the parameters as they are now."""
         arrays = iter(self.arrays)
 
         def current(original: Any) -> Any:
@@ -42,23 +42,39 @@ class Custom(Univariate):
             new = next(arrays)
             return new if getattr(original, "dtype", np.dtype(int)).kind == "f" else original
 
-        return lift(getattr(_with_numbers(self.own, current), method)(*arguments))
+        if not hasattr(own := _with_numbers(self.own, current), name):
+            remedy = "Define sample(self, rng, size) to simulate, and cdf(self, x) for residuals."
+            raise mistake(f"{self.name} has no method {name}.", remedy)
+        return getattr(own, name)
+
+    def _within(self, x: Any) -> Any:
+        """A user's formula sees no missing value, and none outside the support that it states."""
+        if isinstance(x, np.ndarray | np.floating):
+            x = np.where(np.isnan(x), np.fmax.reduce(x, None, initial=0.0), x)[()]
+        return np.clip(x, *self.ends()) if self.own.support else x
+
+    def ends(self) -> tuple[Any, Any]:
+        return self._member("support") or (-np.inf, np.inf)
+
+    def outside(self, x: Any) -> Any:
+        return (x < self.ends()[0]) | (x > self.ends()[1]) if self.own.support else False
 
     def log_density(self, x: Any) -> Any:
-        return self._call("logpdf", x)
+        return lift(self._member("logpdf")(self._within(x)))
 
     def tail(self, x: Any, upper: bool) -> Any:
-        lower = self._call("cdf", np.floor(x) if self.discrete else x)
+        lower = lift(self._member("cdf")(self._within(np.floor(x) if self.discrete else x)))
+        lower = np.where(self.outside(x), x > self.ends()[1], lower)
         return 1 - lower if upper else lower
 
     def log_tail(self, x: Any, upper: bool) -> Any:
         return np.log(self.tail(x, upper))
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
-        draws = self._call("sample", rng, shape)
+        draws = lift(self._member("sample")(rng, shape))
         if draws.shape[: len(shape)] != shape or draws.ndim != len(shape) + self.event_ndim:
             what = f"{self.name}.sample gives shape {draws.shape} for the size {shape}."
-            raise mistake(what, "Give one draw for each element of what logpdf returns.")
+            raise mistake(what, "Give `size` draws, and leave the sum over draws out of logpdf.")
         return draws
 
     def batch_shape(self) -> Shape:
@@ -83,7 +99,7 @@ def as_family(distribution: Any, values: Any = None) -> Any:
     return Custom(distribution, values) if is_own else distribution
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     return value.current()[()] if isinstance(value, Traced) else value
 
 
@@ -91,11 +107,13 @@ def _with_numbers(thing: Any, function: Callable[[Any], Any]) -> Any:
     """A copy in which `function` has replaced each number and each array of them."""
     if isinstance(thing, Traced | np.ndarray | np.number | float | int):
         return function(thing) if np.dtype(getattr(thing, "dtype", int)).kind in "biuf" else thing
-    if type(thing) in (list, tuple):
-        return type(thing)(_with_numbers(each, function) for each in thing)
+    if isinstance(thing, list | tuple):
+        return getattr(thing, "_make", type(thing))(_with_numbers(x, function) for x in thing)
     if type(thing) is dict:
         return {key: _with_numbers(each, function) for key, each in thing.items()}
-    if isinstance(thing, Distribution):
-        thing = copy.copy(thing)
-        thing.__dict__.update(_with_numbers(vars(thing), function))
+    if isinstance(thing, Distribution | SimpleNamespace) or is_dataclass(type(thing)):
+        state, thing = object.__getstate__(thing) or {}, copy.copy(thing)
+        for attributes in state if isinstance(state, tuple) else [state]:  # the second are slots
+            for name, value in _with_numbers(attributes or {}, function).items():
+                object.__setattr__(thing, name, value)
     return thing

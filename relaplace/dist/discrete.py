@@ -256,9 +256,8 @@ class BetaBinomial(_OutOfTrials):
         logs = np.where(counts > each.n, -np.inf, each.log_density(counts))
         below = counts <= k[..., None]
         # The larger tail is one minus the smaller, which keeps the digits of a log near zero.
-        wanted, other = (
-            log_sum(np.where(below == side, logs, -np.inf)) for side in (not upper, upper)
-        )
+        wanted = log_sum(np.where(below != upper, logs, -np.inf))
+        other = log_sum(np.where(below == upper, logs, -np.inf))
         return np.where(np.isnan(k), np.nan, np.where(other < wanted, log1mexp(other), wanted))
 
     def _log_positive(self) -> Any:

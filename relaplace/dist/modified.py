@@ -6,7 +6,7 @@ import numpy as np
 
 from relaplace.dist.base import Distribution
 from relaplace.dist.counts import as_counts, snapped
-from relaplace.dist.custom import as_family
+from relaplace.dist.custom import as_family, plain
 from relaplace.dist.family import PROBABILITY, TINY, Generator, Univariate, guards
 from relaplace.dist.formulas import choose, log1mexp
 from relaplace.support.types import Shape
@@ -14,6 +14,7 @@ from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import Traced, lift, tape_of
 
 _NARROW = 3e-3  # an interval with less of its tail's mass is integrated, if the density is smooth
+_LEAST_TAIL = 1e-7  # the least upper tail that is taken from a user's cdf
 _FARTHEST = 1e13  # beyond this log mass, its rounding error would swamp the density
 
 
@@ -23,9 +24,9 @@ class _Modified(Univariate):
         if not isinstance(self.base, Univariate):
             what = f"{self.name} needs a distribution of one number."
             raise mistake(what, "Pass one such as dist.Poisson(mean).")
-        if base.discrete is None:
-            what = f"{self.name} must know whether the values of {self.base.name} are counts."
-            raise mistake(what, "Put discrete = True, or False, in its class.")
+        if base is not self.base and (base.discrete is None or base.support is None):
+            what = f"{self.name} must know which values {self.base.name} can take."
+            raise mistake(what, "State both in its class: discrete = True, support = (0, np.inf).")
         self.discrete, self.is_custom = self.base.discrete, self.base.is_custom
 
     def guards(self) -> list[Any]:
@@ -129,7 +130,13 @@ class Truncated(_Modified):
 
     def guards(self) -> list[Any]:
         both = self.lower is not None and self.upper is not None
-        return super().guards() + (guards(self.upper - self.lower) if both else [])
+        terms = super().guards() + (guards(self.upper - self.lower) if both else [])
+        if self.is_custom and self.lower is not None:
+            if np.any(plain(above := self.base.tail(self._floor(), True)) < _LEAST_TAIL):
+                what = f"Truncated keeps a far tail of {self.base.name}, where 1 − cdf is lost."
+                raise mistake(what, "Start nearer, or write the truncated density as your own.")
+            terms += guards(above - _LEAST_TAIL)
+        return terms
 
     def unobservable(self, x: Any) -> Any:
         return self.outside(x) | self.base.unobservable(x)
@@ -180,9 +187,8 @@ class Truncated(_Modified):
             start, end = np.maximum(low, first), np.minimum(high, last)
             width = end - start
             reach, weight = np.sqrt(0.15) * width, 5 / 18
-        middle, left, right = (
-            self.base.log_density((start + end) / 2 + side * reach) for side in (0, -1, 1)
-        )
+        nodes = ((start + end) / 2 + side * reach for side in (0, -1, 1))
+        middle, left, right = map(self.base.log_density, nodes)
         left, right = left - middle, right - middle
         smooth = (abs(left - right) < 0.03) & (abs(left + right) < 1e-4)
         if self.has_atom_at_zero:

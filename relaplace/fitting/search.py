@@ -146,9 +146,8 @@ class Search:
         tilt *= self._scales & ~inert
         passed = (x - self.home) * (best.point.x - self.home) < 0
         if not best.runaway:
-            back = _Place(
-                np.where(inert | (passed & ~self._scales), self.home, x), self.marginal.anchor
-            )
+            point = np.where(inert | (passed & ~self._scales), self.home, x)
+            back = _Place(point, self.marginal.anchor)
             yield self._release(centre := self._descend(back, tilt), tilt)
         simple = all(flat.members.sum() == 1 and any(flat.open_ends) for flat in flats)
         if thorough and not (simple and best.settled and centre and best.point.noise < 1e-5):

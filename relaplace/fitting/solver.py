@@ -119,9 +119,8 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     probes = [*(each.probe for each in curvature.flats), *verdict.moot, *1e100 * np.eye(n)[unused]]
     flat = np.reshape(probes, (len(probes), n)).T
     linearised = Linearised(marginal, model, theta)
-    errors = linearised.standard_errors(
-        Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
-    )
+    directions = Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
+    errors = linearised.standard_errors(directions)
     errors[np.flatnonzero(diagnosis.moved(model, verdict.without_error))] = np.nan
     if not verdict.at_minimum:
         errors[:] = np.nan

@@ -82,9 +82,7 @@ class Linearised:
 
     def covariance(self, rows: np.ndarray, spread: Floats) -> Floats:
         """That of the chosen quantities."""
-        carried = np.array([self.slope(direction)[rows] for direction in spread.T]).reshape(
-            -1, len(rows)
-        )
+        carried = np.reshape([self.slope(each)[rows] for each in spread.T], (-1, len(rows)))
         covariance = carried.T @ carried
         if len(self._u):
             chosen = self.in_random()[rows]
@@ -102,9 +100,8 @@ def joint_precision(marginal: Marginal, hessian: Floats, basis: Basis) -> sparse
     half = sparse.coo_array((entries, (program.rows, program.columns)), shape=(m, m))
     columns = [marginal.replay.push(unit, 0.0, gradient=True) for unit in np.eye(len(hessian))]
     cross = np.reshape(columns, (len(hessian), m))
-    corner = hessian + np.reshape(
-        [cross @ marginal.factor.solve(c) for c in columns], hessian.shape
-    )
+    explained = [cross @ marginal.factor.solve(column) for column in columns]
+    corner = hessian + np.reshape(explained, hessian.shape)
     blocks = [[(corner + corner.T) / 2, cross], [cross.T, half + half.T]]
     whole = sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks], format="csc")
     if not len(basis.slots):

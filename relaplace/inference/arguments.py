@@ -15,9 +15,8 @@ from relaplace.support.types import Floats
 
 def opened(fit: Any, function: str) -> tuple[Compiled, Solution]:
     if not isinstance(fit, Fit):
-        raise ModelError(
-            f"rl.{function} takes a Fit, and not a {type(fit).__name__}.\nPass model.fit()."
-        )
+        what = f"rl.{function} takes a Fit, and not a {type(fit).__name__}."
+        raise ModelError(f"{what}\nPass model.fit().")
     return details_of(fit).opened()
 
 

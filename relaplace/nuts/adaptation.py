@@ -113,9 +113,8 @@ class Window:
         While it does, 1 − its autocorrelation grows as the square of a trajectory's length.
         """
         ranks = np.argsort(np.argsort(self.thetas, axis=0, kind="stable"), axis=0)
-        slack = (np.mean(np.diff(ranks, axis=0) ** 2, axis=0) / (2 * ranks.var(axis=0))).min(
-            initial=1
-        )
+        mobility = np.mean(np.diff(ranks, axis=0) ** 2, axis=0) / (2 * ranks.var(axis=0))
+        slack = mobility.min(initial=1)
         if slack > 0.35 or len(ranks) < 100:
             return 0
         return round(math.log2(min(math.sqrt(0.9 / slack), 4.0) * (self.steps / len(ranks) + 1)))

@@ -37,9 +37,8 @@ def constrain(bounds: Bounds, x: Floats, theta: Floats, slopes: Floats) -> float
         theta[k] = min(max(x[k], lower), upper) + knee * (soft_a - soft_b)
         log_slope = -max(under, 0.0) - soft_a - max(over, 0.0) - soft_b
         slopes[0, k] = -math.expm1(under + over) * math.exp(log_slope)
-        slopes[1, k] = (
-            (1.0 if under > 0 else a) / (1 + a) - (1.0 if over > 0 else b) / (1 + b)
-        ) / knee
+        gap = (1.0 if under > 0 else a) / (1 + a) - (1.0 if over > 0 else b) / (1 + b)
+        slopes[1, k] = gap / knee
         log_jacobian += log_slope
     return log_jacobian
 

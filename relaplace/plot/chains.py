@@ -37,9 +37,8 @@ def density(posterior: Posterior, name: str, *, prior: Any = None, ax: Any = Non
     draws, ax = _draws(posterior, name, "density").ravel(), style.axes(ax)
     draws, label = draws[np.isfinite(draws)], None if prior is None else "posterior"
     low, high = np.quantile(draws, [0.001, 0.999]) if len(draws) else (0.0, 1.0)
-    ax.hist(
-        draws, 40, range=(low, high), density=True, color=style.COLOURS[0], alpha=0.5, label=label
-    )
+    look = {"color": style.COLOURS[0], "alpha": 0.5, "label": label}
+    ax.hist(draws, 40, range=(low, high), density=True, **look)
     if prior is not None:
         x = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 400)
         heights = np.exp(prior.logpdf(x)) if hasattr(prior, "logpdf") else prior(x)

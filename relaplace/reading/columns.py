@@ -44,9 +44,8 @@ class CaseInsensitiveFrame(pd.DataFrame):
             raise NoColumnError(
                 f"the table has no column named {name}. Its columns are: {headers}."
             )
-        return super().__getitem__(
-            list(map(self._own, name)) if type(name) is list else self._own(name)
-        )
+        own = list(map(self._own, name)) if type(name) is list else self._own(name)
+        return super().__getitem__(own)
 
     def __setitem__(self, name: Any, value: Any) -> None:
         super().__setitem__(self._own(name), value)

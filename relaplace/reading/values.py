@@ -77,9 +77,8 @@ class _Column:
         """A run of nines far from the other values is likely to stand for a missing one."""
         rest = values[np.isfinite(values) & ~np.isin(values, _NEGATIVE_CODES + _POSITIVE_CODES)]
         low, high = rest.min(initial=0.0), np.abs(rest).max(initial=0.0)
-        suspect = (
-            np.isin(values, _NEGATIVE_CODES) & (values < 3 * low) & ((low == 0) | (values < -50))
-        )
+        is_apart = (values < 3 * low) & ((low == 0) | (values < -50))
+        suspect = np.isin(values, _NEGATIVE_CODES) & is_apart
         suspect |= np.isin(values, _POSITIVE_CODES) & (values > 20 * high) & (high > 0)
         if suspect.any():
             raise self.error(

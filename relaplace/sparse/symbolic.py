@@ -59,9 +59,8 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike) -> Analysis:
     edges = [0, *(np.flatnonzero(np.diff(ticks)) + 1).tolist(), len(supernodes)]
     stretches = list(itertools.pairwise(edges))
     pattern = (rows, columns) if n and cholmod.backend.get() == "cholmod" else None
-    return Analysis(
-        tree.position, layout, slots, diagonal, size, workspace, tree.flops, stretches, pattern
-    )
+    costs = size, workspace, tree.flops
+    return Analysis(tree.position, layout, slots, diagonal, *costs, stretches, pattern)
 
 
 def place(analysis: Analysis, lower: Any, values: Floats) -> None:

@@ -1,5 +1,6 @@
 """A user's own densities, written carelessly, beside ours for the same distributions."""
 
+import collections
 import dataclasses
 import pickle
 
@@ -46,7 +47,41 @@ class Geometric(Exponential):
 
 
 class Count(Geometric):
-    discrete = True
+    discrete, support = True, (0, np.inf)
+
+
+class FromOne(dist.Distribution):
+    """Its formulas give a mass at zero, and a negative cdf below that."""
+
+    __slots__ = ("parts",)
+    discrete, support = True, (1, np.inf)
+
+    def __init__(self, rate):
+        self.parts = collections.namedtuple("Parts", "inner")(Geometric(rate))
+
+    def logpdf(self, x):
+        return self.parts.inner.logpdf(x - 1)
+
+    def cdf(self, x):
+        return self.parts.inner.cdf(x - 1)
+
+
+class Positive(Exponential):
+    discrete, support = False, (0, np.inf)
+
+    def cdf(self, x):
+        return stats.expon.cdf(x * self.rate)
+
+
+@dataclasses.dataclass(slots=True)
+class Bernoulli(dist.Distribution):
+    p: float
+
+    def logpdf(self, x):
+        return x * np.log(self.p) + (1 - x) * np.log1p(-self.p)
+
+    def cdf(self, x):
+        return np.where(x < 1, 1 - self.p, 1)
 
 
 class Twin(dist.Distribution):
@@ -91,6 +126,19 @@ PAIRS = {
         lambda x: dist.Truncated(Count(np.exp(-x)), 1, 9),
         lambda x: dist.Truncated(geometric(x), 1, 9),
     ),
+    "below its support": (
+        lambda x: dist.Truncated(FromOne(np.exp(-x)), 0, 9),
+        lambda x: dist.Truncated(geometric(x), 1, 9),
+    ),
+    "count hurdle": (
+        lambda x: dist.ZeroInflated(FromOne(np.exp(-x)), 0.3),
+        lambda x: dist.ZeroInflated(dist.Truncated(geometric(x), 1), 0.3),
+    ),
+    "delta": (
+        lambda x: dist.ZeroInflated(Positive(np.exp(-x)), 0.3),
+        lambda x: dist.ZeroInflated(dist.Exponential(np.exp(-x)), 0.3),
+    ),
+    "bernoulli": (lambda x: Bernoulli(special.expit(x)), lambda x: dist.Binomial(1, logit=x)),
     "inflated": (
         lambda x: dist.ZeroInflated(Count(np.exp(-x)), 0.3),
         lambda x: dist.ZeroInflated(geometric(x), 0.3),
@@ -134,6 +182,55 @@ def test_the_fit_and_its_residuals_are_those_of_our_own_density(name, states, lo
     found, expected = (rl.residuals(each, "y", 0) for each in (own, ours))
     judged = ~(abs(expected) > 6)  # beyond that, one minus a cdf has no digits
     np.testing.assert_allclose(found[judged], expected[judged], atol=2e-3)
+
+
+class TwoModes(Normal):
+    def logpdf(self, x):
+        return np.logaddexp(*(Normal.logpdf(self, x - gap) for gap in (0, 20))) - np.log(2)
+
+    def cdf(self, x):
+        return (Normal.cdf(self, x) + Normal.cdf(self, x - 20)) / 2
+
+
+def test_residuals_cross_a_deep_trough_between_modes():
+    def nll(p, y):
+        return rl.latent(p.u, dist.Normal(0, 0.5)) + rl.observe("y", y, TwoModes(p.m + p.u, 1.0))
+
+    y = np.array([-1.0, 0.4, 19.0, 21.5, 1.2])
+    fit = rl.Model(nll, {"m": 0.0, "u": np.zeros(5)}, y, random=["u"]).fit()
+    exact = special.ndtri(TwoModes(fit.estimate["m"], np.hypot(1, 0.5)).cdf(y))
+    np.testing.assert_allclose(rl.residuals(fit, "y"), exact, atol=2e-3)
+
+
+def test_a_value_below_the_support_is_refused_or_gets_no_residual():
+    with pytest.raises(rl.ModelError, match="outside the support of FromOne"):
+        fit_of(lambda x: FromOne(np.exp(x)), np.array([2.0, 0.0]))
+    fit = fit_of(lambda x: Shifted(np.exp(x)), np.array([7.0, 4.9, 9.0]), states=False)
+    with pytest.warns(rl.ConvergenceWarning, match="1 of the values"):
+        assert np.isnan(rl.residuals(fit, "y")).tolist() == [False, True, False]
+
+
+def test_a_missing_value_never_reaches_the_formula():
+    class Categorical(Exponential):
+        def logpdf(self, x):
+            return special.log_softmax(self.rate)[x.astype(int)]
+
+    def nll(p, y):
+        return rl.observe("y", y, Categorical(np.append(0.0, p.a)))
+
+    fit = rl.Model(nll, {"a": 0.0}, np.array([0, 1, np.nan, 1])).fit()
+    assert fit.estimate["a"] == pytest.approx(np.log(2))
+
+
+def test_parameters_in_slots_are_found():
+    @dataclasses.dataclass(slots=True)
+    class Slotted(dist.Distribution):
+        mean: float
+        sd: float
+        logpdf, sample = Normal.logpdf, Normal.sample
+
+    found, expected = (rl.simulate(walk(family).fit(), 0) for family in (Slotted, Normal))
+    np.testing.assert_array_equal(found["x"], expected["x"])
 
 
 def walk(family):
@@ -222,6 +319,10 @@ def test_a_density_built_from_the_observations_is_not_simulated():
         rl.simulate(rl.Model(nll, {"phi": 0.0}, np.arange(9.0) % 4).fit())
 
 
+class Far(Exponential):
+    discrete, support = False, (0, np.inf)
+
+
 class Careless(Normal):
     def sample(self, rng, size):
         return rng.normal()
@@ -238,7 +339,8 @@ class Bare(dist.Distribution):
         (lambda x: Bare(x, 1.0), lambda fit: rl.residuals(fit, "y"), "Bare has no method cdf"),
         (lambda x: Careless(x, 1.0), rl.simulate, r"gives shape \(\) for the size \(4,\)"),
         (lambda x: Normal(x[:, None], 1.0), None, r"Normal have shapes \(4, 1\)"),
-        (lambda x: dist.Truncated(Normal(x, 1.0), 0), None, "discrete = True, or False"),
+        (lambda x: dist.Truncated(Normal(x, 1.0), 0), None, "which values Normal can take"),
+        (lambda x: dist.Truncated(Far(500 + x), 0.05), None, "where 1 − cdf is lost"),
     ],
 )
 def test_what_it_lacks_is_named(family, use, message):

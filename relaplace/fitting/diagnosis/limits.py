@@ -104,9 +104,8 @@ def meaning(ending: Ending, theta: Floats) -> Meaning | None:
     shares = np.abs(here[n:] / there[n:])
     for what, chosen in ((VARIANCE, shares < 0.02), (f"{VARIANCE}, or {CORRELATION},", pinned)):
         if names := _wholly(model, chosen):
-            return Meaning(
-                what, f"among the random effects {listed(names)}", 1.0, shares[chosen].min()
-            )
+            where = f"among the random effects {listed(names)}"
+            return Meaning(what, where, 1.0, shares[chosen].min())
     return None
 
 

@@ -59,15 +59,12 @@ def _costs(term: Term) -> Floats:
     values, distribution = np.asarray(term.values), term.distribution
     if isinstance(distribution, dist.Multinomial | dist.DirichletMultinomial):
         # The outcome is that a category is empty.
-        weights = (
-            distribution.p if isinstance(distribution, dist.Multinomial) else distribution.alpha
-        )
+        weights = distribution.parameter_arrays()[0]
         expected = weights / weights.sum(-1, keepdims=True) * values.sum(-1, keepdims=True)
         costs = np.where((values == 0) & (expected > 0), expected, np.inf)
     elif distribution.discrete or getattr(distribution, "has_atom_at_zero", False):
-        costs = np.where(
-            distribution.discrete | (values == 0), -distribution.logpdf(values), np.inf
-        )
+        is_atom = distribution.discrete | (values == 0)
+        costs = np.where(is_atom, -distribution.logpdf(values), np.inf)
     else:
         costs = np.full(values.shape, np.inf)
     return np.where(np.isnan(values), np.nan, costs).ravel()
@@ -80,9 +77,8 @@ def _terms_vanish(model: Compiled, near: Floats, far: Floats, explained: float) 
     in their sum is that of statements, which have been read already.
     """
     shares = 0.0, 0.05, 0.1, 1.0
-    end, close, closer, start = (
-        summands(model.joint.program, far + x * (near - far)) for x in shares
-    )
+    points = (far + share * (near - far) for share in shares)
+    end, close, closer, start = (summands(model.joint.program, point) for point in points)
     change, slope = np.abs(start - end), np.abs(close - end)
     if not (start.sum() - end.sum() - explained > 0.01 and slope.any()):
         return False

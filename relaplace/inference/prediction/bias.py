@@ -91,9 +91,8 @@ def _across_steps(
     replay, held = Replay(quantities), Held(quantities, theta, marginal.inner.u)
     replay.at(np.append(theta, marginal.inner.u))
     at_mode, sums = replay.outputs(), np.zeros((3, len(expanded)))
-    count = int(
-        np.clip(_WORK / (len(quantities.code.coef) + marginal.joint.analysis.size), *_DRAWS)
-    )
+    terms_per_draw = len(quantities.code.coef) + marginal.joint.analysis.size
+    count = int(np.clip(_WORK / terms_per_draw, *_DRAWS))
     for u in _draws(marginal, count):
         replay.set_random(u)
         values, smooth = replay.outputs(), held.outputs(u)

@@ -146,9 +146,8 @@ class _Held:
         """As much of a step as the quantity's range allows."""
         if self._report >= 0:
             return self.approach(last.theta, step, drift)[1]
-        lower, upper = (
-            x[self.path.place] for x in (self.path.parameters.lower, self.path.parameters.upper)
-        )
+        parameters, place = self.path.parameters, self.path.place
+        lower, upper = parameters.lower[place], parameters.upper[place]
         return float(np.clip(step, lower - last.value, upper - last.value))
 
     def _spring(self, theta: Floats) -> Floats:

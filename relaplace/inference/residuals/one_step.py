@@ -80,7 +80,7 @@ class _Series(NamedTuple):
     joint: Joint
     theta: Floats
     values: Floats
-    distributions: list[Univariate | Support]  # of each value; of a user's own, only the support
+    distributions: list[Any]  # of each value; for a user's own, its support and some quantiles
     order: np.ndarray
     ridge: Floats
 
@@ -173,13 +173,14 @@ def _direct(y: Floats, distribution: Univariate) -> list[Floats]:
     atom = discrete | (has_atom & (y == 0))
     at = np.where(atom, np.exp(distribution.logpdf(y)), 0.0)
     if distribution.is_custom:  # whose cdf need not hold below its range
-        below = np.maximum(distribution.tail(y, False) - at, 0.0)
+        below = distribution.tail(y, False) - at
+        below = np.where(below > -1e-9, np.maximum(below, 0.0), np.nan)
     else:
         below = distribution.tail(np.where(atom, np.nextafter(y, -np.inf), y), False)
     return [np.where(np.isnan(y), np.nan, x) for x in (below, at, distribution.tail(y, True))]
 
 
-def _each_distribution(model: Compiled, flat: Floats, name: str) -> Iterator[Univariate | Support]:
+def _each_distribution(model: Compiled, flat: Floats, name: str) -> Iterator[Any]:
     moved, n = flat.copy(), model.parameters.n_fixed
     moved[n:] += np.random.default_rng(0).uniform(0.01, 0.02, len(flat) - n) * (1 + abs(flat[n:]))
     runs = (model.definition.plain(each)[1].observed[name] for each in (flat, moved))
@@ -241,8 +242,8 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
     if cost(y) == math.inf:
         return UNKNOWN
     marginal.accept()
-    if isinstance(distribution, Support):
-        return predictive_cdf.shares(cost, y, distribution, np.empty(0))
+    if isinstance(distribution, tuple):
+        return predictive_cdf.shares(cost, y, distribution[0], distribution[1], visit=True)
     z = None
     if series.joint.program.has_constant_hessian and isinstance(distribution, Normal):
         z = predictive_cdf.gaussian_score(cost, y, float(distribution.sd))
@@ -254,5 +255,4 @@ def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | Non
     low, high = map(float, distribution.ends())
     support = Support(low, high, distribution.discrete, distribution.has_atom_at_zero)
     draws = distribution.draw(np.random.default_rng(0), (20,))
-    typical = draws[(draws != 0) & np.isfinite(support.free(draws))]
-    return predictive_cdf.shares(cost, y, support, typical)
+    return predictive_cdf.shares(cost, y, support, draws)

@@ -59,11 +59,10 @@ class _Curve:
         y, log_slope = self._support.bound(t)
         return self._cost(y) - log_slope
 
-    def spread(self, first: float, step: float) -> bool:
-        """Go outwards until the tail is reached. Says whether it was."""
-        t = first
+    def spread(self, t: float, step: float, cut: float) -> bool:
+        """Go outwards until the cost passes `cut`. Says whether it did."""
         for _ in range(60):
-            cut, trial = self.known[first] + _TAIL, self.snapped(t + step)
+            trial = self.snapped(t + step)
             if self.known[t] > cut or self._support.bound(t)[0] == self._end(step):
                 return True
             if trial == t:
@@ -87,7 +86,7 @@ class _Curve:
         t, values = np.array(sorted(self.known.items())).T
         return interpolate.CubicSpline(t, values) if len(t) > 1 else lambda _: values
 
-    def refine(self) -> bool:
+    def refine(self, cut: float) -> bool:
         doubtful = list(itertools.pairwise(sorted(self.known)))
         for _ in range(12):
             spline, least, waiting, doubtful = self.spline(), min(self.known.values()), doubtful, []
@@ -96,18 +95,20 @@ class _Curve:
                     self.known[middle] = value = self.at(middle)
                     if not math.isfinite(value):
                         return False
-                    height = min(value, self.known[left], self.known[right]) - least
-                    if abs(spline(middle) - value) > _ACCURACY * math.exp(min(height / 2, 3.0)):
+                    lowest = min(value, self.known[left], self.known[right])
+                    allowed = _ACCURACY * math.exp(min((lowest - least) / 2, 3.0))
+                    if lowest < cut and abs(spline(middle) - value) > allowed:
                         doubtful += (left, middle), (middle, right)
         return not doubtful
 
 
-def shares(cost: Cost, y: float, support: Support, typical: np.ndarray) -> Shares:
-    """`typical` are some values within the range, which set where and how to start."""
+def shares(cost: Cost, y: float, support: Support, typical: Any, visit: bool = False) -> Shares:
+    """`typical` values set where and how to start. To `visit` them all finds every mode."""
     if math.isnan(support.low):  # counts that may be negative
         return UNKNOWN
     if support.discrete:
         support = support._replace(low=max(np.ceil(support.low), 1.0), high=np.floor(support.high))
+    typical = typical[(typical != 0) & np.isfinite(support.free(typical))]
     on_atom = support.atom and y == 0
     parts: list[tuple[Any, Any]] = [([0.0], [-cost(0.0)])] if support.atom else []
     if support.high >= support.low:
@@ -116,9 +117,12 @@ def shares(cost: Cost, y: float, support: Support, typical: np.ndarray) -> Share
         curve, free = _Curve(cost, support), support.free(typical)
         first = curve.snapped(float(np.median(free) if on_atom else support.free(y)))
         curve.known[first], step = curve.at(first), 2 * float(np.std(free)) or 0.5
-        if not math.isfinite(first + curve.known[first]):
+        curve.known |= {t: curve.at(t) for t in map(curve.snapped, free if visit else ())}
+        low, high, cut = min(curve.known), max(curve.known), curve.known[first] + _TAIL
+        if not math.isfinite(first + sum(curve.known.values())):
             return UNKNOWN
-        if not (curve.spread(first, step) and curve.spread(first, -step) and curve.refine()):
+        has_tails = curve.spread(high, step, cut) and curve.spread(low, -step, cut)
+        if not (has_tails and curve.refine(cut)):
             return UNKNOWN
         anchor = support.bound(first)[0] if on_atom else y
         parts.append(_masses(curve, support, anchor))

@@ -10,6 +10,8 @@ from relaplace.dist.custom import Custom
 from relaplace.dist.family import Univariate
 from relaplace.support.types import Floats
 
+_SHARES = (1e-4, 0.02, 0.2, 0.5, 0.8, 0.98, 1 - 1e-4)
+
 
 class Support(NamedTuple):
     low: float
@@ -55,37 +57,56 @@ def atoms(y: Floats, distribution: Univariate) -> tuple[bool, Any]:
     return bool(counts), counts | (jumps(zero, 0.0) & (distribution.cdf(zero) > 1e-12))
 
 
-def supports(y: Floats, distribution: Univariate, other: Univariate) -> list[Support]:
-    """That of each value that is present. `other` is the distribution at other random effects.
+def supports(y: Floats, distribution: Univariate, other: Univariate) -> list[tuple[Support, Any]]:
+    """That of each value that is present, and quantiles that reach all the modes within it.
 
-    An end that moves with the random effects is no end of the predictive distribution.
+    `other` is the distribution at other random effects. An end that moves with those is no end of
+    the predictive distribution.
     """
-    (discrete, atom), ends = atoms(y, distribution), []
+    (discrete, atom), ends, limits = atoms(y, distribution), [], []
     for sign in (-1.0, 1.0):
-        end, moved = (_end(y, each, discrete, sign) for each in (distribution, other))
-        ends.append(np.where(abs(end - moved) <= 1e-9 * abs(y - end), end, sign * np.inf))
-    if discrete:
-        ends[0] = np.where(distribution.cdf(0 * y - 1) > 1e-9, np.nan, np.maximum(ends[0], 0.0))
-    rows = np.stack(np.broadcast_arrays(*ends, atom & ~(discrete & (ends[0] > 0))), -1)
-    return [Support(low, high, discrete, bool(x)) for low, high, x in rows[~np.isnan(y)].tolist()]
+        far = y + sign * (100 if discrete else 1e6) * (abs(y) + 1)
+        far = np.maximum(far, 0.0) if discrete else far
+        end, moved = ((_last_count if discrete else _end)(y, far, x) for x in (distribution, other))
+        ends.append(np.where(abs(end - moved) <= 1e-4 * abs(y - end), end, sign * np.inf))
+        limits.append(np.where(np.isfinite(end), end, far))
+    cdf, whole = distribution.cdf, np.floor if discrete else np.asarray
+    has_negatives = cdf(0 * y) - np.exp(distribution.logpdf(0 * y)) > 1e-9
+    if discrete:  # NaN marks counts that may be negative
+        low, atom = np.where(has_negatives, np.nan, np.maximum(ends[0], 0.0)), ends[0] <= 0
+    else:
+        low = np.where(atom & ~has_negatives, 0.0, ends[0])
+    shares = [p + (1 - p) * np.where(atom, cdf(0 * y), 0.0) for p in _SHARES]
+    quantiles = [_bisect(lambda x, p=p: cdf(whole(x)) < p, *limits) for p in shares]
+    rows = np.stack(np.broadcast_arrays(low, ends[1], atom, *quantiles), -1)
+    return [(Support(x[0], x[1], discrete, bool(x[2])), x[3:]) for x in rows[~np.isnan(y)]]
 
 
-def _end(y: Floats, distribution: Univariate, discrete: bool, sign: float) -> Floats:
-    """By bisection, the last value on one side of y where density and cdf make sense together.
+def _end(y: Floats, far: Floats, distribution: Univariate) -> Floats:
+    """The last value on the way to `far` at which the density and the cdf make sense together.
 
     A formula is seldom guarded, so beyond its range it may give anything.
     """
 
     def holds(x: Floats) -> Any:
-        x = np.rint(x) if discrete else x
         log_density, cdf = distribution.logpdf(x), distribution.cdf(x)
-        mass = np.exp(log_density) * (1.0 if discrete else abs(x - y))
-        has_room = mass <= cdf + 1e-9 if discrete else (cdf > 0) & (cdf < 1) | (mass < 1e-9)
+        has_room = (cdf > 0) & (cdf < 1) | (np.exp(log_density) * abs(x - y) < 1e-9)
         return np.isfinite(log_density) & (abs(cdf - 0.5) <= 0.5 + 1e-12) & has_room
 
-    inside, outside = y, y + sign * (100 if discrete else 1e6) * (abs(y) + 1)
-    endless = holds(outside)
-    for _ in range(0 if np.all(endless | np.isnan(y)) else 100):
+    return np.where(holds(far), (far - y) * np.inf, _bisect(holds, y, far))
+
+
+def _last_count(y: Floats, far: Floats, distribution: Univariate) -> Floats:
+    """The same for counts: where the cdf leaves 0, or reaches 1 other than by rounding."""
+    if not np.any(far > y):
+        return np.rint(_bisect(lambda x: distribution.cdf(np.floor(x)) > 0, y, far))
+    last = np.rint(_bisect(lambda x: distribution.cdf(np.floor(x)) < 1 - 1e-12, y, far))
+    beyond = distribution.logpdf(last + 1)
+    return np.where((last == far) | (beyond > -np.inf) & (beyond < -20), np.inf, last)
+
+
+def _bisect(holds: Any, inside: Floats, outside: Floats) -> Floats:
+    for _ in range(80):
         good = holds(middle := (inside + outside) / 2)
         inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
-    return np.where(endless, sign * np.inf, np.rint(inside) if discrete else inside)
+    return inside

@@ -112,9 +112,8 @@ def check_laplace(
     columns[tested, 2] = -(inverse @ z) / sd[tested]
     columns[tested, 3] = np.sqrt(np.diag(inverse) / kept) / sd[tested]
     columns[tested, 4] = 2 * special.stdtr(kept - 1, -np.abs(z) * np.sqrt(kept))
-    table = data_frame(
-        columns, details_of(fit).names, ["estimate", "se", "bias", "bias_mcse", "p_value"]
-    )
+    header = ["estimate", "se", "bias", "bias_mcse", "p_value"]
+    table = data_frame(columns, details_of(fit).names, header)
     p_value = float(special.fdtrc(rank, kept - rank, statistic)) if rank else 1.0
     result = LaplaceCheck(table, p_value, simulations - kept)
     if not result.ok:

@@ -108,6 +108,5 @@ def simulate(fit: Fit, seed: Any = None, *, states: str = "redraw") -> dict[str,
     for name in observations.keys() & set(parameters.random):
         raise ModelError(f"{name} is both observed and a random effect.\nRename one of them.")
     values = parameters.unflatten(flat)
-    return {name: values[name] for name in parameters.random} | {
-        name: joined(calls)[()] for name, calls in observations.items()
-    }
+    data = {name: joined(calls)[()] for name, calls in observations.items()}
+    return {name: values[name] for name in parameters.random} | data

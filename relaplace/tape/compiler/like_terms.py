@@ -73,9 +73,8 @@ def _linear_operands(trace: Trace, owner: Indices) -> tuple[Bools, Floats]:
     op, start, operands, _ = trace.arrays()
     op, place = op[owner], np.arange(len(operands)) - start[owner]
     partner = operands[np.where(op == DOT, start[owner] + (place ^ 1), 0)]
-    slopes = np.where(
-        op == DOT, trace.values(partner), np.where((op == SUBTRACT) & (place > 0), -1, 1)
-    )
+    signs = np.where((op == SUBTRACT) & (place > 0), -1, 1)
+    slopes = np.where(op == DOT, trace.values(partner), signs)
     scaled = (op == DOT) & (trace.kinds(partner) == 0) & np.isfinite(slopes)
     products = [node for node, call in trace.calls.items() if isinstance(call, MatrixProduct)]
     return (op < DOT) | scaled | np.isin(owner, products), slopes

@@ -46,9 +46,8 @@ def plan_for(trace: Trace, roots: Ids) -> Plan:
     size = int(nodes.max(initial=0)) + 1
     fate, care, terms, rounded, curved, room = np.zeros((6, size), np.uint8)
     fate[nodes[kinds[nodes] != 0]] = KEPT
-    plan = Plan(
-        fate, care, kinds[:size], values[:size], np.ones(size), terms, rounded, curved, room
-    )
+    kinds, values = kinds[:size], values[:size]
+    plan = Plan(fate, care, kinds, values, np.ones(size), terms, rounded, curved, room)
     _decide(trace.arrays(), plan, _IS_STEP)
     return plan
 

@@ -165,13 +165,10 @@ def det(a: Any) -> Any:
 def eigh(a: Any, UPLO: str = "L") -> Any:  # noqa: N803
     a = _square("eigh", a)
     if not is_fixed_only(a):
-        raise mistake(
-            "eigh is not supported on a matrix that depends on random effects.",
-            "cholesky, solve, inv, slogdet and expm are, for small matrices.",
-        )
-    return _Spectrum(
-        *_in_lapack("eigh", _from_lower(a if UPLO == "L" else a.mT), a.shape[:-1], a.shape)
-    )
+        what = "eigh is not supported on a matrix that depends on random effects."
+        raise mistake(what, "cholesky, solve, inv, slogdet and expm are, for small matrices.")
+    symmetric = _from_lower(a if UPLO == "L" else a.mT)
+    return _Spectrum(*_in_lapack("eigh", symmetric, a.shape[:-1], a.shape))
 
 
 def expm(A: Any) -> Any:  # noqa: N803

@@ -104,9 +104,8 @@ def _dot(a: Any, b: Any) -> Any:
 
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = lift(a), lift(b)
-    mine, theirs = (
-        (range(-axes, 0), range(axes)) if np.ndim(axes) == 0 else map(np.atleast_1d, axes)
-    )
+    axes = (range(-axes, 0), range(axes)) if np.ndim(axes) == 0 else axes
+    mine, theirs = map(np.atleast_1d, axes)
     count = len(mine)
     a, b = np.moveaxis(a, mine, range(a.ndim - count, a.ndim)), np.moveaxis(b, theirs, range(count))
     kept, shared, rest = a.shape[: a.ndim - count], b.shape[:count], b.shape[count:]

@@ -56,9 +56,8 @@ binding.add_symbol("relaplace_deferred", ctypes.addressof(_table))
 def _evaluate(typing_context: Any, code: Any, x: Any, y: Any, w: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word, module = ir.IntType(64), builder.module
-        table = module.globals.get("relaplace_deferred") or ir.GlobalVariable(
-            module, ir.ArrayType(ir.ArrayType(word, 3), len(_table)), "relaplace_deferred"
-        )
+        name, kind = "relaplace_deferred", ir.ArrayType(ir.ArrayType(word, 3), len(_table))
+        table = module.globals.get(name) or ir.GlobalVariable(module, kind, name)
 
         def entry(column: int) -> Any:
             return builder.load(builder.gep(table, [word(0), values[0], word(column)]))

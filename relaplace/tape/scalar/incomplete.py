@@ -181,7 +181,6 @@ def _log_rising(inverse: Jet, a: Jet) -> Jet:
     for k in range(len(special.STIRLING) - 1, -1, -1):
         divided = divided * v * v + at_u * (u + v)
         at_u = at_u * u * u + special.STIRLING[k]
-    main = (
-        (a - 0.5) * jets.log1p(step) - a * _log1p_shortfall(step) - step * v * (divided * v + at_u)
-    )
+    series = step * v * (divided * v + at_u)
+    main = (a - 0.5) * jets.log1p(step) - a * _log1p_shortfall(step) - series
     return main + a * jets.log1p(steps * inverse) - jets.log1p(product)

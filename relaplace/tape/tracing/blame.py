@@ -13,9 +13,8 @@ from relaplace.tape.tracing.sites import Site
 from relaplace.tape.tracing.trace import Arrays, Trace
 
 # By opcode, whether an operation is a step function.
-STEPS = np.array(
-    [False] * ops.FIRST_FUNCTION + [set(each.partials) == {"0"} for each in ops.OPERATIONS.values()]
-)
+_IS_STEP = [set(each.partials) == {"0"} for each in ops.OPERATIONS.values()]
+STEPS = np.array([False] * ops.FIRST_FUNCTION + _IS_STEP)
 
 
 class Fault(NamedTuple):
@@ -46,9 +45,7 @@ def first_fault(trace: Trace, root: int) -> Fault:
         op = arrays.op[node]
         source = max(call for call in trace.calls if call < node) if op == ops.RESULT else node
         operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
-        given = np.where(
-            operands > 0, values[operands.clip(0)], arrays.constants[-operands.clip(None, 0)]
-        )
+        given = trace.values(operands)
         bad = ~np.isfinite(given)
         if op == ops.GUARDED_DOT:
             bad &= np.repeat(given[::2] != 0, 2)
@@ -61,9 +58,8 @@ def first_fault(trace: Trace, root: int) -> Fault:
     if len(suspects):
         at = int(np.flatnonzero(operands == suspects[suspects <= 0][0])[0])
         what = f"the data or a constant holds {_number(given[at])}"
-        index = index or (
-            (at // (1 + (op in (ops.DOT, ops.GUARDED_DOT))),) if len(operands) > 3 else ()
-        )
+        width = 2 if op in (ops.DOT, ops.GUARDED_DOT) else 1
+        index = index or ((at // width,) if len(operands) > 3 else ())
     elif op == ops.RESULT:
         what = f"{trace.calls[source].name} failed, or gave {_number(values[node])}"
     else:
