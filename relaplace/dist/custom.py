@@ -18,7 +18,7 @@ from relaplace.tape.tracing.traced import Traced, lift
 class Custom(Univariate):
     """Its parameters are all the numbers among its attributes, of whatever shape."""
 
-    is_custom = True
+    is_custom, _hides_parameters = True, False
 
     def __init__(self, own: Any, values: Any = None) -> None:
         """What `logpdf` makes of the `values` shows how many of their axes are one draw."""
@@ -26,7 +26,8 @@ class Custom(Univariate):
         _with_numbers(own, lambda number: self.arrays.append(lift(number)))
         self.discrete = self.has_atom_at_zero = bool(own.discrete)
         if values is not None:
-            self.shape = np.shape(self.map_parameters(plain).logpdf(plain(values)))
+            probe = self.map_parameters(plain).logpdf(plain(values))
+            self.shape, self._hides_parameters = np.shape(probe), isinstance(probe, Traced)
             self.event_ndim = max(values.ndim - len(self.shape), 0)
 
     @property
@@ -71,6 +72,9 @@ class Custom(Univariate):
         return np.log(self.tail(x, upper))
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
+        if self._hides_parameters:
+            what = f"{self.name} has a parameter that is not found among its attributes."
+            raise mistake(what, "Keep each as an attribute, and not in a closure or other object.")
         draws = lift(self._member("sample")(rng, shape))
         if draws.shape[: len(shape)] != shape or draws.ndim != len(shape) + self.event_ndim:
             what = f"{self.name}.sample gives shape {draws.shape} for the size {shape}."

@@ -67,34 +67,38 @@ def spliced(function: Function) -> Function:
 
 
 @functools.cache
-def _imports(source: Path) -> list[Path]:
-    """The files of the package from which a file takes names."""
-    found: list[Path] = []
-    for module, names in _IMPORT.findall(source.read_text("utf-8")):
-        path = _PACKAGE.joinpath(*module.split("."))
-        members = [path / f"{name}.py" for name in re.findall(r"\w+", names)]
-        found += filter(Path.exists, (path.with_suffix(".py"), path / "__init__.py", *members))
-    return found
+def _read(source: str) -> tuple[bytes, list[str]]:
+    """A file's digest, and the files of the package from which it takes names."""
+    text, found = Path(source).read_bytes(), list[str]()
+    for module, names in _IMPORT.findall(text.decode()):
+        path = f"{_PACKAGE}{module.replace('.', os.sep)}"
+        members = [f"{path}{os.sep}{x}.py" for x in ("__init__", *re.findall(r"\w+", names))]
+        found += filter(os.path.exists, members if os.path.isdir(path) else [f"{path}.py"])
+    return hashlib.sha256(text).digest(), found
 
 
 @functools.cache
 def _cache_folder(source: Path) -> str:
-    """A writable folder named by the content of a file, and of all that it imports at any remove.
+    """A folder named by the content of a file, and of all that it imports at any remove.
 
     Numba notices an edit to a kernel's own file, but not one to a helper or a constant in another.
     """
-    sources = [source]
+    sources = [str(source)]
     for path in sources:
-        sources += [each for each in _imports(path) if each not in sources]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    name = f"kernels-{source.stem}-{digest.hexdigest()[:16]}"
-    for parent in _cache_parents():
+        sources += [each for each in _read(path)[1] if each not in sources]
+    digest = hashlib.sha256(b"".join(_read(path)[0] for path in sources)).hexdigest()
+    return os.path.join(_first_writable(*_cache_parents()), f"kernels-{source.stem}-{digest[:16]}")
+
+
+@functools.cache
+def _first_writable(*folders: Path) -> str:
+    for folder in folders:
         try:
-            (parent / name).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=parent / name).close()
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
         except OSError:
             continue
-        return str(parent / name)
+        return str(folder)
     # Cached kernels are code, so a folder that other users could write to will not do.
     private = tempfile.mkdtemp(prefix="relaplace-")
     atexit.register(shutil.rmtree, private, True)

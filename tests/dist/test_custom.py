@@ -346,3 +346,14 @@ class Bare(dist.Distribution):
 def test_what_it_lacks_is_named(family, use, message):
     with pytest.raises(rl.ModelError, match=message):
         use(fit_of(family, np.array([0.1, 1.0, 2.5, 0.7])))
+
+
+def test_a_parameter_that_only_a_closure_holds_is_named():
+    class Closed(dist.Distribution):
+        def __init__(self, mean, sd):
+            self.logpdf, self.sample = Normal(mean, sd).logpdf, Normal(mean, sd).sample
+
+        logpdf = None
+
+    with pytest.raises(rl.ModelError, match="not found among its attributes"):
+        rl.simulate(walk(Closed).fit())

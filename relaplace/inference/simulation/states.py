@@ -58,9 +58,8 @@ def draw(
             options: Any = {} if totals is None else {"n": totals}
             return np.asarray(distribution.sample(rng, size, **options), float)
     except ValueError as error:
-        cause = "the states have run off to extremes"
-        cause += ", or a parameter is not among the attributes" * distribution.is_custom
-        raise ModelError(f"a simulation failed, as when {cause}: {error}\n  {term.site}") from None
+        cause = "" if distribution.is_custom else ", as when the states have run off to extremes"
+        raise ModelError(f"a simulation failed{cause}: {error}\n  {term.site}") from None
 
 
 class _Step(NamedTuple):
