@@ -55,7 +55,7 @@ class Custom(Univariate):
         return np.clip(x, *self.ends()) if self.own.support else x
 
     def ends(self) -> tuple[Any, Any]:
-        return self._member("support") or (-np.inf, np.inf)
+        return self._member("support") if self.own.support else super().ends()
 
     def outside(self, x: Any) -> Any:
         return (x < self.ends()[0]) | (x > self.ends()[1]) if self.own.support else False

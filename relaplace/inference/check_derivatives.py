@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,16 +87,16 @@ def _joint_rows(model: Compiled, flat: Floats) -> Iterator[tuple[Any, ...]]:
     exact = _by_autograd(model, flat, None)
     for name, v in _directions(model, flat, parameters.fixed + parameters.random):
         opinion = None if exact is None else exact @ v
-        slope = _difference(lambda x: model.definition.plain(x)[0], flat, v)
-        yield "gradient", name, *_judged(gradient @ v, opinion, *slope)
+        slope = partial(_difference, lambda x: model.definition.plain(x)[0], flat, v)
+        yield "gradient", name, *_judged(gradient @ v, opinion, slope)
     everywhere = np.append(np.zeros(n), np.random.default_rng(2).uniform(-1, 1, len(flat) - n))
     exact = None if exact is None or n == len(flat) else _by_autograd(model, flat, everywhere)
     for name, v in _directions(model, flat, parameters.random):
         a, b, i, j = v[n:], everywhere[n:], program.rows, program.columns
         taped = entries @ (a[i] * b[j] + a[j] * b[i]) / 2
         opinion = None if exact is None else exact @ v
-        slope = _difference(lambda x: taped_gradient(x) @ everywhere, flat, v)
-        yield "Hessian", name, *_judged(taped, opinion, *slope)
+        slope = partial(_difference, lambda x: taped_gradient(x) @ everywhere, flat, v)
+        yield "Hessian", name, *_judged(taped, opinion, slope)
 
 
 def _marginal_rows(model: Compiled, flat: Floats) -> Iterator[tuple[Any, ...]]:
@@ -104,8 +105,8 @@ def _marginal_rows(model: Compiled, flat: Floats) -> Iterator[tuple[Any, ...]]:
     if math.isfinite(value):
         marginal.accept()
     for name, v in _directions(model, flat, model.parameters.fixed):
-        slope = _difference(marginal.value, flat[:n], v[:n])
-        yield "marginal gradient", name, *_judged(gradient @ v[:n], None, *slope)
+        slope = partial(_difference, marginal.value, flat[:n], v[:n])
+        yield "marginal gradient", name, *_judged(gradient @ v[:n], None, slope)
 
 
 def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Floats | None:
@@ -122,10 +123,11 @@ def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Flo
         return None
 
 
-def _judged(taped: Any, exact: Any, differenced: float, doubt: float) -> tuple[Any, ...]:
+def _judged(taped: Any, exact: Any, by_differences: Callable[[], Any]) -> tuple[Any, ...]:
     # autograd lets NaN out of a branch that was not taken, so differences have the last word.
     if exact is not None and math.isclose(taped, exact, rel_tol=1e-9, abs_tol=1e-9):
         return taped, exact, abs(taped - exact), "autograd", True
+    differenced, doubt = by_differences()
     error, size = abs(taped - differenced), abs(differenced)
     ok = error <= _TOLERANCE * (size + 1e-3) + min(10 * doubt, 1e-3 * (1 + size))
     return taped, differenced, error, "finite differences", ok

@@ -113,11 +113,11 @@ def frame(
     mark, doubtful = (decimal, "") if decimal else _decimal_mark(numeric, separator)
     texts = [column for column in columns if column not in numeric]
     found: dict[str, Any] = {x.name: [c if c is None else str(c) for c in x.cells] for x in texts}
+    gaps = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce")
     for column in numeric:
         values = column.numbers(mark, doubtful)
         if missing is None:
             column.refuse_codes(values)
-        gaps = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce")
         values[np.isin(values, gaps)] = np.nan
         whole = ((values == np.round(values)) & (np.abs(values) < 2**53)).all()
         found[column.name] = values.astype(np.int64) if whole else values

@@ -55,11 +55,11 @@ class Factor:
 
     def solve(self, b: Floats) -> Floats:
         """A⁻¹ b."""
-        return self._substitute(b[self._order], True, True)[self.analysis.position]
+        return self._substitute(b[self._order], forward=True)[self.analysis.position]
 
     def colour(self, z: Floats) -> Floats:
         """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is standard normal."""
-        return self._substitute(z.copy(), False, True)[self.analysis.position]
+        return self._substitute(z.copy(), forward=False)[self.analysis.position]
 
     def inverse_entries(self) -> Floats:
         """A⁻¹ at each of A's entries."""
@@ -77,8 +77,8 @@ class Factor:
         quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work)
         return forms
 
-    def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
-        substitute(self.analysis.layout, self.values, x, self._work, forward, backward)
+    def _substitute(self, x: Floats, *, forward: bool) -> Floats:
+        substitute(self.analysis.layout, self.values, x, self._work, forward, True)
         return x
 
     def _selected_inverse(self) -> Floats:

@@ -142,8 +142,8 @@ class Workers(contextlib.ExitStack):
             self.callback(self._executor.shutdown, wait=False, cancel_futures=True)
         elif self._pack() is None:
             # Unlike the standard library's, these workers do not run the user's script again.
-            deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-            self._executor = loky.ProcessPoolExecutor(count, **deaf)
+            setup = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+            self._executor = loky.ProcessPoolExecutor(count, **setup)
             self.callback(self._executor.shutdown, kill_workers=True)
 
 

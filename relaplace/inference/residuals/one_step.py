@@ -150,7 +150,7 @@ def predictive_shares(
     require_no_data_dependence(model, flat, refusal, [name])
     ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")
     ranks = ranks[present]
-    series = _series(model, flat, name, values[present], np.argsort(ranks))
+    series = _series(model, flat, name, elements, values[present], np.argsort(ranks))
     tasks = [range(k, min(k + _TASK, len(ranks))) for k in range(0, len(ranks), _TASK)]
     with Workers(series, executor, progress, ("Predicting", len(tasks), "batches")) as workers:
         found = [each for outcome in workers.map(_predict, tasks) for each in outcome.result()]
@@ -180,23 +180,25 @@ def _direct(y: Floats, distribution: Univariate) -> list[Floats]:
     return [np.where(np.isnan(y), np.nan, x) for x in (below, at, distribution.tail(y, True))]
 
 
-def _each_distribution(model: Compiled, flat: Floats, name: str) -> Iterator[Any]:
-    moved, n = flat.copy(), model.parameters.n_fixed
-    moved[n:] += np.random.default_rng(0).uniform(0.01, 0.02, len(flat) - n) * (1 + abs(flat[n:]))
-    runs = (model.definition.plain(each)[1].observed[name] for each in (flat, moved))
-    for term, other in zip(*runs, strict=True):
-        values, distribution = _elements(name, term)
+def _each_distribution(model: Compiled, flat: Floats, name: str, elements: Any) -> Iterator[Any]:
+    if any(distribution.is_custom for _, distribution in elements):
+        theta, u = np.split(flat, [model.parameters.n_fixed])
+        moved = u + np.random.default_rng(0).uniform(0.01, 0.02, len(u)) * (1 + abs(u))
+        others = model.definition.plain(np.append(theta, moved))[1].observed[name]
+    for k, (values, distribution) in enumerate(elements):
         if distribution.is_custom:
-            yield from supports(values, distribution, _elements(name, other)[1])
+            yield from supports(values, distribution, _elements(name, others[k])[1])
         else:
             indices = itertools.compress(np.ndindex(values.shape), ~np.isnan(values).ravel())
             yield from (_at(distribution, values.shape, index) for index in indices)
 
 
-def _series(model: Compiled, flat: Floats, name: str, values: Floats, order: Any) -> _Series:
+def _series(
+    model: Compiled, flat: Floats, name: str, elements: Any, values: Floats, order: Any
+) -> _Series:
     theta, mode = np.split(flat, [model.parameters.n_fixed])
     joint = joint_of(model.definition.record(flat, _Switched(name, values, mode)), mode)
-    distributions, marginal = list(_each_distribution(model, flat, name)), Marginal(joint)
+    distributions, marginal = list(_each_distribution(model, flat, name, elements)), Marginal(joint)
     series = _Series(joint, theta, values, distributions, order, 0 * mode)
     if marginal.value(series.inputs(0)) < math.inf and marginal.inner.pivot_shares.min() > 1e-11:
         return series

@@ -100,8 +100,9 @@ def require_no_data_dependence(
                 is_bare = _moves_likelihood(model, changed, flat)
             except Exception:  # The array is not the observations, or not only those.
                 continue
-            is_level = len(moved) and not np.ptp(moved)
-            if not (is_level and np.isclose([moved[0], np.exp(min(moved[0], 700))], least).any()):
+            if not len(moved) or np.ptp(moved):
+                continue
+            if not (moved[0] == least or np.isclose(np.exp(min(moved[0], 700)), least)):
                 continue
             for old, new in pairs:
                 if not all(np.array_equal(a, b, equal_nan=True) for a, b in _parameters(old, new)):

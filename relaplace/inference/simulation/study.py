@@ -98,8 +98,8 @@ def simulation_study(
         cause = outcomes[0].exception()
         raise ModelError(f"every replicate failed. The first gave {failures[0]}") from cause
     good = {k: outcomes[k].result() for k in causes if k not in failures}
-    by_row = [pd.DataFrame(each.numbers, columns=each.rows) for each in good.values()]
-    estimates, se, truth = (pd.DataFrame([x.loc[k] for x in by_row], list(good)) for k in range(3))
+    by_row = [[dict(zip(x.rows, of, strict=True)) for of in x.numbers] for x in good.values()]
+    estimates, se, truth = (pd.DataFrame([x[k] for x in by_row], list(good)) for k in range(3))
     errors = estimates - truth
     table = {"truth": truth.mean(), "mean": estimates.mean(), "bias": errors.mean()}
     table["median"] = estimates.median()

@@ -63,7 +63,7 @@ def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
     _translate(arrays, plan, work, graph, rules())
     nodes = np.maximum(roots, 0)
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
-    calls = {int(work.node[call]): call for call in trace.calls if plan.fate[call:][:1].any()}
+    calls = {int(work.node[k]): k for k in trace.calls if k < len(plan.fate) and plan.fate[k]}
     strict = np.ones(graph.size[NODES], np.bool_)
     strict[work.node[arrays.op[: len(plan.fate)] == ops.GUARDED_DOT]] = False
     return Simplified(Outputs(scale, work.node[nodes]), calls, strict)

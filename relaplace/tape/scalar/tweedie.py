@@ -113,10 +113,8 @@ def _summing(term: Term) -> Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]:
         wide = middle * s > 6.0 and middle > 100.0 * s
         log_step = 0.5 * (jets.log(s) - log_peak - centre) + math.log(_STEP)
         step, first = jets.exp(log_step), max(jets.value(middle) // 1.0, 1.0)
-        top, total = (
-            jets.constant(g, -math.inf),
-            jets.constant(g, 0.0),
-        )  # the sum is total · exp(top)
+        top = jets.constant(g, -math.inf)
+        total = jets.constant(g, 0.0)  # the sum is total · exp(top)
         for side in (1, -1):
             for k in range(side < 0, _MOST_TERMS):
                 if wide:
