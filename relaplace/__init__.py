@@ -14,8 +14,10 @@ from relaplace.inference.check_derivatives import check_derivatives
 from relaplace.inference.posterior import Posterior
 from relaplace.inference.posterior.sample import sample
 from relaplace.inference.prediction.bias import bias_correct
+from relaplace.inference.prediction.predict import predict
 from relaplace.inference.refits.jitter import jitter
 from relaplace.inference.refits.profile import Profile, profile
+from relaplace.inference.refits.retrospective import retrospective
 from relaplace.inference.residuals.one_step import residuals
 from relaplace.inference.simulation.check_laplace import check_laplace
 from relaplace.inference.simulation.simulate import simulate
@@ -52,10 +54,12 @@ __all__ = [
     "load",
     "observe",
     "plot",
+    "predict",
     "profile",
     "read_table",
     "report",
     "residuals",
+    "retrospective",
     "sample",
     "simulate",
     "simulation_study",

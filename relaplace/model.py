@@ -12,16 +12,20 @@ from relaplace.definition import pickling
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.conditioning import build
 from relaplace.definition.function import Definition
-from relaplace.definition.parameters import Parameters
+from relaplace.definition.observed import mask_of, require_observed
+from relaplace.definition.parameters import Parameters, suggestion
 from relaplace.fit import Fit
+from relaplace.fit.details import Details
 from relaplace.fit.result import assemble
+from relaplace.fit.starts import curvature_from, values_from
 from relaplace.fitting import solve
+from relaplace.fitting.solver import Tick
 from relaplace.laplace import Marginal
 from relaplace.sparse import cholmod
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import warn
 from relaplace.support.progress import progress_bar
-from relaplace.support.types import Floats
+from relaplace.support.types import Bools, Floats
 from relaplace.tape.tracing.data import as_floats
 from relaplace.tape.tracing.sites import mistake
 
@@ -37,7 +41,7 @@ class Model:
         bounds: Name → (lower, upper), each a number, an array or None.
         frozen: Names held at their start, or name → boolean mask.
         tied: Name → integer array. Elements with one number share one value.
-        labels: Parameter or reported name → one list of labels for each axis.
+        labels: Parameter, reported or observed name → one list of labels for each axis.
         backend: The sparse factorisation: "builtin", "cholmod", or "auto" for the faster.
     """
 
@@ -54,14 +58,61 @@ class Model:
         labels: Mapping[str, Any] | None = None,
         backend: str = "auto",
     ) -> None:
+        self._build(nll, parameters, data, random, bounds, frozen, tied, labels, backend, {})
+
+    def _build(
+        self,
+        nll: Any,
+        parameters: Any,
+        data: Any,
+        random: Any,
+        bounds: Any,
+        frozen: Any,
+        tied: Any,
+        labels: Any,
+        backend: str,
+        hidden: dict[str, Bools],
+    ) -> "Model":
         _check_signature(nll)
         layout = Parameters(parameters, random, bounds, frozen, tied)
         with cholmod.using(backend), single_threaded_blas():
-            self._adopt(build(Definition(nll, data, layout), labels))
+            return self._adopt(build(Definition(nll, data, layout, hidden=hidden), labels), backend)
 
-    def _adopt(self, compiled: Compiled) -> None:
-        self._compiled, self._lock = compiled, threading.Lock()
+    def _adopt(self, compiled: Compiled, backend: str = "auto") -> "Model":
+        self._compiled, self._backend, self._lock = compiled, backend, threading.Lock()
         self._last: tuple[bytes, Marginal, float] | None = None
+        return self
+
+    def replace(self, **changes: Any) -> "Model":
+        """A new model, with any of `Model`'s arguments changed.
+
+        Each argument is replaced whole. What the others say of a parameter that is gone is dropped.
+        """
+        given = pickling.arguments_of(self._compiled) | {"backend": self._backend}
+        for name in sorted(changes.keys() - given.keys()):
+            what = f"Model has no argument {name!r}. {suggestion(name, given)}"
+            raise mistake(what, "To change one value, give all of `parameters` or `data` again.")
+        if isinstance(kept := changes.get("parameters"), Mapping):
+            gone = given["parameters"].keys() - kept.keys()
+            given["random"] = [name for name in given["random"] if name not in gone]
+            for each in ("bounds", "frozen", "tied", "labels"):
+                given[each] = {name: x for name, x in given[each].items() if name not in gone}
+        return self._like(given | changes, self._compiled.definition.hidden)
+
+    def without(self, name: str, mask: Any) -> "Model":
+        """A new model, in which the observations under `name` are missing where `mask` is true.
+
+        The mask has their shape, or is a vector along one of their axes. Only `rl.observe` leaves
+        them out: any other use that the function makes of the data is as it was.
+        """
+        observed, hidden = self._compiled.observed, self._compiled.definition.hidden
+        require_observed(name, observed, "model.without needs")
+        mask = mask_of("the mask", mask, name, tuple(map(len, observed[name])))
+        given = pickling.arguments_of(self._compiled) | {"backend": self._backend}
+        return self._like(given, hidden | {name: np.asarray(mask | hidden.get(name, False))})
+
+    def _like(self, given: dict[str, Any], hidden: dict[str, Bools]) -> "Model":
+        return _blank()._build(**given, hidden=hidden)  # noqa: SLF001
 
     @property
     def start(self) -> Floats:
@@ -109,37 +160,22 @@ class Model:
         """Maximise the marginal likelihood, and work out every standard error.
 
         Args:
-            start: Starting values by name, or an earlier fit, whose matching names are reused.
+            start: Starting values by name, or an earlier fit. Its values are matched by name and
+                by label, and the search begins from its curvature.
             progress: Whether to show it. By default a long fit does, on a terminal.
 
         A fit with problems is still returned, with a `ConvergenceWarning` that states them.
         """
-        flat = self._flat_start(start)
         with progress_bar(progress, "Fitting", None, "evaluations") as bar:
 
             def tick(marginal: Marginal) -> None:
                 bar.set_postfix_str(f"objective {marginal.accepted:.4f}", refresh=False)
                 bar.update()
 
-            fit = assemble(self._compiled, solve(self._compiled, flat, tick))
+            fit = quiet_fit(self, start, tick)
         if fit.problems:
             warn("\n".join(fit.problems))
         return fit
-
-    def _flat_start(self, start: Any) -> Floats:
-        parameters = self._compiled.parameters
-        if isinstance(start, Fit):
-            earlier, start = start.estimate, {}
-            for name, own in parameters.starts.items():
-                if name in earlier and np.shape(earlier[name]) == own.shape:
-                    usable = np.where(np.isfinite(earlier[name]), earlier[name], own)
-                    start[name] = np.clip(usable, *parameters.limits.get(name, (-np.inf, np.inf)))
-        elif start is not None and not isinstance(start, Mapping):
-            what = "`start` must be a dict by parameter name, or a Fit."
-            raise mistake(what, 'Write {"mu": 1.0}.')
-        else:
-            parameters.require_movable(start or {})
-        return parameters.restart(start) if start else parameters.start
 
     def __repr__(self) -> str:
         parameters = self._compiled.parameters
@@ -155,6 +191,33 @@ class Model:
 
 def compiled_of(model: Model) -> Compiled:
     return model._compiled  # noqa: SLF001
+
+
+def quiet_fit(model: Model, start: Any = None, tick: Tick = None) -> Fit:
+    """`model.fit`, with no warning of its problems."""
+    compiled = compiled_of(model)
+    parameters = compiled.parameters
+    if isinstance(start, Fit):
+        flat = parameters.restart(values_from(start, compiled))
+        solution = solve(compiled, flat, tick, curvature_from(start, compiled))
+        # The new model may be undefined at the old estimates.
+        return (
+            quiet_fit(model, None, tick)
+            if math.isnan(solution.nll)
+            else assemble(compiled, solution, model)
+        )
+    if start is not None and not isinstance(start, Mapping):
+        raise mistake("`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.')
+    parameters.require_movable(start or {})
+    flat = parameters.restart(start) if start else parameters.start
+    return assemble(compiled, solve(compiled, flat, tick), model)
+
+
+def _blank() -> Model:
+    return Model.__new__(Model)
+
+
+Details.make_owner = lambda compiled: _blank()._adopt(compiled)  # noqa: SLF001
 
 
 def _check_signature(nll: Any) -> None:

@@ -11,27 +11,34 @@ from typing import Any
 import numpy as np
 
 from relaplace.definition.comparability import Entry, obstacle
-from relaplace.definition.labels import find_row
+from relaplace.definition.labels import find_row, is_position
 from relaplace.fit import Fit, display
 from relaplace.fit.details import details_of
 from relaplace.fit.named import chosen_names
+from relaplace.inference.likelihood_ratio import BOUNDARY, Test, likelihood_ratio
 from relaplace.support.errors import ModelError, warn
 from relaplace.support.types import DataFrame
 
 Rows = list[list[str]]
 
 _OBJECTIVES = ("nll", "aic", "delta_aic", "difference", "deviance")
+_UNLIKE = "the two are not likelihoods of the same thing"
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
 _LATEX |= {c: f"\\{c}" for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*"}
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] = ()) -> DataFrame:
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] = (), *, test: bool = False
+) -> DataFrame:
     """A row for each fit: its objective, number of parameters and AIC, and chosen estimates.
 
     Each estimate's column is followed by its standard error's. A fit that lacks the name has NaN.
     `delta_aic` is NaN for a fit that did not converge. It is NaN for all, with a warning, if they
     are of different data, or differ in the coefficients that they integrate out, as in REML.
+
+    `test` adds a likelihood-ratio test of each fit against the one before it: its `deviance`, `df`
+    and `p`, with a `note` where the null lies on a boundary, or there can be no test.
     """
     import pandas as pd
 
@@ -41,18 +48,27 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], which: str | Iterable[str] 
         raise ModelError('rl.compare takes fits by name.\nWrite {"full": fit, "reduced": other}.')
     kinds = {name: kind for fit in named.values() for name, kind in details_of(fit).kinds.items()}
     names = chosen_names(which, kinds, elements=True)
+    labelled = {x for x in names if any(_has(fit, x) for fit in named.values())}
     least = min((fit.aic for fit in named.values() if fit.converged), default=math.nan)
     pairs = itertools.combinations([_entry(name, fit) for name, fit in named.items()], 2)
     if found := next(filter(None, itertools.starmap(obstacle, pairs)), None):
         least = math.nan
         warn(found)
     rows = []
-    for fit in named.values():
+    for fit, tested in zip(
+        named.values(), _tests(named) if test else [{}] * len(named), strict=True
+    ):
         row = {"nll": fit.nll, "parameters": len(details_of(fit).names), "aic": fit.aic}
         row |= {"delta_aic": fit.aic - least if fit.converged else math.nan}
-        row |= {"converged": fit.converged}
+        row |= {"converged": fit.converged} | tested
+        # A row that no fit has as a label may be a position, and the summary says so.
+        chosen = [
+            x
+            for x in names
+            if _has(fit, x) or (x not in labelled and is_position(x, details_of(fit).axes))
+        ]
         own = set(row)
-        for label, *numbers in fit.summary([x for x in names if _has(fit, x)]).itertuples():
+        for label, *numbers in fit.summary(chosen).itertuples():
             label = f"{label} estimate" if label in own else label
             row |= {label: numbers[0], f"{label} se": numbers[1]}
         rows.append(row)
@@ -66,11 +82,22 @@ def _entry(name: Any, fit: Fit) -> Entry:
     return Entry(repr(name), details_of(fit).known_subject(), free, random)
 
 
+def _tests(named: Mapping[Any, Fit]) -> list[dict[str, Any]]:
+    tests = [Test()]
+    for before, own in itertools.pairwise(named.items()):
+        alike = not obstacle(_entry(*before), _entry(*own))
+        tests.append(likelihood_ratio(before[1], own[1]) if alike else Test(note=_UNLIKE))
+        if tests[-1].note == BOUNDARY:
+            warn(f"In the test of {own[0]!r} against {before[0]!r}, {BOUNDARY}.")
+    return [each._asdict() for each in tests]
+
+
 def _has(fit: Fit, row: str) -> bool:
     try:
-        return row in details_of(fit).kinds or bool(find_row(row, details_of(fit).axes))
+        find_row(row, details_of(fit).axes, positions=False)
     except ModelError:
-        return False
+        return row in details_of(fit).kinds
+    return True
 
 
 def format_table(table: DataFrame, format: str = "text") -> str:

@@ -36,7 +36,7 @@ def beside_tmb() -> Table:
     for name, theirs in peer["intervals"].items():
         ends = zip(("lower", "upper"), rl.profile(fit, name).interval(), theirs, strict=True)
         rows += [Row(f"profile of {name}, {end}", x, y, 1e-6) for end, x, y in ends]
-    below, at, _ = predictive_shares(fit, "y").T
+    below, at, _ = predictive_shares(fit, ["y"])["y"].T
     for title, ours, theirs, allowed in (
         ("bias correction", np.hstack([*rl.bias_correct(fit).values()]), peer["corrected"], 1e-4),
         ("cdf below a count", below, peer["below"], 1e-3),

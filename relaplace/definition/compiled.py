@@ -13,14 +13,16 @@ from relaplace.definition.comparability import Subject, subject_of
 from relaplace.definition.flags import Flags, record_flags
 from relaplace.definition.function import Definition, Recorded, Witness
 from relaplace.definition.labels import Axes, axes_of, row_name
+from relaplace.definition.observed import joined_shape
 from relaplace.definition.parameters import FROZEN, Parameters
+from relaplace.definition.scales import Scales, scales_of
 from relaplace.definition.slips import irregular_times, not_random
 from relaplace.definition.statements import Statements
 from relaplace.dist.gaussian.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.laplace import Joint
 from relaplace.support.errors import ModelError
 from relaplace.support.problems import Problem
-from relaplace.support.types import Bools, Floats, Ids
+from relaplace.support.types import Bools, Floats, Ids, Shape
 from relaplace.tape.compiler.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.tracing.blame import widest_coupling
 from relaplace.tape.tracing.sites import mistake
@@ -41,6 +43,7 @@ class Compiled:
     reports: Program  # every reported quantity, end to end
     report_shapes: dict[str, tuple[int, ...]]
     axes: dict[str, Axes]
+    observed: dict[str, Axes]  # those of the values under each name
     advice: str | None  # on how to make it faster
     unmodelled: tuple[str, ...]  # the random names of which no element is itself given to rl.latent
     autocorrelations: Bools  # the fixed effects that set one
@@ -49,6 +52,7 @@ class Compiled:
     subject: Subject
     witness: Witness
     assumes_symmetry: bool  # of a matrix whose record does not prove it
+    scales: Scales
 
     @property
     def is_improper(self) -> bool:
@@ -143,11 +147,15 @@ class Compiled:
 
     def split_reports(self, flat: NDArray[Any]) -> dict[str, Any]:
         """Each reported quantity in its shape, from the last axis of `flat`."""
-        named, first = {}, 0
-        for name, shape in self.report_shapes.items():
-            part = flat[..., first : first + math.prod(shape)]
-            named[name], first = part.reshape(flat.shape[:-1] + shape)[()], first + math.prod(shape)
-        return named
+        return split(flat, self.report_shapes)
+
+
+def split(flat: NDArray[Any], shapes: dict[str, Shape]) -> dict[str, Any]:
+    named, first = {}, 0
+    for name, shape in shapes.items():
+        part = flat[..., first : first + math.prod(shape)]
+        named[name], first = part.reshape(flat.shape[:-1] + shape)[()], first + math.prod(shape)
+    return named
 
 
 def compile_model(definition: Definition, labels: Any) -> Compiled:
@@ -161,29 +169,47 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
         raise mistake(what, "Parameters need no reporting; leave it out, or rename it.")
     shapes = {name: ids.shape for name, ids in reported.items()}
     of_parameters = {name: start.shape for name, start in parameters.starts.items()}
-    axes = axes_of(of_parameters | shapes, labels)
+    axes, observed = _axes(definition, of_parameters | shapes, recorded, labels)
     unmodelled, phis = roles.unmodelled(recorded, parameters), roles.autocorrelations(recorded)
     flags = record_flags(recorded)
     slips, subject = not_random(recorded, parameters), subject_of(recorded, parameters)
-    unproven = assumes_symmetry(recorded.trace)
+    unproven, scales = assumes_symmetry(recorded.trace), scales_of(recorded, parameters)
     program, reports = programs_of(recorded)
     advice = _dense_advice(recorded.trace, recorded.objective, program)
     del recorded
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     witness = function.require_agreement(definition, program, reports)
     slips += irregular_times(definition, program, axes, witness.point)
-    checks = flags, tuple(slips), subject, witness, unproven
-    return Compiled(definition, joint, reports, shapes, axes, advice, unmodelled, phis, *checks)
+    checks = flags, tuple(slips), subject, witness, unproven, scales
+    return Compiled(
+        definition, joint, reports, shapes, axes, observed, advice, unmodelled, phis, *checks
+    )
+
+
+def _axes(
+    definition: Definition, shapes: dict[str, Shape], recorded: Recorded, labels: Any
+) -> tuple[dict[str, Axes], dict[str, Axes]]:
+    """Those of the quantities, and those of the observations."""
+    seen = {name: joined_shape(terms) for name, terms in recorded.statements.observed.items()}
+    for name, mask in definition.hidden.items():
+        if seen.get(name) != mask.shape:
+            raise ModelError(
+                f"model.without gave a mask of shape {mask.shape} for {name}, which the new model "
+                "does not fit.\nCall replace on the whole model first, and then without."
+            )
+    axes, plain = axes_of(seen | shapes, labels), axes_of(seen, None)
+    observed = {x: axes[x] if shapes.get(x, seen[x]) == seen[x] else plain[x] for x in seen}
+    return {name: axes[name] for name in shapes}, observed
 
 
 def programs_of(recorded: Recorded) -> tuple[Program, Program]:
     """That of the objective with its derivatives, and that of the reports."""
-    reports = compile_program(recorded.trace, _end_to_end(recorded.reports.values()))
+    reports = compile_program(recorded.trace, end_to_end(recorded.reports.values()))
     root = np.array([recorded.objective], np.int32)
     return compile_program(recorded.trace, root, hessian=True), reports
 
 
-def _end_to_end(ids: Iterable[Any]) -> Ids:
+def end_to_end(ids: Iterable[Any]) -> Ids:
     return np.concatenate([np.empty(0, np.int32), *map(np.ravel, ids)], dtype=np.int32)
 
 

@@ -1,7 +1,7 @@
 """Run a model's function, on traced values or on plain ones, and check that the two agree."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from relaplace.tape.tracing.blame import first_fault, first_unused, read_by
 from relaplace.tape.tracing.refusals import OTHERWISE
 from relaplace.tape.tracing.sites import definition, site_of
 from relaplace.tape.tracing.trace import Trace
-from relaplace.tape.tracing.traced import ids_of, lift
+from relaplace.tape.tracing.traced import Traced, ids_of, lift
 
 _AGREEMENT = 1e-9
 _OBJECTIVE, _EVIDENCE = "the objective", "an observation or its density"
@@ -30,6 +30,12 @@ class Recorded(NamedTuple):
     objective: int
     reports: dict[str, Ids]
     statements: Statements
+
+    def ids(self, arrays: Iterable[Any]) -> Ids:
+        """Those of traced arrays and of plain ones, end to end."""
+        trace = self.trace
+        ids = (x.ids if isinstance(x, Traced) else trace.constants(np.asarray(x)) for x in arrays)
+        return np.concatenate([np.empty(0, np.int32), *ids], axis=None, dtype=np.int32)
 
     def inputs_read(self, roots: Any, stops: Any = ()) -> Bools:
         """For each free value, whether the roots depend on it other than through `stops`."""
@@ -60,12 +66,15 @@ class Definition:
     data: Any
     parameters: Parameters
     observations: dict[str, list[Any]] = field(default_factory=dict)  # in place of the data's own
+    hidden: dict[str, Bools] = field(default_factory=dict)  # observations that are to be missing
 
     def run(self, flat: Any, statements: Statements) -> Any:
         statements.substitutes = {name: iter(calls) for name, calls in self.observations.items()}
+        statements.hidden = {name: mask.ravel() for name, mask in self.hidden.items()}
         flat = statements.inputs(flat)
         with statements.listening():
             result = self.function(Values(self.parameters.unflatten(flat)), self.data)
+            result = statements.returned(result)
         if result is None or isinstance(result, tuple | dict | str):
             found = "nothing" if result is None else f"a {type(result).__name__}"
             remedy = "Return the negative log-likelihood alone; rl.report takes other quantities."
@@ -205,7 +214,7 @@ def disagreement(
     if plain.shape != taped.shape:
         return "it reports different quantities"
     # A report may overflow in NumPy where it does not on the tape.
-    judged = np.isfinite(plain) | (np.arange(len(plain)) == 0)
+    judged = np.isfinite(plain) | (np.arange(len(plain)) < (_OBJECTIVE in outputs))
     plain, taped = np.where(judged, plain, 0.0), np.where(judged, taped, 0.0)
     allowed = tolerance * (1.0 + np.fmin(np.abs(plain), np.abs(taped)))
     if (np.abs(plain - taped) <= allowed).all():

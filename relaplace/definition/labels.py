@@ -1,16 +1,22 @@
 """Labels along the axes of a quantity, such as years and stages, and the row names they give."""
 
+import contextlib
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from relaplace.definition.parameters import element_name, suggestion
-from relaplace.support.errors import ModelError
+from relaplace.support.errors import ModelError, warn
+from relaplace.support.types import Floats
 from relaplace.tape.tracing.sites import mistake
 
 Axes = tuple[Sequence[Any], ...]
+
+_YEARS = 1800, 2200
+_DATE = re.compile(r"((?:18|19|20|21)\d\d)-?(0[1-9]|1[0-2])(?:-?(\d\d)([ T][\d:]+)?.*)?")
 
 
 def axes_of(shapes: Mapping[str, tuple[int, ...]], labels: Any) -> dict[str, Axes]:
@@ -20,7 +26,9 @@ def axes_of(shapes: Mapping[str, tuple[int, ...]], labels: Any) -> dict[str, Axe
         raise mistake("`labels` must be a dict by name.", 'Write {"biomass": [years]}.')
     for name, given in (labels or {}).items():
         if name not in shapes:
-            what = f"`labels` names {name!r}, which is neither a parameter nor reported."
+            what = (
+                f"`labels` names {name!r}, which is neither a parameter nor reported or observed."
+            )
             raise mistake(what, suggestion(name, shapes))
         axes[name] = _checked(name, shapes[name], given)
     return axes
@@ -54,22 +62,44 @@ def _plain(label: Any) -> int | float | str:
     return str(label)
 
 
-def find_row(row: Any, axes: Mapping[str, Axes]) -> tuple[str, int]:
-    """The name and flat index of one element, given as in a table's row or by its indices."""
+def find_row(row: Any, axes: Mapping[str, Axes], *, positions: bool = True) -> tuple[str, int]:
+    """The name and flat index of one element, given as in a table's row.
+
+    Failing that, `positions` allows its indices: with a warning, if they could be meant as labels.
+    """
     if not isinstance(row, str):
         raise ModelError(f"{row!r} is not a name. Give one as a table does, like 'x' or 'x[1990]'.")
     name, _, inside = (row, "", "") if row in axes else row.partition("[")
     if name not in axes:
         raise ModelError(f"there is nothing named {name!r}. {suggestion(name, axes)}")
-    rows = row_names(name, axes[name])
+    rows, wanted = row_names(name, axes[name]), row.replace(" ", "")
     if len(rows) == 1 and not inside:
         return name, 0
-    by_index = row_names(name, tuple(range(len(axis)) for axis in axes[name]))
-    for known in (rows, by_index):
-        if (wanted := row.replace(" ", "")) in (known := [x.replace(" ", "") for x in known]):
-            return name, known.index(wanted)
+    if wanted in (known := [x.replace(" ", "") for x in rows]):
+        return name, known.index(wanted)
+    if positions and is_position(row, axes):
+        index, given = (
+            _by_index(name, axes).index(wanted),
+            [x for x in axes[name] if not isinstance(x, range)],
+        )
+        if any(re.match(r"\W*\d", str(label)) for axis in given for label in axis):
+            warn(
+                f"{name} has no row {row!r}. Counting places from zero, that is {rows[index]!r}, "
+                "which is taken instead. If that was meant, write it so.",
+                UserWarning,
+            )
+        return name, index
     example = f" Name one of them, as in {rows[0]!r}." if rows else ""
     raise ModelError(f"{row!r} is not one element of {name}, which has {len(rows):,}.{example}")
+
+
+def is_position(row: str, axes: Mapping[str, Axes]) -> bool:
+    name = row.partition("[")[0]
+    return name in axes and row.replace(" ", "") in _by_index(name, axes)
+
+
+def _by_index(name: str, axes: Mapping[str, Axes]) -> list[str]:
+    return row_names(name.replace(" ", ""), tuple(range(len(axis)) for axis in axes[name]))
 
 
 def row_names(name: str, axes: Axes) -> list[str]:
@@ -78,3 +108,25 @@ def row_names(name: str, axes: Axes) -> list[str]:
 
 def row_name(name: str, axes: Axes, index: tuple[int, ...]) -> str:
     return element_name(name, (axis[k] for axis, k in zip(axes, index, strict=True)))
+
+
+def as_times(labels: Sequence[Any]) -> tuple[Floats, bool]:
+    """Labels as numbers, and whether they are years or dates. Other text is a ValueError."""
+    if _DATE.fullmatch(str(labels[0])):
+        dates = [_DATE.fullmatch(str(label)) for label in labels]
+        if all(dates):
+            iso = [f"{x[1]}-{x[2]}-{x[3] or '01'}{x[4] or ''}" for x in dates if x]
+            return np.array(iso, "datetime64[s]").astype(float), True
+    if isinstance(labels[0], str):
+        labels = [re.sub(r"^(\d{4})/\d+$", r"\1", str(label)) for label in labels]  # as in 2003/04
+    times = np.array(labels, float)
+    return times, bool(_YEARS[0] <= times.min() and times.max() <= _YEARS[1])
+
+
+def calendar_axis(axes: Sequence[Sequence[Any]]) -> int | None:
+    """The first whose labels are years or dates."""
+    for axis, labels in enumerate(axes):
+        with contextlib.suppress(ValueError):
+            if len(labels) and as_times(labels)[1]:
+                return axis
+    return None

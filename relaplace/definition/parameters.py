@@ -58,6 +58,7 @@ class Parameters:
     """
 
     basis = NATURAL
+    ties: Mapping[str, Any] | None = None  # as given; the first release did not keep them
 
     def __init__(self, starts: Any, random: Any, bounds: Any, frozen: Any, tied: Any) -> None:
         if not isinstance(starts, Mapping) or not all(isinstance(name, str) for name in starts):
@@ -69,6 +70,7 @@ class Parameters:
         if not isinstance(frozen, Mapping):
             frozen = dict.fromkeys(self._named("frozen", frozen), True)
         frozen, tied = self._by_name("frozen", frozen), self._by_name("tied", tied)
+        self.ties = copy.deepcopy(tied)
 
         self.slots: dict[str, Indices] = {}
         self.owners: dict[str, Indices] = {}  # the first element in each of a name's slots

@@ -5,11 +5,14 @@ from them the record. Only the release that made a record may replay it, because
 numbered by their place in a table. Any other records the function again.
 """
 
+import dataclasses
 import io
 import pickle
 import re
 import warnings
 from typing import Any
+
+import numpy as np
 
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.conditioning import build
@@ -31,7 +34,8 @@ def pack(model: Compiled) -> Packed:
     record = {name: value for name, value in vars(model).items() if name != "definition"}
     return {
         "release": release.fingerprint(),
-        "arguments": cloudpickle.dumps(_arguments(model)),
+        "arguments": cloudpickle.dumps(arguments_of(model)),
+        "hidden": model.definition.hidden,
         "record": cloudpickle.dumps(record | {"basis": model.parameters.basis}),
     }
 
@@ -42,38 +46,48 @@ def is_current(packed: Packed) -> bool:
 
 def unpack(packed: Packed) -> Compiled:
     if isinstance(packed, bytes):
-        given = _arguments(_FirstRelease(io.BytesIO(packed)).load())
+        given = arguments_of(_FirstRelease(io.BytesIO(packed)).load())
     else:
         given = pickle.loads(packed["arguments"])
     layout = Parameters(*(given[x] for x in ("parameters", "random", "bounds", "frozen", "tied")))
-    definition = Definition(given["nll"], given["data"], layout)
+    hidden = packed.get("hidden", {}) if isinstance(packed, dict) else {}
+    definition = Definition(given["nll"], given["data"], layout, hidden=hidden)
     if isinstance(packed, dict) and is_current(packed):
         record = pickle.loads(packed["record"])
-        definition = Definition(given["nll"], given["data"], layout.rebased(record.pop("basis")))
+        definition = dataclasses.replace(definition, parameters=layout.rebased(record.pop("basis")))
         return Compiled(definition, **record)
     # Whatever there is to say of the model was said when it was built.
     with single_threaded_blas(), warnings.catch_warnings(action="ignore"):
         return build(definition, given["labels"])
 
 
-def _arguments(model: Compiled) -> dict[str, Any]:
-    """Those of a `Model` that is the same as this one."""
+def arguments_of(model: Compiled) -> dict[str, Any]:
+    """Those of a `Model` that is the same as this one. What can do without a shape has none."""
     definition, parameters = model.definition, model.definition.parameters
-    shared = [x for x, slots in parameters.slots.items() if len(parameters.owners[x]) < slots.size]
+    frozen = {name: slots == FROZEN for name, slots in parameters.slots.items()}
+    tied = parameters.ties
+    if tied is None:
+        shared = (x for x in frozen if len(parameters.owners[x]) < np.sum(~frozen[x]))
+        own = {x: -1 - np.arange(mask.size).reshape(mask.shape) for x, mask in frozen.items()}
+        tied = {name: np.where(frozen[name], own[name], parameters.slots[name]) for name in shared}
     return {
         "nll": definition.function,
         "parameters": parameters.starts,
         "data": definition.data,
         "random": parameters.random,
-        "bounds": parameters.limits,
-        "frozen": {name: parameters.slots[name] == FROZEN for name in shared},
-        "tied": {name: parameters.slots[name] for name in shared},
+        "bounds": {name: tuple(map(_shortest, pair)) for name, pair in parameters.limits.items()},
+        "frozen": {name: _shortest(mask) for name, mask in frozen.items() if mask.any()},
+        "tied": tied,
         "labels": {
             name: [None if isinstance(axis, range) else axis for axis in axes]
-            for name, axes in model.axes.items()
+            for name, axes in (getattr(model, "observed", {}) | model.axes).items()
             if not all(isinstance(axis, range) for axis in axes)
         },
     }
+
+
+def _shortest(array: Any) -> Any:
+    return array.flat[0] if array.size and (array == array.flat[0]).all() else array
 
 
 class _Inert:

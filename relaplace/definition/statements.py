@@ -15,7 +15,7 @@ from relaplace.dist.base import Distribution
 from relaplace.dist.custom import as_family
 from relaplace.dist.family import Family
 from relaplace.support.errors import warn
-from relaplace.support.types import Ids
+from relaplace.support.types import Bools, Ids
 from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
 from relaplace.tape.tracing.traced import Traced, lift, tape_of
 
@@ -38,6 +38,7 @@ class Statements:
 
     def __init__(self) -> None:
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
+        self.hidden: dict[str, Bools] = {}  # which of the values still to come are to be missing
         self.reports: dict[str, Any] = {}
         self.observed: dict[str, list[Term]] = {}
         self.latent: list[Term] = []
@@ -50,6 +51,10 @@ class Statements:
     def inputs(self, flat: Any) -> Any:
         """The free values as the model is to see them."""
         return flat
+
+    def returned(self, result: Any) -> Any:
+        """What the function is taken to have returned."""
+        return result
 
     def objective(self, result: Any, flat: Any) -> Any:
         """What is to be recorded in place of the model's result."""
@@ -131,6 +136,8 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
     values, statements = lift(values), _current.get() or FirstRun()
     if name in statements.substitutes:
         values = next(statements.substitutes[name])
+    if name in statements.hidden:
+        values = _hide(statements, name, values)
     statements.check(name, values, family := as_family(distribution, values))
     is_data = isinstance(values, np.ndarray | np.float64)
     if is_data and (np.isnan(values).any() if values.shape else math.isnan(values)):
@@ -160,6 +167,23 @@ def flag(condition: Any, message: str, labels: Any = None) -> None:
     if statements := _current.get():
         condition = copy.copy(lift(condition) if tape_of(condition) else condition)
         statements.flags.append((condition, str(message), labels))
+
+
+def _hide(statements: Statements, name: str, values: Any) -> Any:
+    if isinstance(values, Traced):
+        if not values.is_constant():
+            what = f"the values of {name} depend on parameters, so none can be left out."
+            raise mistake(
+                what, "Observe the data themselves, and move the rest into the distribution."
+            )
+        values = values.current()
+    mask, statements.hidden[name] = np.split(statements.hidden[name], [values.size])
+    # A mask of another size is refused once the function has run.
+    return (
+        np.where(mask.reshape(values.shape), np.nan, values)[()]
+        if mask.size == values.size
+        else values
+    )
 
 
 def _term(values: Any, distribution: Family, log_densities: Any) -> Term:

@@ -2,8 +2,9 @@
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from relaplace.definition.comparability import Subject
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.function import outputs_at
 from relaplace.definition.labels import Axes
+from relaplace.definition.scales import Scales
 from relaplace.fit import display
 from relaplace.fitting import Solution
 from relaplace.laplace import Marginal
 from relaplace.support.errors import ModelError
 from relaplace.support.problems import Problem
-from relaplace.support.types import Floats
+from relaplace.support.types import Bytes, Floats
 
 
 @dataclass(eq=False)
@@ -29,6 +31,15 @@ class Details:
     solution: Solution | None
     model: Compiled | pickling.Packed | None  # a pickled one is opened when it is first needed
     subject: Subject | None  # which the first release did not keep
+    scales: Scales | None  # nor these
+    owner: Any = None  # the Model that holds `model`
+
+    make_owner: ClassVar[Callable[[Compiled], Any]]  # given by the layer that defines Model
+
+    def public_model(self) -> Any:
+        if self.owner is None and self.model is not None:
+            self.owner = Details.make_owner(self.opened()[0])
+        return self.owner
 
     def opened(self) -> tuple[Compiled, Solution]:
         if self.model is None or self.solution is None:
@@ -65,9 +76,22 @@ class Details:
             return self.subject or self.opened()[0].subject
         return None
 
+    def known_scales(self) -> Scales:
+        """The same for the scales."""
+        if self.scales is None:
+            self.scales = {}
+            with contextlib.suppress(ModelError):
+                self.scales = self.opened()[0].scales
+        return self.scales
+
+    def scale_of(self, name: str) -> Bytes:
+        """That of each element."""
+        natural = np.zeros(tuple(map(len, self.axes[name])), np.uint8)
+        return self.known_scales().get(name, natural)
+
 
 class Result(ABC):
-    """What a fit and a posterior share."""
+    """What a fit, a prediction and a posterior share."""
 
     _details: Details
     _problems: tuple[Problem, ...]

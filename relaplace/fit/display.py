@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.definition.labels import Axes, row_name
+from relaplace.definition.labels import row_name
+from relaplace.definition.scales import SCALES
+from relaplace.fit.intervals import is_outside, limits
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
-_REACH = 1.959963984540054
+_SCALED = "Each 95% interval is symmetric on the scale that is named beside it, if any."
 
 
 class Section(NamedTuple):
     header: list[str]
     rows: list[list[str]]
+    scales: Sequence[str] = ()  # of each row's interval
 
 
 def cells(estimate: float, se: float, *others: float) -> list[str]:
@@ -27,27 +30,38 @@ def cells(estimate: float, se: float, *others: float) -> list[str]:
         return ["NaN" if math.isnan(x) else f"{x:.6g}" for x in numbers]
     place = math.floor(math.log10(se)) - 2
     if -8 <= place <= 7 and abs(estimate) < 1e12:
-        return [f"{x:z.{max(-place, 0)}f}" for x in numbers]
+        return [f"{x:.2e}" if abs(x) > 1e12 else f"{x:z.{max(-place, 0)}f}" for x in numbers]
     digits = [
         math.floor(math.log10(abs(x))) - place if 0 < abs(x) < math.inf else 0 for x in numbers
     ]
     return [f"{x:.{min(max(count, 0), 9)}e}" for x, count in zip(numbers, digits, strict=True)]
 
 
-def section(title: str, quantities: Mapping[str, tuple[Axes, Any, Any]], longest: int) -> Section:
-    """A quantity with more than `longest` elements shows only its ends."""
-    rows = []
-    for name, (axes, estimates, errors) in quantities.items():
-        size = np.size(estimates)
+def section(title: str, quantities: Mapping[str, tuple[Any, ...]], longest: int) -> Section:
+    """From each name's axes, estimates, errors and scales. A long one shows only its ends."""
+    rows, scales = [], []
+    for name, (axes, *arrays) in quantities.items():
+        size = np.size(arrays[0])
         for at in range(size) if size <= longest else (0, 1, 2, -1, size - 2, size - 1):
             if at < 0:
                 rows.append([f"... {size - 5:,} more", "", "", "", ""])
+                scales.append("")
                 continue
-            index = tuple(map(int, np.unravel_index(at, np.shape(estimates))))
-            x, se = float(estimates[index]), float(errors[index])
-            numbers = cells(x, se, x - _REACH * se, x + _REACH * se)
-            rows.append([row_name(name, axes, index), *numbers])
-    return Section([title, *_COLUMNS], rows)
+            index = tuple(map(int, np.unravel_index(at, np.shape(arrays[0]))))
+            x, se, scale = (array[index] for array in arrays)
+            rows.append([row_name(name, axes, index), *cells(x, se, *limits(x, se, scale, 0.95))])
+            scales.append(SCALES[scale] if se > 0 and not is_outside(x, se, scale) else "")
+    return Section([title, *_COLUMNS], rows, scales)
+
+
+def _with_scales(sections: Sequence[Section]) -> tuple[list[list[list[str]]], str]:
+    """Each section's header and rows, and a note if they have gained a column of scales."""
+    if not any(any(each.scales) for each in sections):
+        return [[each.header, *each.rows] for each in sections], ""
+    return [
+        [[*row, scale] for row, scale in zip([header, *rows], ["scale", *scales], strict=True)]
+        for header, rows, scales in sections
+    ], _SCALED
 
 
 def aligned(rows: Sequence[Sequence[str]], labels: Sequence[bool] = (True,)) -> list[str]:
@@ -64,8 +78,9 @@ def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section])
         for k, part in enumerate(problem.splitlines()):
             wrapped = textwrap.wrap(part, 96, break_on_hyphens=False)
             lines += [("    " if k or j else "  ! ") + line for j, line in enumerate(wrapped)]
-    rows = [row for header, body in sections for row in ([""] * len(header), header, *body)]
-    return "\n".join(lines + (aligned(rows) if rows else []))
+    tables, note = _with_scales(sections)
+    rows = [row for table in tables for row in ([""] * len(table[0]), *table)]
+    return "\n".join(lines + (aligned(rows) if rows else []) + (["", note] if note else []))
 
 
 def html_row(tag: str, texts: Sequence[str]) -> str:
@@ -74,9 +89,7 @@ def html_row(tag: str, texts: Sequence[str]) -> str:
 
 def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
     items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
-    body = "".join(
-        html_row("th", header) + "".join(html_row("td", each) for each in rows)
-        for header, rows in sections
-    )
-    bullets = items and f"<ul>{items}</ul>"
-    return f"<p><b>{html.escape(headline)}</b></p>{bullets}<table>{body}</table>"
+    tables, note = _with_scales(sections)
+    body = "".join(html_row("td" if k else "th", x) for rows in tables for k, x in enumerate(rows))
+    bullets, note = items and f"<ul>{items}</ul>", note and f"<p>{note}</p>"
+    return f"<p><b>{html.escape(headline)}</b></p>{bullets}<table>{body}</table>{note}"

@@ -1,11 +1,13 @@
 """Arrays by name, and a user's choice among the names."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from relaplace.definition.labels import Axes, find_row, row_names
 from relaplace.definition.parameters import suggestion
+from relaplace.support.types import Floats
 from relaplace.tape.tracing.refusals import MissingError
 
 KINDS = ("fixed", "random", "report")
@@ -58,3 +60,24 @@ def chosen_names(which: Any, kinds: dict[str, str], *, elements: bool = False) -
         if not isinstance(name, str) or not (name in kinds or whole in kinds):
             raise _unknown(name, kinds)
     return names
+
+
+class Rows(NamedTuple):
+    """Those of a table: their names, and each stretch of a quantity that they come from."""
+
+    names: list[str]
+    parts: list[tuple[str, slice]]
+
+    def of(self, arrays: Mapping[str, Any]) -> Floats:
+        return np.concatenate([[], *(np.ravel(arrays[name])[part] for name, part in self.parts)])
+
+
+def chosen_rows(which: Any, kinds: dict[str, str], axes: Mapping[str, Axes]) -> Rows:
+    """From what `chosen_names` takes, or from rows like "x[1990]"."""
+    rows = Rows([], [])
+    for each in chosen_names(which, kinds, elements=True):
+        name, index = (each, None) if each in axes else find_row(each, axes)
+        part = slice(None) if index is None else slice(index, index + 1)
+        rows.names.extend(row_names(name, axes[name])[part])
+        rows.parts.append((name, part))
+    return rows

@@ -2,29 +2,27 @@
 
 import os
 import pickle
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from relaplace.definition import pickling
 from relaplace.definition.compiled import Compiled
-from relaplace.definition.labels import find_row, row_names
 from relaplace.definition.parameters import FROZEN
 from relaplace.fit import display, saving
-from relaplace.fit.details import Details, Result
-from relaplace.fit.named import Named, chosen_names
+from relaplace.fit.details import Details
+from relaplace.fit.estimates import Estimates, data_frame
+from relaplace.fit.named import Named, Rows, chosen_names
 from relaplace.fitting import Solution
 from relaplace.fitting.standard_errors import Linearised, joint_precision
-from relaplace.support.errors import ModelError
 from relaplace.support.problems import Problem
 from relaplace.support.types import DataFrame, Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(Estimates):
     """Estimates and standard errors, with a verdict on whether to trust them.
 
     Attributes:
@@ -52,39 +50,20 @@ class Fit(Result):
         """The covariance matrix of the free fixed effects."""
         return data_frame(self._details.covariance, self._details.names, self._details.names)
 
-    def summary(
-        self, which: str | Iterable[str] | None = None, *, level: float = 0.95
-    ) -> DataFrame:
-        """A table of `estimate`, `se`, and the Wald interval from `lower` to `upper`.
+    @property
+    def model(self) -> Any:
+        """The `Model` that was fitted, or None for a fit that holds results only."""
+        return self._details.public_model()
 
-        Args:
-            which: "fixed", "random", "report", or a list of names or rows. The default is all.
-            level: The interval's coverage.
-        """
-        rows, parts, axes = [], [np.empty((2, 0))], self._details.axes
-        for each in chosen_names(which, self._details.kinds, elements=True):
-            name, index = (each, None) if each in axes else find_row(each, axes)
-            chosen = slice(None) if index is None else slice(index, index + 1)
-            rows += row_names(name, axes[name])[chosen]
-            parts.append(np.array([np.ravel(of[name])[chosen] for of in (self.estimate, self.se)]))
-        estimate, se = np.hstack(parts)
-        reach = normal_quantile(level) * se
-        with np.errstate(invalid="ignore"):
-            table = np.column_stack([estimate, se, estimate - reach, estimate + reach])
-        return data_frame(table, rows, ["estimate", "se", "lower", "upper"])
-
-    def covariance_of(self, names: str | Iterable[str]) -> DataFrame:
-        """The covariance matrix of chosen parameters, random effects and reported quantities."""
+    def _covariance(self, rows: Rows) -> Floats:
         details = self._details
-        chosen, (model, solution) = chosen_names(names, details.kinds), details.opened()
+        model, solution = details.opened()
         places = dict(model.parameters.slots)
         places |= model.split_reports(np.arange(model.parameters.size, len(solution.values)))
-        slots = np.concatenate([np.ravel(places[name]) for name in chosen])
-        se = self.summary(chosen)["se"]
-        linearised = Linearised(details.marginal(), model, solution.values[: len(details.names)])
-        scale = np.where(se.isna(), np.nan, slots != FROZEN)
-        covariance = linearised.covariance(slots, solution.spread) * np.outer(scale, scale)
-        return data_frame(covariance, list(se.index), list(se.index))
+        slots, theta = rows.of(places).astype(int), solution.values[: len(details.names)]
+        linearised = Linearised(details.marginal(), model.reports, model.parameters.basis, theta)
+        covariance = linearised.covariance(slots, solution.spread)
+        return np.where(np.outer(slots != FROZEN, slots != FROZEN), covariance, 0.0)
 
     def joint_precision(self) -> sparse.csc_array:
         """The precision matrix of the free fixed effects and then the free random ones."""
@@ -101,7 +80,12 @@ class Fit(Result):
         }
         verdict = self.nll, self.converged, self.problems, self.evaluations
         fixed = details.names, details.covariance
-        saving.write(path, saving.Results(*verdict, quantities, *fixed, details.known_subject()))
+        saving.write(
+            path,
+            saving.Results(
+                *verdict, quantities, *fixed, details.known_subject(), details.known_scales()
+            ),
+        )
 
     def _headline(self) -> str:
         verdict = "Converged" if self.converged else "NOT CONVERGED"
@@ -110,9 +94,8 @@ class Fit(Result):
 
     def _sections(self) -> list[display.Section]:
         titles = {"fixed": "Fixed effects", "report": "Reported", "random": "Random effects"}
-        shown = {x: (axes, self.estimate[x], self.se[x]) for x, axes in self._details.axes.items()}
         return [
-            display.section(title, {x: shown[x] for x in names}, 100 if kind == "fixed" else 12)
+            self._section(title, names, 100 if kind == "fixed" else 12)
             for kind, title in titles.items()
             if (names := chosen_names(kind, self._details.kinds))
         ]
@@ -120,6 +103,7 @@ class Fit(Result):
     def __getstate__(self) -> dict[str, Any]:
         """A model that cannot be pickled, say for an open file in its data, is left behind."""
         state = vars(self) | {f"_{name}": value for name, value in vars(self._details).items()}
+        state["_owner"] = None
         if isinstance(model := state.pop("_details").model, Compiled):
             try:
                 state["_model"] = pickling.pack(model)
@@ -133,19 +117,6 @@ class Fit(Result):
         vars(self).update(state, _problems=tuple(problems), _details=details)
 
 
-def normal_quantile(level: float) -> float:
-    """How many standard errors an interval reaches on each side."""
-    if not 0 < level < 1:
-        raise ModelError(f"level must be between 0 and 1, as 0.95 is, and not {level!r}.")
-    return float(special.ndtri(0.5 + level / 2))
-
-
-def data_frame(values: Floats, rows: list[Any], columns: list[Any]) -> DataFrame:
-    import pandas as pd
-
-    return pd.DataFrame(values, index=rows, columns=columns, copy=True)
-
-
 def load(path: str | os.PathLike[str]) -> Fit:
     """The results that `Fit.save` wrote. No code is run."""
     saved = saving.read(path)
@@ -154,11 +125,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
         for field in saving.Quantity._fields
     )
     numbers = saved.nll, saved.converged, Named(estimate), Named(se), saved.evaluations
-    details = Details(kinds, axes, saved.free, saved.covariance, None, None, saved.subject)
+    details = Details(
+        kinds, axes, saved.free, saved.covariance, None, None, saved.subject, saved.scales
+    )
     return Fit(*numbers, tuple(saved.problems), details)
 
 
-def assemble(model: Compiled, solution: Solution) -> Fit:
+def assemble(model: Compiled, solution: Solution, owner: Any) -> Fit:
     parameters = model.parameters
     model.require_symmetry(solution.values[: parameters.size])
     estimate, se = Named(model.by_name(solution.values)), Named(model.shaped(solution.errors, 0.0))
@@ -166,5 +139,6 @@ def assemble(model: Compiled, solution: Solution) -> Fit:
     covariance = solution.spread @ solution.spread.T * np.outer(known, known)
     numbers = float(solution.nll), bool(solution.converged), estimate, se, solution.evaluations
     names = model.fixed_names()
-    details = Details(model.kinds, model.axes, names, covariance, solution, model, model.subject)
+    known_of_model = model, model.subject, model.scales, owner
+    details = Details(model.kinds, model.axes, names, covariance, solution, *known_of_model)
     return Fit(*numbers, (*solution.problems, *model.slips), details)

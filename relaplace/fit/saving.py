@@ -17,11 +17,12 @@ import numpy as np
 
 from relaplace.definition.comparability import Subject
 from relaplace.definition.labels import Axes, row_names
+from relaplace.definition.scales import SCALES, Scales
 from relaplace.support.errors import DataError
 from relaplace.support.problems import Kind, Problem
 from relaplace.support.types import Floats
 
-FORMAT, VERSION = "relaplace fit", 2
+FORMAT, VERSION = "relaplace fit", 3
 _LARGEST = 2 * 10**9  # bytes
 # In version 1 a problem was only a sentence. The first of these that it holds tells its kind.
 _PHRASES: dict[str, Kind] = {
@@ -69,6 +70,7 @@ class Results(NamedTuple):
     free: list[str]  # the names of the free fixed effects
     covariance: Floats
     subject: Subject | None
+    scales: Scales
 
 
 def _number(x: float) -> float | str:
@@ -101,6 +103,9 @@ def _document(results: Results) -> dict[str, Any]:
         {"sentence": str(each), "kind": each.kind, "names": each.names} for each in results.problems
     ]
     document["subject"] = results.subject and results.subject._asdict()
+    document["scales"] = {
+        name: [SCALES[code] for code in np.ravel(codes)] for name, codes in results.scales.items()
+    }
     document["covariance"] = _numbers(results.covariance)
     return document | {"sha256": _digest(document)}
 
@@ -170,7 +175,12 @@ def _results(document: dict[str, Any]) -> Results:
         subject = document["subject"] and Subject(**document["subject"])
     verdict = float(document["nll"]), bool(document["converged"]), problems
     covariance = np.array(document["covariance"], float).reshape(len(free), len(free))
-    return Results(*verdict, int(document["evaluations"]), quantities, free, covariance, subject)
+    scales = {
+        name: np.array(list(map(SCALES.index, words)), np.uint8).reshape(quantities[name].se.shape)
+        for name, words in dict(document["scales"] if document["version"] > 2 else {}).items()
+    }
+    numbers = int(document["evaluations"]), quantities, free, covariance
+    return Results(*verdict, *numbers, subject, scales)
 
 
 def with_kinds(sentences: Iterable[str], axes: Mapping[str, Axes]) -> list[Problem]:

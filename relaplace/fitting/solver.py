@@ -14,7 +14,7 @@ from relaplace.fitting.search import Search
 from relaplace.fitting.standard_errors import Directions, Linearised
 from relaplace.laplace import Marginal
 from relaplace.optimise import Optimum, Problem, minimise
-from relaplace.optimise.descent import rough_hessian
+from relaplace.optimise.descent import first_hessian
 from relaplace.optimise.quadratic import least_share
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.problems import Problem as Finding
@@ -41,14 +41,20 @@ class Solution:
     spread: Floats  # the covariance of the fixed effects is spread · spreadᵀ, where it has meaning
     hessian: Floats
     evaluations: int
+    directions: Directions | None = None  # which the first release did not keep
 
 
-def solve(model: Compiled, start: Floats, tick: Tick = None) -> Solution:
+def solve(
+    model: Compiled, start: Floats, tick: Tick = None, curvature: Floats | None = None
+) -> Solution:
+    """`curvature` is a guess at the Hessian near the start, with NaN in the rows that it lacks."""
     with np.errstate(all="ignore"), single_threaded_blas(not model.joint.has_large_blocks):
-        return _solve(model, start, tick, may_decorrelate=True)
+        return _solve(model, start, tick, curvature, may_decorrelate=True)
 
 
-def _solve(model: Compiled, start: Floats, tick: Tick, *, may_decorrelate: bool) -> Solution:
+def _solve(
+    model: Compiled, start: Floats, tick: Tick, curvature: Floats | None, *, may_decorrelate: bool
+) -> Solution:
     parameters, marginal = model.parameters, Marginal(model.joint, tick)
     theta, u = np.split(start, [parameters.n_fixed])
     if not np.array_equal(u, model.joint.start):
@@ -59,7 +65,7 @@ def _solve(model: Compiled, start: Floats, tick: Tick, *, may_decorrelate: bool)
     if not (first := problem.settle(theta)).finite:
         return _unstarted(model, marginal, start)
     search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
-    hessian = rough_hessian(problem, first := search.begin(first))
+    hessian = first_hessian(problem, first := search.begin(first), curvature)
     if may_decorrelate and least_share(hessian) < _ILL_CONDITIONED:
         if twin := with_fixed_decorrelated(model):
             return _solve_twin(model, twin, start, tick, marginal.evaluations)
@@ -76,13 +82,14 @@ def _solve_twin(model: Compiled, twin: Compiled, start: Floats, tick: Tick, spen
     """Solve the same model in other coordinates of its fixed effects, and come back."""
     n, size, basis = model.parameters.n_fixed, model.parameters.size, twin.parameters.basis
     forth, back = (basis.operator(size, inverse=x)[:n, :n] for x in (True, False))
-    found = _solve(twin, np.append(forth @ start[:n], start[n:]), tick, may_decorrelate=False)
+    found = _solve(twin, np.append(forth @ start[:n], start[n:]), tick, None, may_decorrelate=False)
     return dataclasses.replace(
         found,
         values=np.append(back @ found.values[:n], found.values[n:]),
         spread=back @ found.spread,
         hessian=forth.T @ found.hessian @ forth,
         evaluations=found.evaluations + spent,
+        directions=found.directions and Directions(*(back @ x for x in found.directions)),
     )
 
 
@@ -118,7 +125,7 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     verdict = diagnosis.diagnose(ending)
     probes = [*(each.probe for each in curvature.flats), *verdict.moot, *1e100 * np.eye(n)[unused]]
     flat = np.reshape(probes, (len(probes), n)).T
-    linearised = Linearised(marginal, model, theta)
+    linearised = Linearised(marginal, model.reports, model.parameters.basis, theta)
     directions = Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
     errors = linearised.standard_errors(directions)
     errors[np.flatnonzero(diagnosis.moved(model, verdict.without_error))] = np.nan
@@ -135,6 +142,7 @@ def _solution(ending: diagnosis.Ending) -> Solution:
         curvature.spread,
         curvature.slopes @ curvature.slopes.T,
         marginal.evaluations,
+        directions,
     )
 
 

@@ -8,15 +8,18 @@ G D is taken a column at a time, and H⁻¹ only where it is needed, so the cost
 number of quantities.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from relaplace.definition.basis import Basis
-from relaplace.definition.compiled import Compiled
 from relaplace.laplace import Marginal
+from relaplace.laplace.variances import chunk_of, variances
 from relaplace.support.types import Floats
+from relaplace.tape.compiler.program import Program
+from relaplace.tape.runtime.jacobian import Chunk, stacked
 from relaplace.tape.runtime.replay import Replay
 
 
@@ -28,17 +31,35 @@ class Directions(NamedTuple):
     held: Floats  # these are on a bound; a quantity that only they move has no standard error
 
 
+class Correction(NamedTuple):
+    """What changes when the reports are means over the random effects, not values at the mode."""
+
+    values: Floats
+    in_random: sparse.csr_array  # the mean of φ_u
+    carried: Floats  # what is added to G D, transposed
+    drawn: Floats  # the variance over draws, for those that were averaged so, and otherwise NaN
+
+
 class Linearised:
     """Every quantity of a model, where `marginal` was last evaluated: θ, u, and then the reports.
 
     `values` holds the engine's coordinates. Slopes and errors are those of the natural values.
     """
 
-    def __init__(self, marginal: Marginal, model: Compiled, theta: Floats) -> None:
-        self._marginal, self._replay, self._u = marginal, Replay(model.reports), marginal.inner.u
-        self._basis = model.parameters.basis
-        self._replay.at(np.append(theta, self._u))
-        self.values = np.concatenate([theta, self._u, self._replay.outputs()])
+    def __init__(
+        self,
+        marginal: Marginal,
+        reports: Program,
+        basis: Basis,
+        theta: Floats,
+        correction: Correction | None = None,
+    ) -> None:
+        self._marginal, self._replay, self._u = marginal, Replay(reports), marginal.inner.u
+        self._basis, self._correction = basis, correction
+        reported = self._replay.at(np.append(theta, self._u)).outputs()
+        self.values = np.concatenate(
+            [theta, self._u, correction.values if correction else reported]
+        )
         self._n_fixed, self._n_free = len(theta), len(theta) + len(self._u)
 
     def slope(self, direction: Floats) -> Floats:
@@ -49,17 +70,36 @@ class Linearised:
             return free
         return np.append(free, self._replay.push(direction, mode))
 
+    def _carried(self, spread: Floats) -> Iterator[Floats]:
+        """The columns of G D."""
+        for k, direction in enumerate(spread.T):
+            column = self.slope(direction)
+            if self._correction:
+                column[self._n_free :] += self._correction.carried[k]
+            yield column
+
+    def _rows(self) -> Iterator[Chunk]:
+        """φ_u for the reports."""
+        if self._correction:
+            return iter([chunk_of(self._correction.in_random)])
+        return self._replay.linearisation().rows(self._replay.program.outputs)
+
+    def _drawn(self) -> Floats:
+        drawn = np.full(len(self.values), np.nan)
+        drawn[self._n_free :] = self._correction.drawn if self._correction else np.nan
+        return drawn
+
     def standard_errors(self, directions: Directions) -> Floats:
         variance = np.zeros(len(self.values))
         if len(self._u):
-            factor = self._marginal.factor
-            forms = [factor.quadratic_forms(*rows) for rows in self._replay.jacobian()]
-            variance[self._n_fixed :] = np.concatenate([factor.inverse_diagonal(), *forms])
+            factor, forms = self._marginal.factor, variances(self._marginal, self._rows())
+            variance[self._n_fixed :] = np.append(factor.inverse_diagonal(), forms)
             if len(mixed := self._basis.slots[self._basis.slots >= self._n_fixed]):
                 rows = self._basis.operator(self._n_free)[mixed][:, self._n_fixed :]
                 variance[mixed] = [row @ factor.solve(row) for row in rows.toarray()]
-        for direction in directions.spread.T:
-            variance += self.slope(direction) ** 2
+            variance = np.where(np.isnan(drawn := self._drawn()), variance, drawn)
+        for column in self._carried(directions.spread):
+            variance += column**2
         se = np.sqrt(np.maximum(variance, 0.0))
         undetermined = ~np.isfinite(self.values) | ~np.isfinite(se)
         for direction in directions.flat.T:
@@ -72,22 +112,21 @@ class Linearised:
 
     def in_random(self) -> sparse.csr_array:
         """φ_u for every quantity."""
-        m = len(self._u)
-        chunks = [
-            sparse.csr_array((entries, columns, start), shape=(len(start) - 1, m))
-            for start, columns, entries in self._replay.jacobian()
-        ]
         free = self._basis.operator(self._n_free)[:, self._n_fixed :]
-        return sparse.vstack([free, *chunks], format="csr")
+        return sparse.vstack([free, stacked(self._rows(), len(self._u))], format="csr")
 
     def covariance(self, rows: np.ndarray, spread: Floats) -> Floats:
-        """That of the chosen quantities."""
-        carried = np.reshape([self.slope(each)[rows] for each in spread.T], (-1, len(rows)))
-        covariance = carried.T @ carried
-        if len(self._u):
-            chosen = self.in_random()[rows]
-            for k in np.flatnonzero(np.diff(chosen.indptr)):
-                covariance[k] += chosen @ self._marginal.factor.solve(chosen[[k]].toarray()[0])
+        """That of the chosen quantities. Of one that was averaged over draws, only the variance."""
+        columns = [column[rows] for column in self._carried(spread)]
+        carried, within = np.reshape(columns, (len(columns), len(rows))), 0.0
+        if len(self._u) and len(rows):
+            chosen, solve = self.in_random()[rows], self._marginal.factor.solve
+            parts = np.array_split(np.arange(len(rows)), 1 + len(rows) // 64)
+            within = np.hstack([chosen @ solve(chosen[part].T.toarray("C")) for part in parts])
+            for k in np.flatnonzero(~np.isnan(drawn := self._drawn()[rows])):
+                within[k] = within[:, k] = np.nan
+                within[k, k] = drawn[k]
+        covariance = carried.T @ carried + within
         return (covariance + covariance.T) / 2
 
 

@@ -49,10 +49,13 @@ class Inner:
         # A flop of the factor takes about a tenth of the time of a term of the tape.
         self._reuse = joint.analysis.flops > 20 * len(joint.program.code.coef)
 
-    def minimise(self, start: Floats, tolerance: float, *, warm: bool, until: Stop = None) -> None:
+    def minimise(
+        self, start: Floats, tolerance: float, *, warm: bool, until: Stop = None, patience: int = 0
+    ) -> None:
         """Find the mode at the replay's fixed effects. A cold run depends on nothing before it.
 
         `until` sees where each Newton step leads, and may end the search there and then.
+        `patience` is the most steps to take, if that is to be fewer than usual.
         """
         self._move(start)
         if not math.isfinite(self.value):
@@ -63,7 +66,12 @@ class Inner:
         self._damping, self._cuts = 0.0, 0
         if warm and self.factored and not self._is_quadratic:
             self._follow_old_factor(tolerance)
-        self._newton(tolerance, warm, until)
+        self._newton(tolerance, warm, until, patience or (100 if warm else 1000))
+
+    @property
+    def laplace(self) -> float:
+        """The approximation to −log ∫ exp(−f) du, at a mode."""
+        return self.value + 0.5 * (self.log_determinant - len(self.u) * math.log(2 * math.pi))
 
     def copy_factor(self, other: "Inner") -> None:
         self.factor.copy_from(other.factor)
@@ -91,9 +99,9 @@ class Inner:
                 self._move(u)
                 return
 
-    def _newton(self, tolerance: float, warm: bool, until: Stop) -> None:
+    def _newton(self, tolerance: float, warm: bool, until: Stop, patience: int) -> None:
         previous, log_determinant, drifting, convex = math.inf, math.nan, 0, False
-        for iteration in range(100 if warm else 1000):
+        for iteration in range(patience):
             convex = (convex and self._is_quadratic) or self._factorise()
             if not math.isfinite(decrement := self._solve()):
                 raise self._not_finite("first", self.replay.gradient())

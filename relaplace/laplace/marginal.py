@@ -25,10 +25,6 @@ _SKEW = 1e4  # the most that ½ log det H may change over a standard deviation
 _UNIT = np.ones(1)
 
 
-def _laplace(inner: Inner) -> float:
-    return inner.value + 0.5 * (inner.log_determinant - len(inner.u) * math.log(2 * math.pi))
-
-
 class Mode(NamedTuple):
     u: Floats
     value: float  # of f
@@ -50,7 +46,7 @@ class Marginal:
         self._tick = tick
 
     def accept(self) -> None:
-        self.anchor, self.accepted = self.inner.u, _laplace(self.inner)
+        self.anchor, self.accepted = self.inner.u, self.inner.laplace
 
     def twin(self) -> "Marginal | None":
         """A second workspace in the same state, for another thread, if that is worth having."""
@@ -80,7 +76,7 @@ class Marginal:
                     self.failure = self.failure or failure.with_traceback(None)
                 else:
                     self.failure = None
-                    return _laplace(self.inner)
+                    return self.inner.laplace
         return math.inf
 
     def gradient(self, extra: float = 0.0) -> tuple[Floats, float]:
@@ -131,7 +127,14 @@ class Marginal:
             return None
         if is_near(search.u + search.step):
             return None
-        return Mode(search.u, search.value, _laplace(search))
+        return Mode(search.u, search.value, search.laplace)
+
+    def mean_shift(self) -> Floats:
+        """From the random effects' mode to their mean, to first order: −H⁻¹ ∇(½ log det H)."""
+        weights = self.factor.inverse_entries() * self.joint.halves
+        slope = self.replay.pull(hessian=weights)
+        self.replay.pull_fixed()  # so that the next gradient begins from nothing
+        return -self.factor.solve(slope)
 
     def mode_slope(self, direction: Floats) -> Floats:
         """(dû/dθ) · direction = −H⁻¹ f_uθ · direction, at the last point."""

@@ -11,6 +11,7 @@ from relaplace.support.types import Floats
 
 _QUIET = 1e-9  # rounding noise in the objective that can be ignored
 _NEGLIGIBLE = 2e-5  # a fall in it that is not worth any more
+_NEAR = 30.0  # standard errors, within which an earlier fit's curvature is of use
 
 
 class Descent(NamedTuple):
@@ -71,6 +72,20 @@ def rough_hessian(problem: Problem, point: Point, guess: Floats | None = None) -
     hessian = hessian.clip(-1e150, 1e150)
     least = np.maximum(np.abs(point.gradient) / sizes, 1e-8 / sizes**2)
     return convex((hessian + hessian.T) / 2, least, 1e-6)
+
+
+def first_hessian(problem: Problem, point: Point, earlier: Floats | None) -> Floats:
+    """That of an earlier fit, if it puts the minimum near. Rows that are NaN are measured."""
+    if earlier is None or (new := np.isnan(np.diag(earlier))).all():
+        return rough_hessian(problem, point)
+    hessian, places, sizes = earlier.copy(), np.flatnonzero(new), typical(point.x)
+    found = problem.each(lambda own, k: _rough_column(own, point, places[k]), len(places))
+    for k, (column, _) in zip(places, found, strict=True):
+        hessian[k] = hessian[:, k] = column.clip(-1e150, 1e150)
+    if new.any():
+        hessian = convex(hessian, np.maximum(abs(point.gradient) / sizes, 1e-8 / sizes**2), 1e-6)
+    step = box_step(hessian, point.gradient, problem.lower - point.x, problem.upper - point.x)
+    return hessian if abs(step @ point.gradient) < _NEAR**2 else rough_hessian(problem, point)
 
 
 def runs_away(start: Point, point: Point, hessian: Floats) -> bool:

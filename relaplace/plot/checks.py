@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from relaplace.definition.parameters import suggestion
-from relaplace.fit.result import normal_quantile
+from relaplace.fit.intervals import normal_quantile
 from relaplace.inference.refits.profile import Profile
 from relaplace.inference.simulation.study import Study
 from relaplace.plot import style

@@ -10,8 +10,8 @@ from relaplace.definition.labels import Axes
 from relaplace.definition.statements import Term, joined
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
+from relaplace.fit.intervals import normal_quantile
 from relaplace.fit.named import chosen_names
-from relaplace.fit.result import normal_quantile
 from relaplace.inference.posterior import Posterior
 from relaplace.plot import style
 from relaplace.support.errors import ModelError, warn

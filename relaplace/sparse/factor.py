@@ -1,18 +1,25 @@
 """A numeric Cholesky factor, refilled many times on one analysis."""
 
+import math
+
 import numpy as np
 
 from relaplace.sparse import cholmod
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
 from relaplace.sparse.quadratic import quadratic_forms
-from relaplace.sparse.solve import substitute
+from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
 from relaplace.support.types import Floats, Indices
 
+_BLOCK = 16  # columns, from which they are solved together
+
 
 class Factor:
-    """P A Pᵀ = L Lᵀ. Vectors and entries go in and come out in A's own order."""
+    """P A Pᵀ = L Lᵀ. Vectors and entries go in and come out in A's own order.
+
+    A matrix may stand in place of a vector, for each of its columns.
+    """
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
@@ -55,11 +62,15 @@ class Factor:
 
     def solve(self, b: Floats) -> Floats:
         """A⁻¹ b."""
-        return self._substitute(b[self._order], forward=True)[self.analysis.position]
+        return self._substitute(b[self._order], True, True)[self.analysis.position]
+
+    def whiten(self, b: Floats) -> Floats:
+        """L⁻¹ P b, which is standard normal if b has covariance A."""
+        return self._substitute(b[self._order], True, False)
 
     def colour(self, z: Floats) -> Floats:
         """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is standard normal."""
-        return self._substitute(z.copy(), forward=False)[self.analysis.position]
+        return self._substitute(z.copy(), False, True)[self.analysis.position]
 
     def inverse_entries(self) -> Floats:
         """A⁻¹ at each of A's entries."""
@@ -68,17 +79,31 @@ class Factor:
     def inverse_diagonal(self) -> Floats:
         return self._selected_inverse()[self.analysis.diagonal]
 
-    def quadratic_forms(self, start: Indices, indices: Indices, entries: Floats) -> Floats:
-        """xᵀ A⁻¹ x for each row x of a compressed sparse matrix with no repeated index."""
+    def quadratic_forms(
+        self, start: Indices, indices: Indices, entries: Floats, effort: float = math.inf
+    ) -> Floats:
+        """xᵀ A⁻¹ x for each row x of a compressed sparse matrix with no repeated index.
+
+        It is −∞ for a row that would take more than `effort` steps, and a few for each entry.
+        """
         n, forms = len(self._order), np.empty(len(start) - 1)
-        vectors = start, self.analysis.position[indices], entries
+        vectors = start.astype(np.int64, copy=False), self.analysis.position[indices], entries
         work = np.zeros(n), np.zeros(n, np.bool_), np.zeros(n + 1, np.int64)
         inverse = self._selected_inverse()
-        quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work)
+        quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work, effort)
         return forms
 
-    def _substitute(self, x: Floats, *, forward: bool) -> Floats:
-        substitute(self.analysis.layout, self.values, x, self._work, forward, True)
+    def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
+        layout = self.analysis.layout
+        if x.ndim == 1:
+            substitute(layout, self.values, x, self._work, forward, backward)
+        elif x.shape[1] < _BLOCK:
+            for column in x.T:
+                column[:] = self._substitute(column.copy(), forward, backward)
+        else:
+            x = np.ascontiguousarray(x)
+            work = np.empty(x.shape[1] * int(layout.supernodes["height"].max(initial=1)))
+            substitute_block(layout, self.values, x, work, forward, backward)
         return x
 
     def _selected_inverse(self) -> Floats:

@@ -7,12 +7,13 @@ rest. That is at once for a single state, or for a few neighbours.
 
 import numpy as np
 
-from relaplace.sparse.layout import Layout, locate
+from relaplace.sparse.layout import Layout, locate, search
 from relaplace.support.heap import pop, push
 from relaplace.support.jit import helper, kernel, pointer
 from relaplace.support.types import Floats, Indices
 
-_LOOKUP = 16  # entries, above which eliminating one is cheaper than looking up all their pairs
+LOOKUP = 48  # entries, above which their pairs are too many to look up
+_EFFORT = 50  # steps for each entry, which a row is always allowed
 
 
 @kernel
@@ -23,6 +24,7 @@ def quadratic_forms(
     vectors: tuple[Indices, Indices, Floats],
     forms: Floats,
     work: tuple[Floats, np.ndarray, Indices],
+    effort: float,
 ) -> None:
     """`vectors` holds the x in compressed rows, permuted. `work` comes, and is left, all zero."""
     start, indices, entries = vectors
@@ -32,11 +34,16 @@ def quadratic_forms(
             x[indices[k]] = entries[k]
             present[indices[k]] = True
             push(heap, indices[k])
-        total = 0.0
-        while heap[0] and not _fits_one_column(layout, present, heap):
+        total, left = 0.0, effort + _EFFORT * heap[0]
+        while heap[0] and not _fits_one_column(layout, heap):
             first = pop(heap)
             node = layout.supernodes[layout.owner[first]]
             within = first - node.first
+            if (left := left - (node.height - within)) < 0:
+                for k in range(1, heap[0] + 1):
+                    x[heap[k]], present[heap[k]] = 0.0, False
+                x[first], present[first], heap[0], total = 0.0, False, 0, -np.inf
+                break
             column = pointer(values, node.offset + within * node.height)
             solved = x[first] / column[within]
             total += solved * solved
@@ -58,11 +65,13 @@ def quadratic_forms(
 
 
 @helper
-def _fits_one_column(layout: Layout, present: np.ndarray, heap: Indices) -> bool:
-    if heap[0] == 1 or heap[0] > _LOOKUP:
-        return bool(heap[0] == 1)
+def _fits_one_column(layout: Layout, heap: Indices) -> bool:
     node = layout.supernodes[layout.owner[heap[1]]]
-    found = 0
-    for i in range(heap[1] - node.first, node.height):
-        found += present[layout.rows[node.row_start + i]]
-    return bool(found == heap[0])
+    begin, end = node.row_start + heap[1] - node.first, node.row_start + node.height
+    if heap[0] > min(LOOKUP, end - begin):
+        return False
+    for k in range(2, heap[0] + 1):
+        at = search(layout.rows, begin, end, heap[k])
+        if at == end or layout.rows[at] != heap[k]:
+            return False
+    return True

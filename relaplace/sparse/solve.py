@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, TRANSPOSED, gemv, trsv
+from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, gemv, trsm, trsv
 from relaplace.sparse.layout import Layout
 from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Floats
@@ -45,3 +45,42 @@ def substitute(
             dense[i] = whole[np.int64(rows[i])]
         gemv(TRANSPOSED, height - width, width, -1.0, lower, height, dense, 1, 1.0, own, 1)
         trsv(LOWER, TRANSPOSED, NON_UNIT, width, panel, height, own, 1)
+
+
+@kernel
+def substitute_block(
+    layout: Layout, values: Floats, x: Floats, work: Floats, forward: bool, backward: bool
+) -> None:
+    """The same for each column of a matrix in C order, which BLAS sees as its transpose."""
+    count, n = len(layout.supernodes), x.shape[1]
+    dense = pointer(work, 0)
+    for step in range(0 if forward else count, 2 * count if backward else count):
+        is_forward = step < count
+        node = layout.supernodes[step if is_forward else 2 * count - 1 - step]
+        width, height, own = node.width, node.height, pointer(x, node.first * n)
+        panel, lower = pointer(values, node.offset), pointer(values, node.offset + width)
+        rows, below = pointer(layout.rows, node.row_start + width), height - width
+        if width == 1:
+            for j in range(n if is_forward else 0):
+                own[j] /= panel[0]
+            for i in range(below):
+                other, weight = pointer(x, np.int64(rows[i]) * n), lower[i]
+                target, source = (other, own) if is_forward else (own, other)
+                for j in range(n):
+                    target[j] -= weight * source[j]
+            for j in range(0 if is_forward else n):
+                own[j] /= panel[0]
+            continue
+        if is_forward:
+            trsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, n, width, 1.0, panel, height, own, n)
+            gemm(PLAIN, TRANSPOSED, n, below, width, 1.0, own, n, lower, height, 0.0, dense, n)
+        for i in range(below):
+            other, part = pointer(x, np.int64(rows[i]) * n), pointer(work, i * n)
+            for j in range(n):
+                if is_forward:
+                    other[j] -= part[j]
+                else:
+                    part[j] = other[j]
+        if not is_forward:
+            gemm(PLAIN, PLAIN, n, width, below, -1.0, dense, n, lower, height, 1.0, own, n)
+            trsm(RIGHT, LOWER, PLAIN, NON_UNIT, n, width, 1.0, panel, height, own, n)

@@ -36,10 +36,13 @@ class Analysis:
     for_cholmod: tuple[Indices, Indices] | None  # the pattern, if CHOLMOD is to factorise it
 
 
-def analyse(n: int, rows: ArrayLike, columns: ArrayLike) -> Analysis:
-    """Analyse the symmetric n × n pattern with these entries, each given in one triangle only."""
+def analyse(n: int, rows: ArrayLike, columns: ArrayLike, tree: Tree | None = None) -> Analysis:
+    """Analyse the symmetric n × n pattern with these entries, each given in one triangle only.
+
+    `tree` is that of an order of elimination, if one has been chosen already.
+    """
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
-    tree = fill_reducing_tree(n, rows, columns)
+    tree = tree or fill_reducing_tree(n, rows, columns)
     supernodes = _supernodes(tree)
     width, height = supernodes["width"].astype(np.int64), supernodes["height"].astype(np.int64)
     size = int(width @ height)

@@ -12,7 +12,7 @@ Kind = Literal[
     "unused", "aliased", "undetermined", "separation", "runaway", "singular", "unbounded", "inner",
     "undefined", "start", "stalled",
     # Of a posterior, and then of a profile.
-    "divergent", "tree_depth", "r_hat", "ess", "improper", "interrupted",
+    "divergent", "tree_depth", "r_hat", "ess", "improper", "interrupted", "approximation",
     "better_optimum", "open_interval",
 ]  # fmt: skip
 

@@ -2,14 +2,13 @@
 
 import contextlib
 import itertools
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from relaplace.definition.function import Definition
-from relaplace.definition.labels import Axes
+from relaplace.definition.labels import Axes, as_times
 from relaplace.definition.statements import joined
 from relaplace.support.problems import Problem, listed
 from relaplace.support.types import Floats
@@ -17,8 +16,6 @@ from relaplace.tape.compiler.program import Program
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.tracing.sites import Site
 
-_YEARS = 1800, 2200
-_DATE = re.compile(r"((?:18|19|20|21)\d\d)-?(0[1-9]|1[0-2])(?:-?(\d\d)([ T][\d:]+)?.*)?")
 _SLACK = 0.25  # of a step, since months and rounded decimal years are not quite even
 # Plain numbers count as times, and not as ids, if this share of their steps are even, and they
 # span less than this multiple of an unbroken run.
@@ -70,24 +67,11 @@ def _labels(
         yield source, axes[source][axis]
 
 
-def _times(labels: Sequence[Any]) -> tuple[Floats, bool]:
-    """Labels as numbers, and whether they are years or dates. Other text is a ValueError."""
-    if _DATE.fullmatch(str(labels[0])):
-        dates = [_DATE.fullmatch(str(label)) for label in labels]
-        if all(dates):
-            iso = [f"{x[1]}-{x[2]}-{x[3] or '01'}{x[4] or ''}" for x in dates if x]
-            return np.array(iso, "datetime64[s]").astype(float), True
-    if isinstance(labels[0], str):
-        labels = [re.sub(r"^(\d{4})/\d+$", r"\1", str(label)) for label in labels]  # as in 2003/04
-    times = np.array(labels, float)
-    return times, bool(_YEARS[0] <= times.min() and times.max() <= _YEARS[1])
-
-
 def _odd_steps(labels: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     """The steps between times that are not of the usual length, and those that go the other way."""
     if len(labels) > 2 and not isinstance(labels, range):
         with contextlib.suppress(ValueError):
-            times, is_calendar = _times(labels)
+            times, is_calendar = as_times(labels)
             steps = np.diff(times)
             steps *= 1 if 2 * (steps > 0).sum() >= len(steps) else -1
             usual = np.sort(np.abs(steps))[(len(steps) - 1) // 2]

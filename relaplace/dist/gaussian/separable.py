@@ -73,5 +73,10 @@ class Separable(Family):
             x = np.moveaxis(factor.colour(np.moveaxis(x, axis, -1)), -1, axis)
         return x
 
+    def whiten(self, x: Any) -> Any:
+        for axis, factor in enumerate(self.factors, -self.event_ndim):
+            x = np.moveaxis(factor.whiten(np.moveaxis(x, axis, -1)), -1, axis)
+        return x
+
     def __repr__(self) -> str:
         return f"Separable({', '.join(map(repr, self.factors))})"

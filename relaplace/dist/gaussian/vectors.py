@@ -51,6 +51,10 @@ class Gaussian(Family):
     def colour(self, z: Any) -> Any:
         """Draws with mean zero, from standard normal ones along the last axis."""
 
+    @abstractmethod
+    def whiten(self, x: Any) -> Any:
+        """Independent standard normal values from such draws, each led by the one in its place."""
+
     def check_length(self, x: Any) -> None:
         if not x.ndim or self.length() not in (None, x.shape[-1]):
             raise mistake(
@@ -134,6 +138,9 @@ class MultivariateNormal(Gaussian):
     def colour(self, z: Any) -> Any:
         return (np.linalg.cholesky(self.cov) @ z[..., None])[..., 0]
 
+    def whiten(self, x: Any) -> Any:
+        return (np.linalg.inv(np.linalg.cholesky(self.cov)) @ x[..., None])[..., 0]
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.mean + super().draw(rng, shape)
 
@@ -209,6 +216,11 @@ class AR1(Gaussian):
             x[..., t] = self.phi * x[..., t - 1] + innovation * z[..., t]
         return self.sd[..., None] * x
 
+    def whiten(self, x: Any) -> Any:
+        phi, sd = self._per_series(x)
+        steps = (x[..., 1:] - phi * x[..., :-1]) / np.sqrt((1 - phi) * (1 + phi))
+        return np.concatenate([x[..., :1], steps], axis=-1) / sd
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         if shape in ((), self.batch_shape()):
             raise no_length()
@@ -270,10 +282,18 @@ class GMRF(Gaussian):
         return weighted.T.reshape(x.shape), self._log_determinant()
 
     def colour(self, z: Any) -> Any:
+        factor = self._factor()
+        return np.reshape([factor.colour(row) for row in z.reshape(-1, z.shape[-1])], z.shape)
+
+    def whiten(self, x: Any) -> Any:
+        factor, weighted = self._factor(), self.times_precision(x)[0].reshape(-1, x.shape[-1])
+        return factor.whiten(weighted.T)[factor.analysis.position].T.reshape(x.shape)
+
+    def _factor(self) -> Any:
         if (factor := self._determinant.factor(self._weights)) is None:
             what = "the precision of a GMRF is not positive definite."
             raise mistake(what, "An intrinsic field cannot be drawn from; add to its diagonal.")
-        return np.reshape([factor.colour(row) for row in z.reshape(-1, z.shape[-1])], z.shape)
+        return factor
 
     def __repr__(self) -> str:
         return f"GMRF(precision of order {self.length()})"

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.definition.labels import row_names
 from relaplace.fit import Fit, Named, display, saving
 from relaplace.fit.details import Details, Result, details_of
-from relaplace.fit.named import chosen_names
-from relaplace.fit.result import data_frame
+from relaplace.fit.estimates import data_frame
+from relaplace.fit.named import chosen_names, chosen_rows
 from relaplace.inference.arguments import share
 from relaplace.inference.posterior import mixing
 from relaplace.support.problems import Problem
@@ -35,10 +34,11 @@ class Posterior(Result):
     stats: Named
     _problems: tuple[Problem, ...]
     _fit: Fit
+    _predicted: Details | None = None  # if the draws are of predictions
 
     @property
     def _details(self) -> Details:  # type: ignore[override]
-        return details_of(self._fit)
+        return self._predicted or details_of(self._fit)
 
     @property
     def divergences(self) -> int:
@@ -53,7 +53,7 @@ class Posterior(Result):
         `mcse` is the Monte Carlo error of the mean, and `geweke_z` pools the chains.
 
         Args:
-            which: "fixed", "random", "report", or a list of names. The default is everything.
+            which: "fixed", "random", "report", or a list of names or rows. The default is all.
             level: The share between the outer quantiles.
         """
         return _summary(*draws_by_row(self, which), share("level", level))
@@ -81,16 +81,16 @@ class Posterior(Result):
 
     def _headline(self) -> str:
         chains, draws = self.stats["lp"].shape
-        return (
-            f"Posterior by the {self.method} method: {chains} × {draws:,} draws, "
-            f"{self.divergences:,} divergent"
-        )
+        what = "Predictions from the posterior" if self._predicted else "Posterior"
+        size = f"{what} by the {self.method} method: {chains} × {draws:,} draws"
+        return size if self.method == "gaussian" else f"{size}, {self.divergences:,} divergent"
 
     def _sections(self) -> list[display.Section]:
         reports = chosen_names("report", self._details.kinds)
         scalars = [name for name in reports if not self._details.axes[name]]
         sections = []
-        for title, which in (("Fixed effects", "fixed"), ("Reported", scalars)):
+        last = ("Predicted", reports) if self._predicted else ("Reported", scalars)
+        for title, which in (("Fixed effects", "fixed"), last):
             rows, draws = draws_by_row(self, which)
             table = _summary(rows[:_SHOWN], draws[:_SHOWN], 0.95)
             body = [
@@ -111,10 +111,9 @@ class Posterior(Result):
 def draws_by_row(posterior: Posterior, which: Any) -> tuple[list[str], Floats]:
     """The names of the rows, and their draws shaped (row, chain, draw)."""
     details, draws, shape = details_of(posterior), posterior.draws, posterior.stats["lp"].shape
-    names = chosen_names(which, details.kinds)
-    parts = [draws[name].reshape(*shape, draws[name][0, 0].size) for name in names]
-    rows = [row for name in names for row in row_names(name, details.axes[name])]
-    return rows, np.moveaxis(np.concatenate([np.empty((*shape, 0)), *parts], axis=-1), -1, 0)
+    rows = chosen_rows(which, details.kinds, details.axes)
+    parts = [draws[x].reshape(*shape, draws[x][0, 0].size)[..., part] for x, part in rows.parts]
+    return rows.names, np.moveaxis(np.concatenate([np.empty((*shape, 0)), *parts], axis=-1), -1, 0)
 
 
 @np.errstate(all="ignore")

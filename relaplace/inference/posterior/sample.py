@@ -10,6 +10,7 @@ from relaplace.fit import Fit
 from relaplace.fitting.diagnosis import named
 from relaplace.inference.arguments import count, opened, seeds, share
 from relaplace.inference.posterior import Posterior
+from relaplace.inference.posterior.gaussian import gaussian_posterior
 from relaplace.inference.posterior.result import assemble
 from relaplace.nuts.centre import Centre, find_centre
 from relaplace.nuts.chain import Chain, Leg, Plan, first_whitening, new_chain, run_leg
@@ -21,7 +22,7 @@ from relaplace.support.problems import Problem, listed
 from relaplace.support.workers import Workers
 from relaplace.tape.compiler.program import Program, compile_program
 
-METHODS = ("laplace", "joint")
+METHODS = ("laplace", "joint", "gaussian")
 
 
 def sample(
@@ -42,6 +43,7 @@ def sample(
     Args:
         method: "laplace" samples the fixed effects on the Laplace marginal, and then the states
             from their conditional Gaussian. "joint" samples all together, with no approximation.
+            "gaussian" gives independent draws from the joint normal approximation.
         draws: How many each chain keeps, after `warmup` more that adapt it.
         seed: The same seed gives the same draws, however many workers there are.
         target_accept: A higher one gives shorter steps, and fewer divergences.
@@ -59,6 +61,9 @@ def sample(
     max_depth, streams = count("max_depth", max_depth, 1, 16), seeds(seed, chains)
     what = f"keeping {chains * draws:,} draws of {len(solution.values):,} quantities"
     memory.require(16.0 * chains * draws * len(solution.values), what, "Ask for fewer draws.")
+    if method == "gaussian":
+        with np.errstate(all="ignore"):
+            return _announced(gaussian_posterior(fit, draws, streams))
     _require_proper(model, method)
 
     parameters, n = model.parameters, model.parameters.n_fixed
@@ -79,7 +84,10 @@ def sample(
             "wander off. Add a prior, or bounds."
         )
         problems.append(Problem(sentence, "improper", names))
-    posterior = assemble(fit, method, legs, problems)
+    return _announced(assemble(fit, method, legs, problems))
+
+
+def _announced(posterior: Posterior) -> Posterior:
     for problem in posterior.problems:
         warn(problem)
     return posterior

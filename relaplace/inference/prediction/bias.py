@@ -1,12 +1,12 @@
-"""The epsilon method (Thorson and Kristensen 2016).
+"""Means over the random effects, as the epsilon method gives them (Thorson and Kristensen 2016):
 
-The mean of φ(u, θ) over the random effects, given the data, is the slope at ε = 0 of the marginal
-of f + ε φ. With one ε for each quantity, a single gradient gives them all.
+    E φ = φ + ½ tr(H⁻¹ ∇²φ) − ½ ∇φᵀ H⁻¹ ∇ log det H
 
 That is an expansion about the mode, which cannot see a step or a kink. A quantity for which one
 matters is averaged over draws from the Gaussian approximation instead.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -14,39 +14,42 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.definition.compiled import Compiled, joint_of
+from relaplace.definition.compiled import Compiled, end_to_end
 from relaplace.definition.labels import row_names
-from relaplace.definition.statements import Statements, ids_in
+from relaplace.definition.statements import Statements
 from relaplace.fit import Fit
+from relaplace.fit.details import details_of
 from relaplace.fit.named import chosen_names
+from relaplace.fitting.standard_errors import Correction
 from relaplace.inference.arguments import at_estimates
 from relaplace.laplace import Marginal
+from relaplace.laplace.variances import covariances
 from relaplace.support.cores import single_threaded_blas
-from relaplace.support.errors import ModelError, warn
+from relaplace.support.errors import warn
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import Program, compile_program
 from relaplace.tape.runtime.branches import Held, switches
+from relaplace.tape.runtime.expansion import Expansion, Expected
 from relaplace.tape.runtime.replay import Replay
-from relaplace.tape.tracing.traced import lift
 
 _DRAWS = 1000, 10_000  # for the largest models, and for the rest
 _WORK = 5e8  # terms, over all the draws
 _BLOCK = 2_000_000  # random numbers held at once
 _NEGLIGIBLE = 1e-3  # of a quantity's sd: the mean effect of a step that does not matter
+_STEP = 1e-3  # standard errors of the fixed effects, for the slope of a correction
 
 
-class _Tilted(Statements):
-    def __init__(self, model: Compiled, names: list[str], finite: np.ndarray) -> None:
+class _Named(Statements):
+    """Random effects are reported too."""
+
+    def __init__(self, model: Compiled) -> None:
         super().__init__()
-        self._model, self._names, self._finite = model, names, finite
-        self.extra = np.zeros(np.count_nonzero(finite))
+        self._parameters = model.parameters
 
     def objective(self, result: Any, flat: Any) -> Any:
-        known = self._model.parameters.unflatten(flat) | self.reports
-        quantities = np.concatenate([np.ravel(known[name]) for name in self._names])
-        self.quantities = lift(quantities[self._finite], self.extra.tape)
-        return result + (self.extra * self.quantities).sum()
+        self.reports |= self._parameters.unflatten(flat)
+        return result
 
 
 def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, Any]:
@@ -58,20 +61,11 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
     """
     model, flat = at_estimates(fit, "bias_correct")
     names, n = chosen_names(names, model.kinds), model.parameters.n_fixed
-    means: Floats = np.concatenate([[], *(np.ravel(fit.estimate[name]) for name in names)])
-    if (finite := np.isfinite(means)).any():
-        tilted = _Tilted(model, names, finite)
-        recorded = model.record_again(flat, tilted)
-        marginal = Marginal(joint_of(recorded, flat[n:]))
-        theta = np.append(flat[:n], np.zeros(finite.sum()))
-        quantities = compile_program(recorded.trace, ids_in([tilted.quantities]))
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            if marginal.value(theta) == math.inf:
-                reason = marginal.failure and marginal.failure.reason
-                raise ModelError(f"the correction failed: {reason}.")
-            means[finite] = marginal.gradient()[0][n:]
-            if len(switches(quantities)):
-                means[finite] = _across_steps(quantities, marginal, theta, means[finite])
+    recorded = model.record_again(flat, _Named(model))
+    quantities = compile_program(recorded.trace, end_to_end(recorded.reports[x] for x in names))
+    with single_threaded_blas(not model.joint.has_large_blocks), np.errstate(all="ignore"):
+        nowhere = np.empty((n, 0))
+        means = correction(details_of(fit).marginal(), quantities, flat[:n], nowhere).values
     if (lost := ~np.isfinite(means)).any():
         means[lost] = np.nan
         rows = np.array([row for name in names for row in row_names(name, model.axes[name])])
@@ -84,10 +78,42 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
     }
 
 
+def correction(
+    marginal: Marginal, quantities: Program, theta: Floats, spread: Floats
+) -> Correction:
+    """The means, and what their errors need. `marginal` is at θ, and is left there."""
+    replay, m = Replay(quantities), len(marginal.inner.u)
+    expansion = Expansion(replay.at(np.append(theta, marginal.inner.u)))
+
+    def expected(at: Floats) -> Expected:
+        shift = marginal.mean_shift() if m else np.empty(0)
+        replay.at(np.append(at, marginal.inner.u))
+        return expansion.at(replay, shift, functools.partial(covariances, marginal))
+
+    shift, linearisation = expected(theta)
+    means, drawn = replay.outputs() + shift, np.full(len(shift), np.nan)
+    if len(switches(quantities)):
+        means, drawn = _across_steps(quantities, marginal, theta, means)
+    # The correction itself depends on the fixed effects, and most of all on the variances.
+    carried = np.full((spread.shape[1], len(shift)), np.nan if m else 0.0)
+    for k, direction in enumerate(spread.T if m else ()):
+        for step in (_STEP, -_STEP):
+            if marginal.value(moved := theta + step * direction) < math.inf:
+                carried[k] = (expected(moved).shift - shift) / step
+                break
+    if carried.size:
+        marginal.value(theta)
+    in_random = linearisation.matrix(quantities.outputs)
+    return Correction(means, in_random, carried, drawn)
+
+
 def _across_steps(
     quantities: Program, marginal: Marginal, theta: Floats, expanded: Floats
-) -> Floats:
-    """The mean over draws where switches change a quantity, and the expansion where they do not."""
+) -> tuple[Floats, Floats]:
+    """The mean and variance over draws where switches change a quantity.
+
+    Where they do not, the expansion and NaN.
+    """
     replay, held = Replay(quantities), Held(quantities, theta, marginal.inner.u)
     replay.at(np.append(theta, marginal.inner.u))
     at_mode, sums = replay.outputs(), np.zeros((3, len(expanded)))
@@ -100,14 +126,14 @@ def _across_steps(
         sums += values - at_mode, (values - at_mode) ** 2, np.where(same, 0.0, abs(values - smooth))
     shift, square, effect = sums / count
     negligible = (effect == 0) | (effect <= _NEGLIGIBLE * np.sqrt(square - shift**2))
-    return np.where(negligible, expanded, at_mode + shift)
+    means = np.where(negligible, expanded, at_mode + shift)
+    return means, np.where(negligible, np.nan, square - shift**2)
 
 
 def _draws(marginal: Marginal, count: int) -> Iterator[Floats]:
     """Latin hypercubes, about the mean of the random effects: û − H⁻¹ ∇(½ log det H)."""
     factor, rng, m = marginal.factor, np.random.default_rng(0), len(marginal.inner.u)
-    slope = marginal.replay.pull(hessian=factor.inverse_entries() * marginal.joint.halves)
-    mean = marginal.inner.u - factor.solve(slope)
+    mean = marginal.inner.u + marginal.mean_shift()
     for block in np.array_split(np.arange(count), min(1 + count * m // _BLOCK, count)):
         strata = rng.permuted(np.tile(np.arange(len(block))[:, None], m), axis=0)
         for z in special.ndtri((strata + rng.random(strata.shape)) / len(block)):

@@ -85,7 +85,9 @@ def jitter(
         if found.at_minimum and (found.nll < best.nll - _SAME or not best.at_minimum):
             best = found
     table = pd.DataFrame(rows, columns=["nll", "difference", "shift", "converged", "problem"])
-    result = Jitter(table, fit if best is solution else assemble(model, best), best is solution)
+    result = Jitter(
+        table, fit if best is solution else assemble(model, best, fit.model), best is solution
+    )
     if not result.ok:
         warn_of(result)
     return result

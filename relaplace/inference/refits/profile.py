@@ -11,7 +11,8 @@ from relaplace.definition.labels import find_row
 from relaplace.definition.parameters import FROZEN
 from relaplace.fit import Fit, saving
 from relaplace.fit.details import details_of
-from relaplace.fit.result import data_frame, normal_quantile
+from relaplace.fit.estimates import data_frame
+from relaplace.fit.intervals import normal_quantile
 from relaplace.inference.arguments import at_estimates
 from relaplace.inference.refits.profile_steps import End, Path, Side, follow_side
 from relaplace.inference.tabled import Tabled

@@ -1,260 +1,169 @@
-"""One-step-ahead quantile residuals (Thygesen et al. 2017).
+"""Quantile residuals: one step ahead (Thygesen et al. 2017), or given one draw of the states."""
 
-The model is recorded again with each observation as an input, and a switch that drops it. Up to a
-constant, the marginal of the first i observations is the density of the last given those before it.
-"""
-
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from relaplace.definition.compiled import Compiled, joint_of
-from relaplace.definition.parameters import suggestion
-from relaplace.definition.statements import Statements, Term, joined
-from relaplace.dist import LogNormal, Normal
-from relaplace.dist.family import Univariate
-from relaplace.dist.sequential import one_at_a_time
+from relaplace.definition.compiled import Compiled
+from relaplace.definition.observed import require_observed
 from relaplace.fit import Fit
+from relaplace.fit.details import details_of
 from relaplace.inference.arguments import at_estimates, generator
-from relaplace.inference.residuals import predictive_cdf
-from relaplace.inference.residuals.predictive_cdf import UNKNOWN, Shares
-from relaplace.inference.residuals.support import Support, atoms, supports
+from relaplace.inference.residuals import steps
+from relaplace.inference.residuals.direct import normal_shares, quantile_residuals, shares_of
+from relaplace.inference.residuals.gaussian_filter import innovations
+from relaplace.inference.residuals.one_draw import draw_states, state_shares
+from relaplace.inference.residuals.predictive_cdf import UNKNOWN
+from relaplace.inference.residuals.sequence import Sequence
+from relaplace.inference.residuals.switched import series_of
 from relaplace.inference.simulation.data_dependence import circular_term, require_no_data_dependence
 from relaplace.inference.simulation.weights import require_unweighted
-from relaplace.laplace import Joint, Marginal
+from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import ModelError, warn
+from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.support.workers import Workers
-from relaplace.tape.tracing.traced import Traced
 
-_RIDGE = 1e-9  # of the Hessian's diagonal: the precision that stands in for a flat prior
+METHODS = ("generic", "gaussian", "one_draw")
 _TASK = 25  # observations
-
-
-class _Switched(Statements):
-    """`extra` is each present observation, then the switch of each, and then a ridge on u."""
-
-    def __init__(self, name: str, values: Floats, mode: Floats) -> None:
-        super().__init__()
-        self._name, self._mode = name, mode
-        self.extra = np.concatenate([values, np.ones(len(values)), np.zeros(len(mode))])
-
-    def objective(self, result: Any, flat: Any) -> Any:
-        m = len(self._mode)
-        inputs, switches = self.extra[:-m].reshape(2, -1)
-        for term in self.observed[self._name]:
-            values, distribution = _elements(self._name, term)
-            present, result = ~np.isnan(values), result - term.cost
-            if count := np.count_nonzero(present):
-                # A neighbour stands in for each missing value, and is then left out.
-                places = np.maximum(np.cumsum(present) - 1, 0).reshape(values.shape)
-                density = distribution.logpdf(inputs[places])[present]
-                result = result - np.where(switches[:count] > 0, density, 0.0).sum()
-                inputs, switches = inputs[count:], switches[count:]
-        return result + 0.5 * (self.extra[-m:] * (flat[-m:] - self._mode) ** 2).sum()
-
-
-def _elements(name: str, term: Term) -> tuple[Any, Univariate]:
-    values = term.values
-    if isinstance(values, Traced) and values.is_constant():
-        values = values.current()
-    if isinstance(values, Traced):
-        fault = "depend on parameters, so they are not data"
-    elif (found := one_at_a_time(np.asarray(values), term.distribution)) is None:
-        fault = f"cannot be taken one at a time from this {term.distribution.name}"
-    else:
-        return found
-    raise ModelError(f"there are no residuals for {name}: its values {fault}.\n  {term.site}")
-
-
-def _at(distribution: Univariate, shape: tuple[int, ...], index: Any) -> Univariate:
-    return distribution.map_parameters(lambda x: np.broadcast_to(x, shape)[index] if x.shape else x)
-
-
-class _Series(NamedTuple):
-    joint: Joint
-    theta: Floats
-    values: Floats
-    distributions: list[Any]  # of each value; for a user's own, its support and some quantiles
-    order: np.ndarray
-    ridge: Floats
-
-    def inputs(self, kept: int, firmness: float = 1.0) -> Floats:
-        switches = np.zeros(len(self.values))
-        switches[self.order[:kept]] = 1.0
-        return np.concatenate([self.theta, self.values, switches, firmness * self.ridge])
 
 
 def residuals(
     fit: Fit,
-    name: str,
+    name: str | Iterable[str],
     seed: Any = None,
     *,
-    order: str = "C",
+    order: Any = "C",
+    method: str = "generic",
+    given: Any = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Floats:
+) -> Any:
     """Residuals that are independent and standard normal if the model is right.
 
-    Each is the normal quantile of an observation, given those before it under this name and all
-    under other names. A count's is drawn between its two cdf values. It is NaN for a missing
-    observation, for the last of a composition, and for the first of a state that has no prior.
+    Each is the normal quantile of an observation, given those before it and all under other names.
+    A count's is drawn between its two cdf values. It is NaN for a missing observation, for the last
+    of a composition, and for the first of a state that has no prior.
 
     Args:
-        name: As given to `rl.observe`.
-        order: "C" takes the observations row by row, and "F" column by column.
+        name: As given to `rl.observe`. For a list of names, the result is a dict of arrays.
+        order: "C" takes the names in turn, row by row, and "F" column by column. Or the time of
+            each observation: an array, or a list or dict with one for each name.
+        method: "generic" integrates each predictive density. "gaussian" fits a normal to that of a
+            continuous observation, and is many times quicker. "one_draw" takes all observations
+            given one draw of the states, and is quicker than a fit. It takes a random effect's
+            name too.
+        given: A mask of observations that are only to be conditioned on, in a form of `order`.
     """
-    rng, shares = generator(seed), predictive_shares(fit, name, order, executor, progress)
-    below, at, above = np.moveaxis(shares, -1, 0)
-    part = rng.random(at.shape)
-    lower, upper = below + part * at, above + (1 - part) * at
-    return np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+    is_list = isinstance(name, Iterable) and not isinstance(name, str)
+    rng, names = generator(seed), list(name) if is_list else [name]
+    shares = predictive_shares(fit, names, order, method, given, rng, executor, progress)
+    found = {each: quantile_residuals(shares[each], rng) for each in shares}
+    return found if is_list else found[names[0]]
 
 
 @np.errstate(all="ignore")
 def predictive_shares(
-    fit: Fit, name: str, order: str = "C", executor: Any = None, progress: bool | None = None
-) -> Floats:
+    fit: Fit,
+    names: list[Any],
+    order: Any = "C",
+    method: str = "generic",
+    given: Any = None,
+    rng: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> dict[str, Floats]:
     """The chances of a value below, at and above each observation, along a last axis."""
     model, flat = at_estimates(fit, "residuals")
-    observed = model.statements_at(flat).observed
-    if not isinstance(name, str) or name not in observed:
-        what = f"the model observes nothing named {name!r}. {suggestion(name, observed)}"
-        raise ModelError(f"{what}\nResiduals need the data to go through rl.observe.")
-    if order not in ("C", "F"):
-        raise ModelError(f'order must be "C" or "F", and not {order!r}.')
-    elements = [_elements(name, term) for term in observed[name]]
-    values = joined([each for each, _ in elements])
-    present, shares = ~np.isnan(values), np.full((*values.shape, 3), np.nan)
-    refusal = f"there are no residuals for {name}"
-    is_direct = not model.joint.program.n_random
-    require_unweighted(model, flat, name, refusal, or_absent=is_direct)
-    if is_direct:
-        # A regression on earlier observations is already a prediction from them.
-        if site := circular_term(model, flat, name):
-            warn(
-                f"The distribution of each value of {name} is built from that observed value, or "
-                "from others that are built from it, so it is no prediction, and the residuals "
-                f"need not be standard normal.\n  {site}"
+    states = _check(model, names, method)
+    model.require_unchanged(flat)
+    with single_threaded_blas(not model.joint.has_large_blocks):
+        is_direct = method == "one_draw" or not model.joint.program.n_random
+        if is_direct and model.joint.program.n_random:
+            flat = np.append(
+                flat[: model.parameters.n_fixed], draw_states(details_of(fit).marginal(), rng)
             )
-        sides = [np.stack(_direct(*each), axis=-1).reshape(-1, 3) for each in elements]
-        shares = np.concatenate(sides).reshape(shares.shape)
-        _warn_of_failures(name, np.isnan(shares[present]).any(axis=-1).sum())
-        return shares
-
-    require_no_data_dependence(model, flat, refusal, [name])
-    ranks = np.arange(values.size).reshape(values.shape, order="F" if order == "F" else "C")
-    ranks = ranks[present]
-    series = _series(model, flat, name, elements, values[present], np.argsort(ranks))
-    tasks = [range(k, min(k + _TASK, len(ranks))) for k in range(0, len(ranks), _TASK)]
-    with Workers(series, executor, progress, ("Predicting", len(tasks), "batches")) as workers:
-        found = [each for outcome in workers.map(_predict, tasks) for each in outcome.result()]
-    ordered = np.reshape([each or UNKNOWN for each in found], (-1, 3))
-    shares[present] = ordered[np.argsort(series.order)]
-    _warn_of_failures(name, sum(each is not None and math.isnan(each.at) for each in found))
-    return shares
+        observed = model.definition.plain(flat)[1].observed
+        sequence = Sequence({x: observed[x] for x in names if x not in states}, order, given)
+        for name in sequence.shapes:
+            _require_densities(model, flat, name, is_direct)
+        if is_direct:
+            shares = _direct(sequence)
+        elif (scores := innovations(model, flat, sequence)) is not None:
+            shares = normal_shares(scores)
+        else:
+            shares = _by_steps(fit, sequence, method == "gaussian", executor, progress)
+        found = sequence.by_name(shares) | {x: state_shares(model, flat, x) for x in states}
+    return {name: found[name] for name in names}
 
 
-def _warn_of_failures(name: str, failed: int) -> None:
-    if failed:
+def _check(model: Compiled, names: list[Any], method: Any) -> list[str]:
+    """Gives those of the names that are random effects."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ModelError(f"method must be one of {', '.join(METHODS)}, and not {method!r}.")
+    states = [x for x in names if x in model.parameters.random and x not in model.observed]
+    if states and method != "one_draw":
+        what = f"{states[0]} is a random effect, and is not observed."
+        raise ModelError(f'{what}\nFor its residuals, pass method="one_draw".')
+    for name in (x for x in names or [None] if x not in states):
+        require_observed(name, model.observed, "Residuals need")
+    if len(set(names)) < len(names):
+        raise ModelError(f"the names for residuals repeat: {', '.join(names)}.\nGive each once.")
+    return states
+
+
+def _require_densities(model: Compiled, flat: Floats, name: str, is_direct: bool) -> None:
+    refusal = f"there are no residuals for {name}"
+    require_unweighted(model, flat, name, refusal, or_absent=is_direct)
+    if not is_direct:
+        require_no_data_dependence(model, flat, refusal, [name])
+    # Given the states, a regression on earlier observations is already a prediction from them.
+    elif site := circular_term(model, flat, name):
         warn(
-            f"The predictive distribution of {failed} of the values of {name} could not be worked "
-            "out, so their residuals are NaN."
+            f"The distribution of each value of {name} is built from that observed value, or "
+            "from others that are built from it, so it is no prediction, and the residuals "
+            f"need not be standard normal.\n  {site}"
         )
 
 
-def _direct(y: Floats, distribution: Univariate) -> list[Floats]:
-    discrete, has_atom = atoms(y, distribution)
-    atom = discrete | (has_atom & (y == 0))
-    at = np.where(atom, np.exp(distribution.logpdf(y)), 0.0)
-    if distribution.is_custom:  # whose cdf need not hold below its range
-        below = distribution.tail(y, False) - at
-        below = np.where(below > -1e-9, np.maximum(below, 0.0), np.nan)
-    else:
-        below = distribution.tail(np.where(atom, np.nextafter(y, -np.inf), y), False)
-    return [np.where(np.isnan(y), np.nan, x) for x in (below, at, distribution.tail(y, True))]
+def _direct(sequence: Sequence) -> Floats:
+    parts = (shares_of(x.values, x.distribution).reshape(-1, 3) for x in sequence.parts.values())
+    shares = np.concatenate([np.empty((0, 3)), *parts])[sequence.present]
+    _warn_of_failures(sequence, np.isnan(shares).any(axis=-1).sum())
+    return shares
 
 
-def _each_distribution(model: Compiled, flat: Floats, name: str, elements: Any) -> Iterator[Any]:
-    if any(distribution.is_custom for _, distribution in elements):
-        theta, u = np.split(flat, [model.parameters.n_fixed])
-        moved = u + np.random.default_rng(0).uniform(0.01, 0.02, len(u)) * (1 + abs(u))
-        others = model.definition.plain(np.append(theta, moved))[1].observed[name]
-    for k, (values, distribution) in enumerate(elements):
-        if distribution.is_custom:
-            yield from supports(values, distribution, _elements(name, others[k])[1])
-        else:
-            indices = itertools.compress(np.ndindex(values.shape), ~np.isnan(values).ravel())
-            yield from (_at(distribution, values.shape, index) for index in indices)
+def _by_steps(
+    fit: Fit, sequence: Sequence, is_gaussian: bool, executor: Any, progress: bool | None
+) -> Floats:
+    (model, flat), size = at_estimates(fit, "residuals"), len(sequence.values)
+    variances = details_of(fit).marginal().factor.inverse_diagonal()
+    series = steps.with_needless_ridge_removed(series_of(model, flat, sequence, variances))
+    tasks = [range(k, min(k + _TASK, size)) for k in range(sequence.n_given, size, _TASK)]
+    work, threads = ("Predicting", len(tasks), "batches"), series.joint.suits_two_threads
+    with Workers((series, is_gaussian), executor, progress, work, threads=threads) as workers:
+        found = [x for outcome in workers.map(steps.predict, tasks) for x in outcome.result()]
+    shares = np.full((size, 3), np.nan)
+    shares[sequence.order[sequence.n_given :]] = np.reshape(
+        [x.shares or UNKNOWN for x in found], (-1, 3)
+    )
+    _warn_of_failures(
+        sequence, sum(x.shares is not None and math.isnan(x.shares.at) for x in found)
+    )
+    if rough := sum(x.is_rough for x in found):
+        warn(
+            f"The predictive distribution of {rough} of the values of {listed(sequence.shapes)} "
+            "could not be followed into its tails, so a normal was fitted to it instead."
+        )
+    return shares
 
 
-def _series(
-    model: Compiled, flat: Floats, name: str, elements: Any, values: Floats, order: Any
-) -> _Series:
-    theta, mode = np.split(flat, [model.parameters.n_fixed])
-    joint = joint_of(model.definition.record(flat, _Switched(name, values, mode)), mode)
-    distributions, marginal = list(_each_distribution(model, flat, name, elements)), Marginal(joint)
-    series = _Series(joint, theta, values, distributions, order, 0 * mode)
-    if marginal.value(series.inputs(0)) < math.inf and marginal.inner.pivot_shares.min() > 1e-11:
-        return series
-    # Some states have no proper prior. Each gets a weak one, on the scale of its own process.
-    marginal.replay.set_random(mode)
-    for kept in (len(values), 0):
-        marginal.replay.set_fixed(series.inputs(kept, 0.0))
-        diagonal = np.abs(marginal.replay.hessian()[joint.diagonal])
-        series.ridge[:] = np.where(diagonal > 0, _RIDGE * diagonal, series.ridge)
-    return series
-
-
-@np.errstate(all="ignore")
-def _predict(series: _Series, steps: range) -> list[Shares | None]:
-    """None for an observation that has no proper predictive distribution."""
-    marginal = Marginal(series.joint)
-    return [_predict_one(series, marginal, step) for step in steps]
-
-
-def _is_diffuse(series: _Series, marginal: Marginal, step: int) -> bool:
-    """Whether all that is known of an observation's state beforehand comes from the ridge."""
-
-    def information(firmness: float) -> float:
-        logs = []
-        for kept in (step, step + 1):
-            marginal.value(series.inputs(kept, firmness), 1e-5)
-            logs.append(marginal.inner.log_determinant)
-        return logs[1] - logs[0]
-
-    return (weak := information(1.0)) > 5 and weak - information(100.0) > 2
-
-
-def _predict_one(series: _Series, marginal: Marginal, step: int) -> Shares | None:
-    index, inputs = series.order[step], series.inputs(step + 1)
-    y, distribution = series.values[index], series.distributions[index]
-
-    def cost(value: float) -> float:
-        inputs[len(series.theta) + index] = value
-        return marginal.value(inputs, 1e-5)
-
-    if series.ridge.any() and _is_diffuse(series, marginal, step):
-        return None
-    if cost(y) == math.inf:
-        return UNKNOWN
-    marginal.accept()
-    if isinstance(distribution, tuple):
-        return predictive_cdf.shares(cost, y, distribution[0], distribution[1], visit=True)
-    z = None
-    if series.joint.program.has_constant_hessian and isinstance(distribution, Normal):
-        z = predictive_cdf.gaussian_score(cost, y, float(distribution.sd))
-    elif series.joint.program.has_constant_hessian and isinstance(distribution, LogNormal):
-        scale = float(distribution.sdlog)
-        z = predictive_cdf.gaussian_score(lambda t: cost(np.exp(t)) - t, math.log(y), scale)
-    if z is not None:
-        return Shares(special.ndtr(z), 0.0, special.ndtr(-z))
-    low, high = map(float, distribution.ends())
-    support = Support(low, high, distribution.discrete, distribution.has_atom_at_zero)
-    draws = distribution.draw(np.random.default_rng(0), (20,))
-    return predictive_cdf.shares(cost, y, support, draws)
+def _warn_of_failures(sequence: Sequence, failed: int) -> None:
+    if failed:
+        warn(
+            f"The predictive distribution of {failed} of the values of {listed(sequence.shapes)} "
+            "could not be worked out, so their residuals are NaN."
+        )

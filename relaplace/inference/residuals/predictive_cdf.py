@@ -1,7 +1,8 @@
 """Where an observation falls in its predictive distribution, which is known only up to a constant.
 
 `cost(y)` is minus the log of that density. Each value is dear, so a spline through a few is summed
-or integrated, and checked against more until it predicts them.
+or integrated, and checked against more until it predicts them. A value is NaN if it could not be
+worked out, which takes longest of all.
 """
 
 import itertools
@@ -19,6 +20,8 @@ Cost = Callable[[float], float]
 _TAIL = 10.0  # how far the cost is followed past that of the observation, or of the mode
 _ACCURACY = 0.01  # of the spline at the mode; the point that tests it then gains another digit
 _FINE = 2001
+_FAILURES = 3  # on one side, after which that tail is given up
+_MOST = 400  # values
 
 
 class Shares(NamedTuple):
@@ -30,19 +33,17 @@ class Shares(NamedTuple):
 UNKNOWN = Shares(math.nan, math.nan, math.nan)
 
 
-def gaussian_score(cost: Cost, y: float, scale: float) -> float | None:
-    """The standardised value of y, if the cost is a parabola."""
-    here = cost(y)
-    for _ in range(5):
-        left, right = cost(y - scale), cost(y + scale)
-        bend = left + right - 2 * here
-        if not 0.01 < bend < 1e4:
-            scale /= math.sqrt(min(max(bend, 1e-6), 1e6)) if math.isfinite(bend) else 10.0
-        elif abs(cost(y + 2 * scale) - (2 * right - here + bend)) < 1e-5 * bend:
-            return (right - left) / (2 * math.sqrt(bend))
-        else:
-            break
-    return None
+def of_normal(cost: float, slope: float, y: float, support: Support) -> Shares:
+    """From the normal, on the free scale, that has this normalised cost and slope at y.
+
+    With cost = z²/2 + log √(2π) σ and slope = z / σ, z² = W(slope² e^(2 cost) / 2π).
+    """
+    t = float(support.free(y))
+    log_slope = support.bound(t)[1]
+    slope = slope * math.exp(log_slope) - support.bend(y)
+    exponent = 2 * (np.log(abs(slope)) + cost - log_slope) - math.log(2 * math.pi)
+    z = np.copysign(np.sqrt(special.wrightomega(exponent)), slope)
+    return Shares(special.ndtr(z), 0.0 * z, special.ndtr(-z))
 
 
 class _Curve:
@@ -61,6 +62,7 @@ class _Curve:
 
     def spread(self, t: float, step: float, cut: float) -> bool:
         """Go outwards until the cost passes `cut`. Says whether it did."""
+        failures = 0
         for _ in range(60):
             trial = self.snapped(t + step)
             if self.known[t] > cut or self._support.bound(t)[0] == self._end(step):
@@ -69,10 +71,12 @@ class _Curve:
                 step *= 2
                 continue
             value, inner = self.at(trial), self.snapped((t + trial) / 2)
+            if (failures := failures + math.isnan(value)) == _FAILURES:
+                return self.known[t] > cut - _TAIL / 2
             if not value < cut + 2 * _TAIL and inner not in (t, trial):
                 step /= 3
             elif not math.isfinite(value):
-                return self._support.discrete
+                return self._support.discrete and value == math.inf
             else:
                 self.known[trial], t, step = value, trial, 1.7 * step
         return False
@@ -89,6 +93,8 @@ class _Curve:
     def refine(self, cut: float) -> bool:
         doubtful = list(itertools.pairwise(sorted(self.known)))
         for _ in range(12):
+            if not 0 < len(doubtful) < _MOST - len(self.known):
+                break
             spline, least, waiting, doubtful = self.spline(), min(self.known.values()), doubtful, []
             for left, right in waiting:
                 if (middle := self.snapped((left + right) / 2)) not in (left, right):
@@ -102,8 +108,13 @@ class _Curve:
         return not doubtful
 
 
-def shares(cost: Cost, y: float, support: Support, typical: Any, visit: bool = False) -> Shares:
-    """`typical` values set where and how to start. To `visit` them all finds every mode."""
+def shares(
+    cost: Cost, y: float, support: Support, typical: Any, log_total: float, *, visit: bool = False
+) -> Shares:
+    """`typical` values set where and how to start. To `visit` them all finds every mode.
+
+    `log_total` is roughly the log of the density's sum, for when high counts are out of reach.
+    """
     if math.isnan(support.low):  # counts that may be negative
         return UNKNOWN
     if support.discrete:
@@ -121,11 +132,18 @@ def shares(cost: Cost, y: float, support: Support, typical: Any, visit: bool = F
         low, high, cut = min(curve.known), max(curve.known), curve.known[first] + _TAIL
         if not math.isfinite(first + sum(curve.known.values())):
             return UNKNOWN
-        has_tails = curve.spread(high, step, cut) and curve.spread(low, -step, cut)
-        if not (has_tails and curve.refine(cut)):
+        has_top = curve.spread(high, step, cut)
+        if not (
+            (has_top or support.discrete) and curve.spread(low, -step, cut) and curve.refine(cut)
+        ):
             return UNKNOWN
         anchor = support.bound(first)[0] if on_atom else y
         parts.append(_masses(curve, support, anchor))
+        if not has_top:
+            reached = np.exp(special.logsumexp(np.concatenate([x for _, x in parts])) - log_total)
+            if not reached < 0.95:  # The total is too rough to give a small remainder.
+                return UNKNOWN
+            parts.append(([np.inf], [log_total + np.log1p(-reached)]))
     values, logs = (np.concatenate(each) for each in zip(*parts, strict=True))
     masses = special.softmax(logs)
     return Shares(*(float(masses[side].sum()) for side in (values < y, values == y, values > y)))

@@ -27,6 +27,12 @@ class Support(NamedTuple):
         right = np.log(self.high - y) if self.high < math.inf else 0.0
         return y if self.low == -self.high == -math.inf else left - right
 
+    def bend(self, y: float) -> float:
+        """For a continuous value, the slope in t of the log slope that `bound` gives."""
+        if self.low > -math.inf and self.high < math.inf:
+            return (self.low + self.high - 2 * y) / (self.high - self.low)
+        return (self.low > -math.inf) - (self.high < math.inf)
+
     def bound(self, t: float) -> tuple[float, float]:
         """The value at t, and the log of its slope."""
         low, high = self.low, self.high

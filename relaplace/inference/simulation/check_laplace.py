@@ -16,7 +16,7 @@ from relaplace.definition.compiled import joint_of
 from relaplace.definition.statements import Statements
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
-from relaplace.fit.result import data_frame
+from relaplace.fit.estimates import data_frame
 from relaplace.inference.arguments import count, seeds
 from relaplace.inference.simulation.simulate import Simulator, simulator
 from relaplace.inference.tabled import Tabled, failure_of, warn_of

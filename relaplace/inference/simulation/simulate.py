@@ -14,10 +14,15 @@ from relaplace.inference.arguments import at_estimates, generator
 from relaplace.inference.simulation.data_dependence import require_no_data_dependence
 from relaplace.inference.simulation.states import CANNOT, StateSampler, draw
 from relaplace.inference.simulation.weights import require_unweighted
-from relaplace.support.errors import ModelError
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.tracing.traced import Traced
+
+_RUN_OFF = (
+    "The states have run off to extremes, as they may from a vague prior on the first of them. "
+    'Narrow that prior, or pass states="hold".'
+)
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,28 @@ class Simulator:
     states: StateSampler | None  # if they are redrawn
 
     def __call__(self, rng: np.random.Generator) -> tuple[Floats, dict[str, list[Floats]]]:
-        """The free values, and new values for each call to `observe`."""
-        flat = self.estimate.copy()
+        """The free values, and new values for each call to `observe`. All of them are finite."""
+        flat, observations, fault = self.draw(rng)
+        if fault:
+            raise ModelError(f"a simulation failed: {fault}")
+        return flat, observations
+
+    def draw(self, rng: np.random.Generator) -> tuple[Floats, dict[str, list[Floats]], str]:
+        """The same, and which of them are not finite, if any are."""
+        flat, faults = self.estimate.copy(), []
         if self.states:
-            flat[self.model.parameters.n_fixed :] = self.states(flat, rng)
+            with np.errstate(all="ignore"):
+                flat[self.model.parameters.n_fixed :] = self.states(flat, rng)
+        if len(slots := np.flatnonzero(~np.isfinite(flat))):
+            faults.append(listed(map(self.model.slot_name, slots[:12]), len(slots)))
         observed = self.model.definition.plain(flat)[1].observed
-        return flat, {name: [_observation(x, rng) for x in observed[name]] for name in observed}
+        new = {name: [_observation(x, rng) for x in observed[name]] for name in observed}
+        for name, terms in observed.items():
+            if lost := np.sum(
+                ~np.isfinite(joined(new[name])) & ~np.isnan(joined([x.values for x in terms]))
+            ):
+                faults.append(f"{lost:,} of the values of {name}")
+        return flat, new, f"{listed(faults)} came out infinite or NaN. {_RUN_OFF}" if faults else ""
 
 
 def _observation(term: Term, rng: np.random.Generator) -> Floats:
@@ -103,7 +124,9 @@ def simulate(fit: Fit, seed: Any = None, *, states: str = "redraw") -> dict[str,
             An element that `rl.latent` gives no density always stays at its estimate.
     """
     own = simulator(fit, "simulate", states)
-    flat, observations = own(generator(seed))
+    flat, observations, fault = own.draw(generator(seed))
+    if fault:
+        warn(f"In this simulation, {fault}")
     parameters = own.model.parameters
     for name in observations.keys() & set(parameters.random):
         raise ModelError(f"{name} is both observed and a random effect.\nRename one of them.")

@@ -13,8 +13,8 @@ from relaplace.definition.function import outputs_at
 from relaplace.definition.labels import row_names
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
+from relaplace.fit.intervals import normal_quantile
 from relaplace.fit.named import chosen_names
-from relaplace.fit.result import normal_quantile
 from relaplace.fitting import solve
 from relaplace.inference.arguments import count, seeds
 from relaplace.inference.simulation.simulate import Simulator, simulator

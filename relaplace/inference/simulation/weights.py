@@ -28,10 +28,8 @@ class _Raised(Statements):
 
 
 @np.errstate(all="ignore")
-def require_unweighted(
-    model: Compiled, flat: Floats, name: str, refusal: str, *, or_absent: bool = False
-) -> None:
-    """The terms under an observed name, or of rl.latent for "", must be added as they are.
+def is_unweighted(model: Compiled, flat: Floats, name: str, *, or_absent: bool = False) -> bool:
+    """Whether the terms under an observed name, or of rl.latent for "", are added as they are.
 
     A large rise finds a cap on a term, and a second point a weight that is 1 only at the first.
     `or_absent` also allows terms that are no part of the objective, as data held out are.
@@ -46,7 +44,13 @@ def require_unweighted(
             rise = math.nan
         added &= abs(rise - raised.total) <= 1e-6 + 1e-11 * (abs(before) + raised.total)
         absent &= rise == 0
-    if not (added or (absent and or_absent)):
+    return added or (absent and or_absent)
+
+
+def require_unweighted(
+    model: Compiled, flat: Floats, name: str, refusal: str, *, or_absent: bool = False
+) -> None:
+    if not is_unweighted(model, flat, name, or_absent=or_absent):
         statements = model.definition.plain(flat)[1]
         terms = statements.observed[name] if name else statements.latent
         sites = "".join(dict.fromkeys(f"\n  {term.site}" for term in terms))

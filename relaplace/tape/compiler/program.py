@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaplace.support import memory
+from relaplace.support.errors import ModelError
 from relaplace.support.types import Bools, Ids, Indices
 from relaplace.tape.compiler.differentiate import BYTES_PER_EDGE, Derivatives, differentiate
 from relaplace.tape.compiler.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFullError, new_graph
@@ -12,8 +13,8 @@ from relaplace.tape.compiler.like_terms import gathered
 from relaplace.tape.compiler.passes import Pass, plan
 from relaplace.tape.compiler.simplify import Outputs, simplify
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, SLOPES, VALUE, Code, arrange
-from relaplace.tape.scalar.operations import RESULT
-from relaplace.tape.tracing.blame import widest_coupling
+from relaplace.tape.scalar.operations import RANDOM, RESULT
+from relaplace.tape.tracing.blame import read_by, widest_coupling
 from relaplace.tape.tracing.calls import Call
 from relaplace.tape.tracing.trace import Trace
 
@@ -66,6 +67,8 @@ class Program:
 
 def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Program:
     """The program for `roots`; with `hessian`, for one root and its derivatives too."""
+    if hessian:
+        _refuse_calls_on_random(trace, roots)
     source = gathered(trace, roots, *trace.gathering) if trace.gathering else (trace, roots)
     capacity = (4 if hessian else 2) * len(source[0].arrays().operands) + (1 << 17)
     while True:
@@ -84,6 +87,17 @@ def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Progr
         capacity = min(6 * capacity, largest)
 
 
+def _refuse_calls_on_random(trace: Trace, roots: Ids) -> None:
+    if late := [node for node in trace.calls if trace.kinds(node) & RANDOM]:
+        for node in np.compress(read_by(trace, roots, zeros_cut=False)[late], late).tolist():
+            raise ModelError(
+                f"the external function {trace.calls[node].name} is given a value that depends on "
+                f"random effects, and the objective uses its result.\n  {trace.origin(node)[0]}\n"
+                "There it takes fixed effects and data only, since the Laplace approximation needs "
+                "third derivatives of the rest. Write this part in plain NumPy."
+            )
+
+
 def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
     fixed = slice(FIRST_INPUT, FIRST_INPUT + trace.n_fixed)
     random = slice(fixed.stop, fixed.stop + trace.n_random)
@@ -98,9 +112,9 @@ def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
     code, stages, number = arrange(graph, random.stop, wanted, strict)
     outputs, gradient, entries = (Outputs(each.scale, number[each.node]) for each in wanted)
 
-    calls = []
-    others = np.append(np.flatnonzero(code.op[: stages[VALUE]] != RESULT), stages[VALUE])
-    for built, source in sources.items():
+    calls, last = [], stages[VALUE if hessian else GRADIENT]
+    others = np.append(np.flatnonzero(code.op[:last] != RESULT), last)
+    for built, source in sorted(sources.items(), key=lambda pair: number[pair[0]]):
         if (node := int(number[built])) >= stages[FIXED_ONLY]:
             count = int(others[np.searchsorted(others, node) + 1]) - node - 1
             calls.append((node, count, trace.calls[source]))

@@ -99,7 +99,7 @@ def _translate(arrays: Arrays, decided: Plan, scratch: _Work, target: Graph, tab
             for at in range(begin, end):
                 scale, built = _value(trace, work, trace.operands[at])
                 append_term(graph, scale, built, ZERO)
-            scale, built = 1.0, append_node(graph, op, int64(ops.FIXED), graph.size[TERMS])
+            scale, built = 1.0, append_node(graph, op, int64(plan.kind[node]), graph.size[TERMS])
         work.scale[node], work.node[node] = scale, built
 
 

@@ -1,4 +1,4 @@
-"""Functions of the fixed inputs that run whole in NumPy, with their derivatives from autograd."""
+"""Functions that run whole in NumPy, with their derivatives from autograd."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats
-from relaplace.tape.numpy_api.products import call, is_fixed_only
+from relaplace.tape.numpy_api.products import call
 from relaplace.tape.tracing.calls import Call, Pullback, failed
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import lift, tape_of
@@ -76,11 +76,12 @@ def call_whole(name: str, function: Callable[..., Any], arrays: list[Any], resul
 
 
 def external(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make an `autograd.numpy` function of fixed effects one step of a model.
+    """Make an `autograd.numpy` function one step of a model.
 
     The function runs afresh for each value of the parameters, so it may branch on them and loop
     until something converges. It takes arrays, numbers and anything constant, and returns an array,
-    a number or a tuple of them, always of the same shapes.
+    a number or a tuple of them, always of the same shapes. In the objective it takes fixed effects
+    and data only. In a report or a prediction it may take random effects too.
     """
     name = getattr(function, "__name__", "an external function")
 
@@ -90,13 +91,6 @@ def external(function: Callable[..., Any]) -> Callable[..., Any]:
         traced = {key: lift(value) for key, value in given.items() if tape_of(value)}
         if not traced:
             return function(*positional, **keywords)
-        if not is_fixed_only(*traced.values()):
-            raise mistake(
-                f"the external function {name} is given a value that depends on random effects.",
-                "An external function takes fixed effects and data only, since the Laplace "
-                "approximation needs third derivatives of the rest. Write this part in plain "
-                "NumPy.",
-            )
         bound = _Bound(function, len(positional), given, list(traced))
         first = bound.call(*(value.current()[()] for value in traced.values()))
         shapes = [np.shape(each) for each in _as_tuple(first)]

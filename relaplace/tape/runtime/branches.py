@@ -6,6 +6,7 @@ import numpy as np
 
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import ONE
+from relaplace.tape.compiler.passes import plan
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.stage import GRADIENT, VALUE
 from relaplace.tape.runtime.replay import Replay
@@ -26,8 +27,7 @@ class Held:
 
     def __init__(self, program: Program, fixed: Floats, random: Floats) -> None:
         replay, nodes, code = Replay(program), switches(program), program.code
-        self._nodes = np.arange(program.stages[VALUE], program.stages[GRADIENT])
-        values = replay.at(np.append(fixed, random)).update(self._nodes)
+        values = replay.at(np.append(fixed, random)).linearisation().values
         # Each becomes a sum: a kink of its operands times their slopes, and a step of a constant.
         op, coef, left = code.op.copy(), code.coef.copy(), code.left.copy()
         first, last = code.start[nodes], code.start[nodes + 1] - 1
@@ -44,10 +44,10 @@ class Held:
         right = code.right.copy()
         right[first] = right[last] = ONE
         held = code._replace(op=op, coef=coef, left=left, right=right)
-        self._replay = Replay(dataclasses.replace(program, code=held))
+        passes = {k: plan(held, *program.stages[k : k + 2]) for k in program.passes}
+        self._replay = Replay(dataclasses.replace(program, code=held, passes=passes))
         self._replay.set_fixed(fixed)
 
     def outputs(self, random: Floats) -> Floats:
         self._replay.set_random(random)
-        scale, node = self._replay.program.outputs
-        return scale * self._replay.update(self._nodes)[node]
+        return self._replay.outputs()

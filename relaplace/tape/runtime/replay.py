@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +15,9 @@ from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, SLOPES, VALUE, Code
 from relaplace.tape.runtime import sweeps
-from relaplace.tape.tracing.calls import Pullback
+from relaplace.tape.runtime.jacobian import Linearisation, with_planes
+from relaplace.tape.tracing.calls import Call, Pullback
 
-_CHUNK = 1 << 20  # entries of a Jacobian held at once
 _TILE = 1 << 14  # nodes that stay in the cache between the steps of a vector function
 
 
@@ -31,7 +30,9 @@ class Replay:
         self._values = np.zeros(program.stages[-1])
         self._values[ONE] = 1.0
         self._adjoints = np.zeros(program.stages[-1])
-        self._pullbacks: list[tuple[Pullback, int]] = []
+        self._early = [call for call in program.calls if call[0] < program.stages[VALUE]]
+        self._late = program.calls[len(self._early) :]  # on random inputs, as only a report's are
+        self._pullbacks: dict[int, Pullback] = {}
         self._done = FIXED_ONLY
         self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
 
@@ -44,15 +45,8 @@ class Replay:
 
     def set_fixed(self, fixed: Floats) -> None:
         self._values[self.program.fixed] = fixed
-        self._done, self._pullbacks, self.sensitivity[0] = FIXED_ONLY, [], 0.0
-        first = self._stages[FIXED_ONLY]
-        for node, count, call in self.program.calls:
-            sweeps.forward(self._code, self._values, first, node)
-            results, pullback = call.linearise(self._read(self._operands(node), self._values))
-            first = node + 1 + count
-            self._values[node + 1 : first] = results[:count]
-            self._pullbacks.append((pullback, len(results)))
-        sweeps.forward(self._code, self._values, first, self._stages[VALUE])
+        self._done, self.sensitivity[0] = FIXED_ONLY, 0.0
+        self._run_with_calls(FIXED_ONLY, self._early)
 
     def set_random(self, random: Floats) -> None:
         self._values[self.program.random] = random
@@ -95,13 +89,13 @@ class Replay:
 
     def pull_fixed(self) -> Floats:
         last = self._stages[VALUE]
-        calls = list(zip(self.program.calls, self._pullbacks, strict=True))
-        for (node, count, _), (pullback, size) in reversed(calls):
+        for node, count, _ in reversed(self._early):
             self._reverse(node + 1 + count, last)
             weights = self._take(slice(node + 1, node + 1 + count))
             if weights.any():
-                padded = weights if count == size else np.append(weights, np.zeros(size - count))
-                sweeps.scatter(*self._operands(node), pullback(padded), self._adjoints)
+                sweeps.scatter(
+                    *self._operands(node), self._pullbacks[node](weights), self._adjoints
+                )
             last = node
         self._reverse(self._stages[FIXED_ONLY], last)
         return self._take(self.program.fixed)
@@ -122,25 +116,18 @@ class Replay:
         sweeps.tangent(self._code, self._values, tangents, first, last)
         return self._read(program.gradient if gradient else program.outputs, tangents)
 
-    def jacobian(self, chosen: Any = slice(None)) -> Iterator[tuple[Indices, Indices, Floats]]:
-        """The outputs' Jacobian in the random inputs, as successive chunks of compressed rows."""
+    def linearisation(self) -> Linearisation:
         self._advance(SLOPES)
-        scale, node = (each[chosen] for each in self.program.outputs)
-        size, room = len(self._values), _CHUNK + self.program.n_random
-        work = np.zeros(size), np.zeros(size, np.bool_), np.zeros(size + 1, np.int64)
-        bounds = self.program.random.start, self.program.random.stop, self._stages[VALUE]
-        while len(node):
-            rows = np.zeros(len(node) + 1, np.int64), np.empty(room, np.int64), np.empty(room)
-            done = sweeps.jacobian_rows(self._code, self._values, (scale, node), bounds, rows, work)
-            filled = rows[0][done]
-            yield rows[0][: done + 1], rows[1][:filled], rows[2][:filled]
-            scale, node = scale[done:], node[done:]
+        slopes = {
+            node: np.array([self._pullbacks[node](unit) for unit in np.eye(count)])
+            for node, count, _ in self._late
+        }
+        code = with_planes(self._code, self._values, slopes) if slopes else self._code
+        return Linearisation(self.program, code, self._values)
 
     def whole_jacobian(self, chosen: Any = slice(None)) -> sparse.csr_array:
-        """The same as one matrix."""
-        width = self.program.n_random
-        chunks = [sparse.csr_array(x[::-1], (len(x[0]) - 1, width)) for x in self.jacobian(chosen)]
-        return sparse.vstack([sparse.csr_array((0, width)), *chunks], format="csr")
+        """That of some outputs, in the random inputs."""
+        return self.linearisation().matrix(Outputs(*(x[chosen] for x in self.program.outputs)))
 
     def update(self, nodes: Indices) -> Floats:
         """Evaluate these nodes alone, in order. Gives every node's value, to read or to change."""
@@ -155,8 +142,21 @@ class Replay:
 
     def _advance(self, stage: int) -> None:
         while self._done < stage:
-            _run(self._code, self._values, self.program.passes[self._done + 1])
+            if self._late and self._done == FIXED_ONLY:
+                self._run_with_calls(VALUE, self._late)
+            else:
+                _run(self._code, self._values, self.program.passes[self._done + 1])
             self._done += 1
+
+    def _run_with_calls(self, stage: int, calls: list[tuple[int, int, Call]]) -> None:
+        first = self._stages[stage]
+        for node, count, call in calls:
+            sweeps.forward(self._code, self._values, first, node)
+            results, pullback = call.linearise(self._read(self._operands(node), self._values))
+            first = node + 1 + count
+            self._values[node + 1 : first] = results[:count]
+            self._pullbacks[node] = functools.partial(_padded, pullback, len(results) - count)
+        sweeps.forward(self._code, self._values, first, self._stages[stage + 1])
 
     def _reverse(self, first: int, last: int) -> None:
         sweeps.reverse(self._code, self._values, self._adjoints, first, last, self.sensitivity)
@@ -175,6 +175,10 @@ class Replay:
         out = np.empty(len(wanted.node))
         sweeps.gather(wanted.scale, wanted.node, values, out)
         return out
+
+
+def _padded(pullback: Pullback, unused: int, weights: Floats) -> Floats:
+    return pullback(np.append(weights, np.zeros(unused)) if unused else weights)
 
 
 def _run(code: Code, values: Floats, passes: list[Pass]) -> None:

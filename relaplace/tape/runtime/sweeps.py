@@ -192,6 +192,18 @@ def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: in
 
 
 @kernel
+def with_offsets(
+    arrays: Code, values: Floats, tangents: Floats, moved: Floats, offsets: Floats, first: int
+) -> None:
+    """From `first`, add its offset to each node's tangent, and to its value in `moved`."""
+    for node in range(first, len(offsets)):
+        tangent(arrays, values, tangents, node, node + 1)
+        forward(arrays, moved, node, node + 1)
+        tangents[node] += offsets[node]
+        moved[node] += offsets[node]
+
+
+@kernel
 def gather(scale: Floats, node: Nodes, values: Floats, out: Floats) -> None:
     for k in range(len(out)):
         out[k] = _scaled(scale[k], values[node[k]])

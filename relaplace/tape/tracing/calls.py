@@ -1,4 +1,4 @@
-"""External calls: functions of the fixed inputs that run on whole arrays, off the tape."""
+"""External calls: functions that run on whole arrays, off the tape."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

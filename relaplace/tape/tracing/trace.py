@@ -120,14 +120,14 @@ class Trace:
         return np.arange(first, len(self._op), dtype=np.int32).reshape(shape)
 
     def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
-        """Record an external function of fixed inputs, whose results here are known."""
-        self._catch_up()
+        """Record an external function, whose results here are known."""
+        kind = int(np.bitwise_or.reduce(self.kinds(operands), initial=ops.FIXED))
         node = int(self.block(ops.CALL, operands))
         self.calls[node] = call
         # Each result's operand is the node before it, so those that are used stay in one run.
         ids = self.block(ops.RESULT, np.arange(node, node + results.size, dtype=np.int32)[:, None])
         _extend(self._values, np.append(0.0, results))
-        self._kinds.frombytes(bytes([ops.FIXED]) * (results.size + 1))
+        self._kinds.frombytes(bytes([kind]) * (results.size + 1))
         return ids
 
     def reserve(self, operands: int) -> None:

@@ -60,7 +60,7 @@ def test_predictive_chances_agree_with_quadrature(name):
     def nll(p, y):
         return rl.latent(p.u, dist.Normal(0, 0.4)) + rl.observe("y", y, family(p.u))
 
-    found = predictive_shares(rl.Model(nll, {"u": 0}, y, random=["u"]).fit(), "y")
+    found = predictive_shares(rl.Model(nll, {"u": 0}, y, random=["u"]).fit(), ["y"])["y"]
     u = np.linspace(-2.5, 2.5, 4001)
     logs, given = stats.norm(0, 0.4).logpdf(u), family(u)
     for value, (below, at, _) in zip(y, found, strict=True):

@@ -1,0 +1,48 @@
+"""The scale on which a quantity's interval stays within its range, read from the model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from relaplace.definition.function import Recorded
+from relaplace.definition.parameters import FROZEN, Parameters
+from relaplace.definition.statements import ids_in
+from relaplace.support.types import Bytes, Floats
+from relaplace.tape.tracing.ranges import ranges
+
+SCALES = ("", "log", "logit", "atanh")  # a saved fit holds their places here
+NATURAL, LOG, LOGIT, ATANH = range(4)
+
+Scales = Mapping[str, Bytes]  # of each element, for the names that have any but the natural one
+
+_MOSTLY = 0.8  # of a series that is known to be positive, from which all of it is taken to be
+
+
+def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None = None) -> Scales:
+    """`known` are the model's, when the record is of another function of its parameters."""
+    reports = recorded.reports
+    wanted = np.concatenate([np.empty(0, np.int32), *reports.values()], axis=None, dtype=np.int32)
+    # What the model predicts for a missing observation has the same range as the rest.
+    gaps = [x for x in recorded.statements.terms if np.size(x.log_densities) < x.values.size]
+    arrays = (array for term in gaps for array in term.distribution.parameter_arrays())
+    needed = np.append(ids_in(arrays), np.int32(recorded.objective))
+    low, high = ranges(recorded.trace, wanted, needed, bounds_of(parameters, known or {})).T
+    kinds = [low == high, (low >= 0) & (high <= 1), low >= 0, (low >= -1) & (high <= 1)]
+    codes = np.select(kinds, [NATURAL, LOGIT, LOG, ATANH], NATURAL).astype(np.uint8)
+    padded, first = np.append(codes, np.uint8(NATURAL)), parameters.size
+    scales = {x: padded[np.where(at == FROZEN, -1, at)] for x, at in parameters.slots.items()}
+    for name, ids in reports.items():  # a prediction may have a parameter's name
+        own, first = codes[first : first + ids.size].reshape(ids.shape), first + ids.size
+        # Nothing may take the log of a biomass in its last year.
+        scales[name] = np.full_like(own, LOG) if np.sum(own == LOG) >= _MOSTLY * own.size else own
+    return {name: np.asarray(own) for name, own in scales.items() if own.any()}
+
+
+def bounds_of(parameters: Parameters, scales: Scales) -> Floats:
+    """The two bounds of each free value. One that is known to be positive has a bound at zero."""
+    bounds = np.full((parameters.size, 2), [-np.inf, np.inf])
+    bounds[: parameters.n_fixed] = np.column_stack([parameters.lower, parameters.upper])
+    for name in scales.keys() & parameters.slots.keys():
+        positive = parameters.slots[name][scales[name] == LOG]
+        bounds[positive, 0] = bounds[positive, 0].clip(0)
+    return bounds

@@ -1,0 +1,133 @@
+"""The range of values that a node can take, as far as its arithmetic shows.
+
+Ranges go forwards from the bounds of the inputs. Signs also come backwards: where a likelihood
+takes the log of a product, no factor of it can pass through zero.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
+from relaplace.support.types import Bytes, Floats, Ids
+from relaplace.tape.scalar.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM
+from relaplace.tape.tracing.trace import Arrays, Trace, node_at
+
+Range = tuple[float, float]
+
+_WANTED, _NEEDED, _SIGNED = 1, 2, 4
+_EXP, _EXPM1, _LOG, _LOG1P, _SQRT = (CODES[x] for x in ("exp", "expm1", "log", "log1p", "sqrt"))
+_RECIPROCAL, _MAXIMUM, _POWER, _TANH = (
+    CODES[x] for x in ("reciprocal", "maximum", "power", "tanh")
+)
+
+
+def _among(names: str) -> Any:
+    return np.isin(np.arange(256), [CODES[name] for name in names.split()])
+
+
+_TAKES_POSITIVE = _among("log log2 log10 sqrt nonnegative log_ratio ratio_gap")
+_SHARES = _among("expit ndtr less less_equal equal")
+_LOWEST = np.where(_SHARES | _among("absolute softplus cosh hypot erfc"), 0.0, -np.inf)
+_HIGHEST = np.where(_SHARES, 1.0, np.inf)
+
+
+def ranges(trace: Trace, wanted: Ids, needed: Ids, bounds: Floats) -> Floats:
+    """The least and the greatest value of each input and then each wanted id, as two columns.
+
+    `needed` are the ids that must be finite. `bounds` are those of the inputs.
+    """
+    inputs, marks = trace.n_fixed + trace.n_random, np.zeros(len(trace), np.uint8)
+    marks[needed.clip(0)] = _NEEDED
+    marks[wanted.clip(0)] |= _WANTED
+    ends = np.empty((len(trace), 2))  # of which only the wanted rows are ever touched
+    ends[1 : 1 + inputs] = bounds
+    tables = _TAKES_POSITIVE, _LOWEST, _HIGHEST
+    _find(trace.arrays(), trace.evaluated()[0], marks, ends, 1 + inputs, tables)
+    constant = np.where(wanted <= 0, trace.values(wanted), np.nan)[:, None]
+    return np.vstack(
+        [ends[1 : 1 + inputs], np.where(wanted[:, None] > 0, ends[wanted.clip(0)], constant)]
+    )
+
+
+@kernel
+def _find(
+    arrays: Arrays, values: Floats, marks: Bytes, ends: Floats, first: int, tables: Any
+) -> None:
+    trace = unchecked(arrays)
+    for node in range(len(marks) - 1, first - 1, -1):
+        mark, op = int64(marks[node]), trace.op[node]
+        begin, end = int64(trace.start[node]), int64(trace.start[node + 1])
+        # A branch that np.where does not take need not be finite.
+        passed = mark & (_WANTED if op == GUARDED_DOT else _WANTED | _NEEDED)
+        if mark & _NEEDED and tables[0][op]:
+            passed |= _SIGNED
+        elif mark & _SIGNED and values[node] != 0.0 and end <= begin + 2:
+            a, b = trace.operands[begin], trace.operands[end - 1]
+            is_excess = op == SUBTRACT and b <= 0 and min(trace.constants[-b], values[node]) >= 0
+            if op == _RECIPROCAL or (op == DOT and a != b) or is_excess:
+                passed |= _SIGNED
+        for at in range(begin, end if passed else begin):
+            marks[node_at(trace, at)] |= passed
+    for node in range(1, len(marks)):
+        if node >= first and marks[node] & _WANTED:
+            low, high = _of_node(trace, ends, node, tables)
+            ends[node, 0] = low if low == low else -math.inf
+            ends[node, 1] = high if high == high else math.inf
+        if marks[node] & _SIGNED and values[node] > 0 and (node < first or marks[node] & _WANTED):
+            ends[node, 0] = max(ends[node, 0], 0.0)
+
+
+@helper
+def _of_operand(trace: Arrays, ends: Floats, at: int) -> Range:
+    operand = trace.operands[at]
+    if operand > 0:
+        return ends[operand, 0], ends[operand, 1]
+    return trace.constants[-operand], trace.constants[-operand]
+
+
+@helper
+def _times(a: float, b: float) -> float:
+    return 0.0 if a == 0.0 or b == 0.0 else a * b
+
+
+@spliced
+def _of_node(trace: Arrays, ends: Floats, node: int, tables: Any) -> Range:
+    op, begin, end = trace.op[node], int64(trace.start[node]), int64(trace.start[node + 1])
+    low = high = 0.0
+    if op == SUM:
+        for at in range(begin, end):
+            a, b = _of_operand(trace, ends, at)
+            low, high = low + a, high + b
+        return low, high
+    if op == DOT or op == GUARDED_DOT:
+        for at in range(begin, end, 2):
+            (a, b), (c, d) = _of_operand(trace, ends, at), _of_operand(trace, ends, at + 1)
+            ac, ad, bc, bd = _times(a, c), _times(a, d), _times(b, c), _times(b, d)
+            least, is_square = (
+                min(min(ac, ad), min(bc, bd)),
+                trace.operands[at] == trace.operands[at + 1],
+            )
+            low += max(least, 0.0) if is_square else least
+            high += max(max(ac, ad), max(bc, bd))
+        return low, high
+    (a, b), (c, d) = _of_operand(trace, ends, begin), _of_operand(trace, ends, end - 1)
+    low, high = tables[1][op], tables[2][op]
+    if op == SUBTRACT:
+        low, high = a - d, b - c
+    elif op == _EXP or op == _EXPM1:
+        low, high = math.exp(a) - (op == _EXPM1), math.exp(b) - (op == _EXPM1)
+    elif op == _LOG or op == _LOG1P:
+        low, high = math.log(a + (op == _LOG1P)), math.log(b + (op == _LOG1P))
+    elif op == _TANH:
+        low, high = math.tanh(a), math.tanh(b)
+    elif op == _MAXIMUM:
+        low, high = max(a, c), max(b, d)
+    elif op == _RECIPROCAL and a >= 0.0:
+        low, high = 1.0 / b, 1.0 / abs(a)
+    elif op == _SQRT:
+        low, high = 0.0, math.sqrt(b)
+    elif op == _POWER and (a >= 0.0 or (c == d and c % 2 != 1.0)):
+        low, high = 0.0, 1.0 if a >= 0.0 and b <= 1.0 and c >= 0.0 else math.inf
+    return low, high
