@@ -28,6 +28,7 @@ messages: $(VENV)/.installed-dev  ## any error or warning that no test reaches
 
 bench: $(VENV)/.installed  ## time both sides; needs R and TMB
 	$(BIN)/python -m validation.benchmark
+	$(BIN)/python -m validation.assessments
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

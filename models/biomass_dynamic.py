@@ -18,6 +18,8 @@ from relaplace import dist
 from . import _production, _tables, fletcher, kobe, projection
 
 SIMULATED = True
+RETROSPECTIVE = "biomass", "b_bmsy", "h_hmsy"
+FOR_RESIDUALS = {"catchability": "free"}
 ALBACORE_R = -1.38, 0.51  # the log-mean and log-sd of the paper's prior
 _SD_RANGE = 0.005, 2.0
 
@@ -161,7 +163,7 @@ def build(
         random=["log_depletion"],
         frozen=frozen,
         bounds={f"log_{name}": np.log(pair) for name, pair in limits.items()},
-        labels=labels | {"predicted_index": [names, years]},
+        labels=labels | {name: [names, years] for name in ("index", "predicted_index")},
     )
 
 

@@ -142,9 +142,10 @@ def build(table: pd.DataFrame, first_year: int | None = None) -> rl.Model:
     start |= {"x": x, "logit_f": np.full(x.shape, special.logit(0.3))}
 
     labels: dict[str, Any] = dict.fromkeys(("a_own", "rho", "r", "log_eta", "eta"), GROUPS)
-    labels |= {name: [GROUPS, years] for name in ("x", "logit_f", "biomass", "f")}
+    labels |= {name: [GROUPS, years] for name in ("x", "logit_f", "biomass", "f", "log_landings")}
     labels |= {"a_loss": [PREY, PREDATORS], "a_gain": [PREDATORS, PREY]}
     labels |= {"log_sigma": gears, "sigma": gears, "log_q": [f"{b} {a}" for a, b in pairs]}
+    labels["log_cpue"] = [labels["log_q"], years]
     bounds = dict.fromkeys(("a_own", "a_loss", "a_gain"), (0, 1))
     return rl.Model(nll, start, web, random=["x", "logit_f"], bounds=bounds, labels=labels)
 

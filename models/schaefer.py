@@ -16,6 +16,7 @@ from relaplace import dist
 from . import _production, kobe
 
 SIMULATED = True
+RETROSPECTIVE = "biomass", "b_bmsy", "u_umsy"
 TRUTH = {"b_msy": 42.0, "u_msy": 0.06, "q": 1.0, "process_sd": 0.1, "observation_sd": 0.2}
 
 
@@ -89,7 +90,7 @@ def build(table: pd.DataFrame, index: str | None = None) -> rl.Model:
     # These are far from any plausible value. They make the posterior proper.
     bounds = {"b_msy": catch.max() * np.array([0.25, 1e4]), "u_msy": (1e-4, 1.0)}
     bounds |= {"process_sd": (1e-3, 5.0), "observation_sd": (1e-3, 5.0)}
-    series = ("biomass", "b_bmsy", "u_umsy", "predicted_index")
+    series = ("biomass", "b_bmsy", "u_umsy", "predicted_index", "index")
     return rl.Model(
         nll,
         {f"log_{name}": np.log(value) for name, value in start.items()},

@@ -20,6 +20,7 @@ from relaplace import dist
 from . import _tables
 
 STAGES = ["juvenile1", "juvenile2", "adult"]
+RETROSPECTIVE = ("abundance",)
 LAG = 5  # years from spawning to recruitment
 # The first years of the second and third periods. The ADMB code starts each a year late.
 BREAKS = {"admb": (1981, 1991), "text": (1980, 1990), "jags": (1980, 1990)}
@@ -131,7 +132,9 @@ def build(table: pd.DataFrame, version: str = "admb", random: str | None = None)
 
     by_stage = {"log_q", "process_precision", "survey_precision"} & start.keys() | {"sigma", "tau"}
     labels: dict[str, Any] = {name: [STAGES] for name in by_stage}
-    labels |= {name: [STAGES, years] for name in (states, "abundance", "predicted_log_index")}
+    labels |= {
+        name: [STAGES, years] for name in (states, "abundance", "predicted_log_index", "log_index")
+    }
     labels |= {"z": [STAGES, periods], "theta": [STAGES[:2]], "log_juveniles": [STAGES[:2]]}
     labels["log_adults"] = [range(years[0] - LAG, years[0])]
     survey = Survey(log_index, period, version)

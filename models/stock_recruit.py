@@ -72,7 +72,7 @@ def build(table: pd.DataFrame, curves: Any = CURVES, exclude: Any = None) -> rl.
     limits = np.log([pairs.ssb.min(), pairs.ssb.max()] if curve == "segmented" else span)
     log_a, log_b, log_sd = np.log(np.maximum(found[curve], [0, 0, 1e-9]))
     start = {"log_a": log_a, "log_b": log_b.clip(*limits), "log_sd": log_sd}
-    labels = {"recruits": pairs.years}
+    labels = dict.fromkeys(("recruits", "log_recruits"), pairs.years)
     return rl.Model(nll, start, (curve, pairs), bounds={"log_b": limits}, labels=labels)
 
 

@@ -1,5 +1,6 @@
 """A model: a joint negative log-likelihood, its parameters, and which of them to integrate out."""
 
+import contextlib
 import inspect
 import math
 import threading
@@ -23,7 +24,7 @@ from relaplace.fitting.solver import Tick
 from relaplace.laplace import Marginal
 from relaplace.sparse import cholmod
 from relaplace.support.cores import single_threaded_blas
-from relaplace.support.errors import warn
+from relaplace.support.errors import ModelError, warn
 from relaplace.support.progress import progress_bar
 from relaplace.support.types import Bools, Floats
 from relaplace.tape.tracing.data import as_floats
@@ -88,7 +89,7 @@ class Model:
 
         Each argument is replaced whole. What the others say of a parameter that is gone is dropped.
         """
-        given = pickling.arguments_of(self._compiled) | {"backend": self._backend}
+        given = self._arguments()
         for name in sorted(changes.keys() - given.keys()):
             what = f"Model has no argument {name!r}. {suggestion(name, given)}"
             raise mistake(what, "To change one value, give all of `parameters` or `data` again.")
@@ -108,8 +109,12 @@ class Model:
         observed, hidden = self._compiled.observed, self._compiled.definition.hidden
         require_observed(name, observed, "model.without needs")
         mask = mask_of("the mask", mask, name, tuple(map(len, observed[name])))
-        given = pickling.arguments_of(self._compiled) | {"backend": self._backend}
-        return self._like(given, hidden | {name: np.asarray(mask | hidden.get(name, False))})
+        return self._like(
+            self._arguments(), hidden | {name: np.asarray(mask | hidden.get(name, False))}
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return pickling.arguments_of(self._compiled) | {"backend": self._backend}
 
     def _like(self, given: dict[str, Any], hidden: dict[str, Bools]) -> "Model":
         return _blank()._build(**given, hidden=hidden)  # noqa: SLF001
@@ -199,13 +204,11 @@ def quiet_fit(model: Model, start: Any = None, tick: Tick = None) -> Fit:
     parameters = compiled.parameters
     if isinstance(start, Fit):
         flat = parameters.restart(values_from(start, compiled))
-        solution = solve(compiled, flat, tick, curvature_from(start, compiled))
-        # The new model may be undefined at the old estimates.
-        return (
-            quiet_fit(model, None, tick)
-            if math.isnan(solution.nll)
-            else assemble(compiled, solution, model)
-        )
+        with contextlib.suppress(ModelError):  # The new model may be undefined there.
+            solution = solve(compiled, flat, tick, curvature_from(start, compiled))
+            if not math.isnan(solution.nll):
+                return assemble(compiled, solution, model)
+        start = None
     if start is not None and not isinstance(start, Mapping):
         raise mistake("`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.')
     parameters.require_movable(start or {})

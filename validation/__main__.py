@@ -13,6 +13,7 @@ CHECKS = (
     "glmmtmb",
     "spatial",
     "checks",
+    "assessments.agreement",
     "skate_sampling",
     "skate_study",
     "fisheries",

@@ -40,6 +40,14 @@ def pictures():
         scope,
     )
     yield "residuals", rl.plot.residuals(rl.residuals(scope["fit"], "y", seed=1))
+    for code in re.findall(
+        r"```python\n(.*?)```", (HERE.parent / "assessment.md").read_text(), re.DOTALL
+    ):
+        exec(code, scope)
+    found, labels = scope["found"], [scope["years"], scope["AGES"]]
+    yield "assessment_residuals", rl.plot.residuals(found["catch"], labels=labels)
+    yield "assessment_bubbles", rl.plot.residuals(found["survey"], "bubbles", labels=labels)
+    yield "assessment_retrospective", rl.plot.retrospective(scope["retro"], "ssb")
     yield (
         "schaefer",
         rl.plot.trajectory(schaefer.build(schaefer.example()).fit(), "predicted_index"),

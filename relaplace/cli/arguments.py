@@ -8,6 +8,7 @@ from typing import Any
 
 import relaplace as rl
 from relaplace.inference.posterior.sample import METHODS
+from relaplace.inference.residuals.one_step import METHODS as RESIDUALS
 from relaplace.tables import FORMATS
 
 _EXAMPLES = """examples:
@@ -15,6 +16,7 @@ _EXAMPLES = """examples:
   relaplace models biomass_dynamic
   relaplace fit skate
   relaplace fit skate --set version=text --out results
+  relaplace fit biomass_dynamic --retro 5 --out results
   relaplace fit my_model.py --data survey.csv --format markdown
   relaplace sample biomass_dynamic --data stock.xlsx --set r_prior=-1.2,0.4 --seed 7
 
@@ -47,11 +49,28 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _peels(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"the peels are a whole number from 1, and not {text!r}")
+    return int(text)
+
+
 def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL", help="a bundled model, or a Python file with build(table)")
     add("--data", metavar="FILE", type=Path, help="a text table or an .xlsx workbook")
-    add("--out", metavar="FOLDER", type=Path, help="write the tables, the saved fit and the plots")
+    add(
+        "--out",
+        metavar="FOLDER",
+        type=Path,
+        help="write the tables, the fit, its residuals and plots",
+    )
+    add(
+        "--residuals",
+        choices=("auto", *RESIDUALS, "none"),
+        help="the method of the residuals that --out writes (default: auto)",
+    )
+    add("--retro", type=_peels, metavar="N", help="refit without each of the last N years in turn")
     add(
         "--set",
         action="append",
@@ -81,7 +100,12 @@ def parser() -> argparse.ArgumentParser:
     sample = commands.add_parser("sample", help="fit a model, and sample its posterior", **style)
     _add_shared(sample)
     add = sample.add_argument_group("sampling").add_argument
-    add("--method", choices=METHODS, help="integrate the states out (the default), or sample them")
+    add(
+        "--method",
+        choices=METHODS,
+        help="laplace (the default) integrates the states out, joint samples them, "
+        "and gaussian draws from a normal approximation",
+    )
     add("--draws", type=int, help="kept from each chain (default: 1000)")
     add("--chains", type=int, help="(default: 4)")
     add("--warmup", type=int, help="(default: 500)")

@@ -8,15 +8,15 @@ import sys
 import textwrap
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import relaplace as rl
-from relaplace.cli import folder
+from relaplace.cli import checks, folder
 from relaplace.cli.arguments import parser
 from relaplace.cli.sources import Source, bundled
-from relaplace.fit.details import headline_of
+from relaplace.fit.details import details_of, headline_of
 from relaplace.inference.posterior.result import draws_by_row
 from relaplace.tape.tracing.sites import site_of
 
@@ -83,6 +83,10 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
         source = Source(arguments.model)
         source.check(options)
         table, notes = _table(arguments, source)
+        if arguments.retro:
+            checks.years_of(table, arguments.retro)
+        if arguments.residuals not in (None, "none") and not arguments.out:
+            raise rl.ModelError("--residuals needs --out FOLDER, where they are written.")
         result: rl.Fit | rl.Posterior
         result = fit = source.build(table, options).fit()
         if arguments.command == "sample":
@@ -97,9 +101,12 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
             if not fit.problems or fit.problems[0] not in str(error):
                 raise
             notes.append(f"There is no advice, since {str(error).splitlines()[0]}")
+        if arguments.retro:
+            with _collected(notes):
+                further += checks.retrospective(fit, source, table, options, arguments.retro)
         text = _as_text(result, notes, further)
         if draft:
-            _write(draft, fit, result, text, further)
+            _write(draft, fit, result, text, [*further, *_residuals(arguments, source, table, fit)])
     if arguments.out:
         _say(f"the results are in {arguments.out}")
     if arguments.format != "text":
@@ -108,11 +115,51 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
         tables = {name: table for name, table in further if not callable(table)}
         if arguments.format == "csv" and tables:
             _say(f"CSV holds one table. --out also writes these: {', '.join(tables)}.")
-        shown = [result.summary(), *(() if arguments.format == "csv" else tables.values())]
+        summary = _summary(result, None, arguments.format == "csv")
+        if result is fit and arguments.format != "csv" and details_of(fit).known_scales():
+            _say("the intervals of bounded quantities are symmetric on a log or logit scale.")
+        shown = [summary, *(() if arguments.format == "csv" else tables.values())]
         text = "\n\n".join(rl.format_table(x, arguments.format).rstrip("\n") for x in shown)
     elif not result.converged:
         _say("the result did not converge; its problems are listed above its table.")
     return text, DONE if result.converged else NOT_CONVERGED
+
+
+@contextlib.contextmanager
+def _collected(notes: list[str]) -> Iterator[None]:
+    """Warnings become notes."""
+    with warnings.catch_warnings(
+        record=True, action="always", category=rl.ConvergenceWarning
+    ) as said:
+        yield
+    notes += dict.fromkeys(str(each.message) for each in said or ())
+
+
+def _residuals(arguments: argparse.Namespace, source: Source, table: Any, fit: rl.Fit) -> list[Any]:
+    """A model may name options without which it has none. It is then fitted again with those."""
+    if arguments.residuals == "none" or not fit.converged:
+        return []
+    options, needed, notes = dict(arguments.set), source.get("FOR_RESIDUALS") or {}, list[str]()
+    if changed := [f"{name}={x}" for name, x in needed.items() if options.get(name) != x]:
+        _say(f"the residuals are those of a fit with {', '.join(changed)}, which they need.")
+        fit = source.build(table, options | needed).fit(start=fit)
+    with _collected(notes):
+        found = list(checks.residuals(fit, arguments.residuals or "auto", arguments.seed))
+    for note in notes:
+        _say(note)
+    return found
+
+
+def _summary(result: Any, which: str | None, for_programs: bool) -> Any:
+    """A fit's intervals are on their own scales. Programs get those beside the symmetric ones."""
+    if isinstance(result, rl.Posterior):
+        return result.summary(which)
+    scaled = result.summary(which, scale="auto")
+    beside = {
+        "scaled_lower": scaled["lower"].to_numpy(),
+        "scaled_upper": scaled["upper"].to_numpy(),
+    }
+    return result.summary(which).assign(**beside) if for_programs else scaled
 
 
 def _as_text(result: Any, notes: list[str], further: list[tuple[str, Any]]) -> str:
@@ -128,7 +175,7 @@ def _as_text(result: Any, notes: list[str], further: list[tuple[str, Any]]) -> s
 def _write(draft: Path, fit: rl.Fit, result: Any, text: str, further: list[Any]) -> None:
     (draft / "summary.txt").write_text(text + "\n", encoding="utf-8")
     fit.save(draft / "fit.json")
-    tables = [(kind, result.summary(kind)) for kind in ("fixed", "random", "report")]
+    tables = [(kind, _summary(result, kind, True)) for kind in ("fixed", "random", "report")]
     tables.append(("covariance", fit.covariance) if result is fit else ("draws", _draws(result)))
     for name, content in [*tables, *further, *folder.pictures(fit, result)]:
         if callable(content) or len(content):

@@ -1,5 +1,6 @@
 """A bundled model or a user's file, and its options."""
 
+import functools
 import importlib
 import inspect
 import runpy
@@ -75,10 +76,17 @@ class Source:
         simulated = bool(self._scope.get("SIMULATED"))
         return example(seed) if simulated else example(), simulated
 
-    def build(self, table: Any, options: dict[str, Any]) -> rl.Model:
+    def get(self, name: str) -> Any:
+        """What the model's module defines under this name, if anything."""
+        return self._scope.get(name)
+
+    def builder(self, options: dict[str, Any]) -> Callable[[Any], Any]:
         own = {k: x for k, x in options.items() if k in self._of_build or self._takes_any()}
+        return functools.partial(self._scope["build"], **own)
+
+    def build(self, table: Any, options: dict[str, Any]) -> rl.Model:
         try:
-            model = self._scope["build"](table, **own)
+            model = self.builder(options)(table)
         except (TypeError, AttributeError) as error:
             if table is not None or "NoneType" not in str(error):
                 raise

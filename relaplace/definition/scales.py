@@ -8,6 +8,7 @@ from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import FROZEN, Parameters
 from relaplace.definition.statements import ids_in
 from relaplace.support.types import Bytes, Floats
+from relaplace.tape.scalar.operations import CODES
 from relaplace.tape.tracing.ranges import ranges
 
 SCALES = ("", "log", "logit", "atanh")  # a saved fit holds their places here
@@ -29,6 +30,10 @@ def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None =
     low, high = ranges(recorded.trace, wanted, needed, bounds_of(parameters, known or {})).T
     kinds = [low == high, (low >= 0) & (high <= 1), low >= 0, (low >= -1) & (high <= 1)]
     codes = np.select(kinds, [NATURAL, LOGIT, LOG, ATANH], NATURAL).astype(np.uint8)
+    # A parameter that is a log already may have bounds that happen to be positive.
+    op, start, operands, _ = recorded.trace.arrays()
+    logs = operands[start[:-1][op == CODES["exp"]]]
+    codes[logs[(logs > 0) & (logs <= parameters.size)] - 1] = NATURAL
     padded, first = np.append(codes, np.uint8(NATURAL)), parameters.size
     scales = {x: padded[np.where(at == FROZEN, -1, at)] for x, at in parameters.slots.items()}
     for name, ids in reports.items():  # a prediction may have a parameter's name

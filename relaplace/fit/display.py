@@ -25,6 +25,7 @@ class Section(NamedTuple):
 
 def cells(estimate: float, se: float, *others: float) -> list[str]:
     """The numbers of one row, to the place of the standard error's third digit."""
+    se = 0.0 if se < 1e-15 * abs(estimate) < math.inf else se  # which is only rounding
     numbers = (estimate, se, *others)
     if not 0 < se < math.inf or not math.isfinite(estimate):
         return ["NaN" if math.isnan(x) else f"{x:.6g}" for x in numbers]

@@ -179,8 +179,9 @@ def _results(document: dict[str, Any]) -> Results:
         name: np.array(list(map(SCALES.index, words)), np.uint8).reshape(quantities[name].se.shape)
         for name, words in dict(document["scales"] if document["version"] > 2 else {}).items()
     }
-    numbers = int(document["evaluations"]), quantities, free, covariance
-    return Results(*verdict, *numbers, subject, scales)
+    return Results(
+        *verdict, int(document["evaluations"]), quantities, free, covariance, subject, scales
+    )
 
 
 def with_kinds(sentences: Iterable[str], axes: Mapping[str, Axes]) -> list[Problem]:

@@ -118,7 +118,7 @@ class Linearised:
     def covariance(self, rows: np.ndarray, spread: Floats) -> Floats:
         """That of the chosen quantities. Of one that was averaged over draws, only the variance."""
         columns = [column[rows] for column in self._carried(spread)]
-        carried, within = np.reshape(columns, (len(columns), len(rows))), 0.0
+        carried, within = np.reshape(columns, (len(columns), len(rows))), np.zeros((1, 1))
         if len(self._u) and len(rows):
             chosen, solve = self.in_random()[rows], self._marginal.factor.solve
             parts = np.array_split(np.arange(len(rows)), 1 + len(rows) // 64)

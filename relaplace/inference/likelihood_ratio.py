@@ -55,7 +55,7 @@ def _is_on_boundary(null: Fit, full: Fit) -> bool:
 def _random_effects(fit: Fit) -> int:
     """A frozen one has a standard error of zero."""
     kinds = details_of(fit).kinds
-    return sum(np.count_nonzero(fit.se[name]) for name in kinds if kinds[name] == "random")
+    return sum(int(np.count_nonzero(fit.se[name])) for name in kinds if kinds[name] == "random")
 
 
 def _is_reached_at_an_end(null: Fit, full: Fit) -> bool:

@@ -1,9 +1,10 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from relaplace.plot.chains import density, geweke, trace
-from relaplace.plot.checks import profile, residuals, study
+from relaplace.plot.checks import profile, study
 from relaplace.plot.fits import correlation, estimates, sparsity
-from relaplace.plot.series import trajectory
+from relaplace.plot.residual_plots import residuals
+from relaplace.plot.series import retrospective, trajectory
 from relaplace.plot.style import COLOURS, axes
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "geweke",
     "profile",
     "residuals",
+    "retrospective",
     "sparsity",
     "study",
     "trace",

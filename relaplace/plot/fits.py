@@ -8,17 +8,18 @@ import numpy as np
 from relaplace.definition.labels import row_names
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
+from relaplace.fit.estimates import Estimates
 from relaplace.fit.named import chosen_names
 from relaplace.inference.posterior import Posterior
 from relaplace.model import Model, compiled_of
 from relaplace.plot import style
-from relaplace.plot.series import band
+from relaplace.plot.series import band, scale_note
 
 _CELLS = 500  # along each side of a pattern
 
 
 def estimates(
-    results: Fit | Posterior | Mapping[str, Fit | Posterior],
+    results: Estimates | Posterior | Mapping[str, Estimates | Posterior],
     which: str | Iterable[str] = "fixed",
     *,
     level: float = 0.95,
@@ -26,11 +27,19 @@ def estimates(
 ) -> Any:
     """Estimates with their intervals. Several results, by name, stand side by side."""
     several = results if isinstance(results, Mapping) else {"": results}
-    bands: dict[str, dict[str, Any]] = {}
+    bands, note = dict[str, dict[str, Any]](), ""
     for label, result in several.items():
-        style.require(result, Fit | Posterior, "estimates", "fits or posteriors")
-        bands[label] = {}
-        for name in chosen_names(which, details_of(result).kinds):
+        style.require(result, Estimates | Posterior, "estimates", "fits or posteriors")
+        kinds, bands[label] = details_of(result).kinds, {}
+        is_prediction = (
+            set(kinds.values()) == {"report"} and isinstance(which, str) and which == "fixed"
+        )
+        note = max(
+            note,
+            scale_note(result, names := chosen_names(None if is_prediction else which, kinds)),
+            key=len,
+        )
+        for name in names:
             limits = band(result, name, level).reshape(3, -1).T
             bands[label] |= zip(row_names(name, details_of(result).axes[name]), limits, strict=True)
     rows = {row: k for k, row in enumerate(dict.fromkeys(r for x in bands.values() for r in x))}
@@ -43,7 +52,9 @@ def estimates(
         ax.plot(centre, y, marker, color=colour, markersize=4, label=style.plain(label) or None)
     style.tick_labels(ax.yaxis, list(rows))
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
-    ax.set_xlabel(f"Estimate, with its {100 * level:g}% interval")
+    ax.set_xlabel(
+        f"Estimate, with its {100 * level:g}% interval" + note.replace(")", " where it is bounded)")
+    )
     style.legend(ax)
     return ax
 

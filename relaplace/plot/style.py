@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from relaplace.support.errors import ModelError
 
 # Okabe and Ito's palette, which the colour-blind can tell apart. Lines and markers differ too.
@@ -10,6 +12,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 LINES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v")
 GREY = "#555555"
+DOTS: dict[str, Any] = {"color": COLOURS[0], "markersize": 3.5}
 
 
 def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.0)) -> Any:
@@ -39,6 +42,16 @@ def legend(ax: Any) -> None:
         ax.legend(frameon=False, fontsize="small", ncols=1 + count // 7)
 
 
+def legend_above(ax: Any) -> None:
+    place = {
+        "loc": "lower right",
+        "bbox_to_anchor": (1, 1),
+        "columnspacing": 1,
+        "handletextpad": 0.3,
+    }
+    ax.legend(frameon=False, fontsize="small", ncols=6, **place)
+
+
 def tick_labels(axis: Any, labels: Sequence[Any], most: int = 60, **options: Any) -> None:
     """One for each position from zero, thinned out if they are many."""
     places = range(0, len(labels), 1 + (len(labels) - 1) // most) if len(labels) else range(0)
@@ -64,3 +77,13 @@ def log_scale(ax: Any) -> None:
 def require(value: Any, kind: Any, function: str, wanted: str) -> None:
     if not isinstance(value, kind):
         raise ModelError(f"rl.plot.{function} takes {wanted}, and not a {type(value).__name__}.")
+
+
+def positions(axis: Any, labels: Sequence[Any]) -> Any:
+    """Where labels stand along an axis, which is given ticks to suit them."""
+    if any(isinstance(label, str) for label in labels):
+        tick_labels(axis, labels, 12)
+        return np.arange(len(labels))
+    if (places := np.array(labels)).dtype.kind == "i":
+        whole_ticks(axis)
+    return places

@@ -6,6 +6,7 @@ those paths short. What is left of its right-hand side is its standardised innov
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from relaplace.sparse.layout import Layout
 from relaplace.sparse.symbolic import analyse
 from relaplace.sparse.tree import Tree, elimination_tree
 from relaplace.support.jit import helper, int64, kernel, pointer
-from relaplace.support.types import Floats, Indices
+from relaplace.support.types import Bools, Floats, Indices
 
 _ROUNDING = 1e-12  # of a column's length: an entry that tells nothing of a direction that is free
 _STRETCH = 1e9  # flops between returns to Python, so that Ctrl-C is heard
@@ -44,30 +45,33 @@ class LeastSquares:
     def begin(self) -> bool:
         """With no rows. Says whether Q is positive semidefinite."""
         factor, diagonal = self._factor, self._lower.diagonal()
-        free = diagonal == 0
-        if (
-            not factor.factorise(self._entries, 1.0 * free)
-            or (factor.pivots() < 1e-9 * diagonal).any()
-        ):
-            # A pivot that is zero follows a ridge, however slight that is.
-            ridges = (
-                x
-                for x in (2e-15, 2e-14, 2e-13)
-                if factor.factorise(self._entries, free + x * diagonal)
-            )
-            if not (ridge := next(ridges, None)):
-                return False
-            weak = factor.pivots()
-            factor.factorise(self._entries, free + 10 * ridge * diagonal)
-            free |= factor.pivots() > 3 * weak
-            if not factor.factorise(self._entries, free * np.where(diagonal > 0, diagonal, 1.0)):
-                return False
+        free: Any = diagonal == 0
+        is_definite = factor.factorise(self._entries, 1.0 * free)
+        is_sound = is_definite and (factor.pivots() >= 1e-9 * diagonal).all()
+        if not is_sound and (free := self._free_directions(free, diagonal)) is None:
+            return False
         layout, columns = factor.analysis.layout, self._position[free]
         nodes = layout.supernodes[layout.owner[columns]]
         lengths = nodes["height"] - (columns - nodes["first"])
         steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         factor.values[np.repeat(factor.analysis.diagonal[free], lengths) + steps] = 0.0
         return True
+
+    def _free_directions(self, empty: Bools, diagonal: Floats) -> Bools | None:
+        """The pivots that are zero, which follow a ridge however slight. Q is left factorised."""
+        factor, entries = self._factor, self._entries
+        ridges = (empty + share * diagonal for share in (2e-15, 2e-14, 2e-13))
+        if (ridge := next((x for x in ridges if factor.factorise(entries, x)), None)) is None:
+            return None
+        weak = factor.pivots()
+        factor.factorise(entries, np.where(empty, 1.0, 10 * ridge))
+        free = empty | (factor.pivots() > 3 * weak)
+        shift = np.where(empty, 1.0, diagonal) * free
+        # If they are, each can be set to one at no cost.
+        if factor.factorise(entries, shift) and np.allclose(factor.solve(shift)[free], 1, 1e-9):
+            return free
+        factor.factorise(entries, ridge)
+        return empty
 
     def add(self, gradient: Floats, targets: Floats, first: int) -> Floats:
         """Take in every row. Gives the innovations from the `first`: NaN where one is unbounded."""

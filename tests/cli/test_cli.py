@@ -1,5 +1,6 @@
 import io
 import linecache
+import re
 import sys
 import textwrap
 
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 import relaplace as rl
-from relaplace.cli import folder, main
+from relaplace.cli import checks, folder, main
 from relaplace_models import NAMES
 
 MODEL = """
@@ -140,3 +141,64 @@ def test_a_failed_run_leaves_earlier_results_whole(run, tmp_path, monkeypatch, w
     )
     status, _, err = run("fit model.py --data data.csv --set sd=2 --out results")
     assert status == 2 and "No space" in err and contents(tmp_path / "results") == before
+
+
+@pytest.mark.parametrize("name", ["skate", "biomass_dynamic", "stock_recruit"])
+def test_a_bundled_model_writes_residuals_by_year_and_a_retrospective(run, tmp_path, name):
+    status, out, err = run(f"fit {name} --retro 2 --residuals gaussian --out results")
+    assert status == 0 and "Mohn's rho" in out and ("catchability=free" in err) == ("bio" in name)
+    written = " ".join(contents(tmp_path / "results"))
+    assert all(x in written for x in ("residuals_", "retrospective_", "peels.csv", "mohn_rho.csv"))
+    table = pd.read_csv("results/residuals.csv", index_col=0)
+    assert (table["observed"].isna() == table["residual"].isna()).all()
+    assert table.index[-1].endswith(("2004]", "2020]")) and 0.5 < table["residual"].std() < 1.3
+
+
+YEARLY = """
+    import numpy as np
+    import relaplace as rl
+
+    def nll(p, y):
+        rl.report(level=np.exp(p.x))
+        total = rl.latent(p.x - p.mean, rl.dist.AR1(0.5)) + rl.observe("y", y, rl.dist.Poisson(log_mean=p.x))
+        return total + 0.5 * rl.observe("weighted", y, rl.dist.Normal(p.x, 9))
+
+    def build(table):
+        if len(table) == 4:
+            raise ValueError("four years")
+        labels = dict.fromkeys(["level", "y", "weighted"], table["year"])
+        return rl.Model(nll, {"mean": 0, "x": np.zeros(len(table))}, table["y"], random=["x"], labels=labels)
+"""
+
+
+def test_what_cannot_be_had_is_said_and_the_rest_is_written(run, tmp_path, monkeypatch):
+    (tmp_path / "data.csv").write_text("Year,y\n" + "".join(f"{2000 + k},{k}\n" for k in range(6)))
+    monkeypatch.setattr(checks, "_WORK", 0)
+    status, out, err = run("fit model.py --data data.csv --retro 3 --out results", YEARLY)
+    assert status == 0 and "Peel 2 is left out: ValueError: four years" in out
+    assert "no residuals for weighted" in err and "one draw of the states" in err
+    assert pd.read_csv("results/residuals.csv")["method"].tolist() == ["one_draw"] * 6
+    assert pd.read_csv("results/peels.csv").iloc[:, 0].tolist() == ["level[2004]", "level[2002]"]
+    table = pd.read_csv("results/report.csv", index_col=0)
+    assert list(table) == ["estimate", "se", "lower", "upper", "scaled_lower", "scaled_upper"]
+    assert table["lower"].min() < 0 < table["scaled_lower"].min()
+    _, out, err = run("fit model.py --data data.csv --format markdown", YEARLY)
+    assert "log or logit" in err and not re.search(r"level.*\| -", out)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        ("t,y\n1,2\n2,3\n", "--retro 1", "needs a column year"),
+        ("year,y\n1,2\n,3\n", "--retro 1", "data row 2 has none"),
+        ("year,y\n1,2\n2,3\n", "--retro 2", "would leave nothing"),
+        ("year,y\n1,2\n2,3\n", "--retro 0", "a whole number from 1"),
+        ("year,y\n1,2\n2,3\n", "--residuals generic", "needs --out"),
+    ],
+)
+def test_a_check_that_cannot_be_made_is_refused_before_the_fit(
+    run, tmp_path, data, options, message
+):
+    (tmp_path / "data.csv").write_text(data)
+    status, _, errors = run(f"fit model.py --data data.csv {options}")
+    assert status == 2 and message in errors

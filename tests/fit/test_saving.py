@@ -112,3 +112,9 @@ def test_a_file_may_be_laid_out_again(tmp_path):
     text = json.dumps(json.loads(FIXTURE.read_text()), indent=2, sort_keys=True, ensure_ascii=False)
     (path := tmp_path / "fit.json").write_text(text, encoding="utf-16")
     assert repr(rl.load(path)) == repr(rl.load(FIXTURE))
+
+
+def test_a_file_of_version_3_opens_with_its_scales():
+    fit, fresh = rl.load(FIXTURE.with_name("fit_version_3.json")), counts_model().fit()
+    np.testing.assert_allclose(fit.summary(scale="auto"), fresh.summary(scale="auto"), atol=1e-5)
+    assert fit.summary(["sd"], scale="auto").equals(fit.summary(["sd"], scale="log"))

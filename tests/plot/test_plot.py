@@ -57,7 +57,7 @@ def test_a_trajectory_has_its_labels_its_band_and_its_observations(fit, name, sc
     np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [YEARS, fit.estimate[name]])
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), scale(Y))
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
-    assert band.max() == pytest.approx(fit.summary(name)["upper"].max())
+    assert band.max() == pytest.approx(fit.summary(name, scale="auto")["upper"].max())
     assert len(rl.plot.trajectory(fit, name, observed=False).lines) == 1
 
 

@@ -45,7 +45,7 @@ def nll(p: Any, data: dict[str, Any]) -> Any:
 def simulate(seed: int = 0) -> dict[str, Any]:
     rng = np.random.RandomState(seed)
     steps = 0.1 * (0.8**0.5 * rng.randn(YEARS, 1) + 0.2**0.5 * rng.randn(YEARS, AGES - 1))
-    f = ([0.1, 0.35, 0.55, 0.6, 0.6, 0.55] * np.exp(np.cumsum(steps, axis=0)))[:, FISHED]
+    f = (np.exp(np.cumsum(steps, axis=0)) * [0.1, 0.35, 0.55, 0.6, 0.6, 0.55])[:, FISHED]
     log_n = np.tile(12.5 - 0.7 * np.arange(AGES), (YEARS, 1))
     for t in range(YEARS - 1):
         log_n[t + 1, 0] = log_n[t, 0] + 0.4 * rng.randn()

@@ -8,7 +8,7 @@ if (!file.exists(dynlib(library_path))) {
   invisible(compile(paste0(library_path, ".cpp"), flags = "-O2", framework = "TMBad"))
 }
 dyn.load(dynlib(library_path))
-given <- fromJSON(readLines(file("stdin"), warn = FALSE))
+input <- file("stdin"); given <- fromJSON(readLines(input, warn = FALSE)); close(input)
 model <- MakeADFun(given$data, given$start, random = given$random, DLL = "assessments", silent = TRUE)
 fit <- suppressWarnings(nlminb(model$par, model$fn, model$gr,
   control = list(iter.max = 2000, eval.max = 3000, rel.tol = 1e-13)))

@@ -60,6 +60,14 @@ def nll(p: Any, tows: Places) -> Any:
     return states + rl.observe("catch", tows.catch, catches)
 
 
+def densities(p: Any, grid: Places) -> dict[str, Any]:
+    return {"density": np.exp(log_density(p, grid))}
+
+
+def log_index(p: Any, grid: Places) -> dict[str, Any]:
+    return {"log_index": np.log(densities(p, grid)["density"].reshape(YEARS, -1).sum(axis=1))}
+
+
 def simulate(seed: int = 0, tows: int = 3000) -> Places:
     rng = np.random.default_rng(seed)
     at = places(rng.random((tows, 2)), np.arange(tows) * YEARS // tows)

@@ -26,6 +26,7 @@ model <- counts$model
 profiles <- function(...) sapply(names(model$par), function(name)
   as.vector(confint(tmbprofile(model, name, trace = FALSE, ...))), simplify = FALSE)
 correct <- function() sdreport(model, bias.correct = TRUE, skip.delta.method = TRUE)$unbiased$value
+errors <- sdreport(model, bias.correct = TRUE, bias.correct.control = list(sd = TRUE))$unbiased$sd
 predict <- function() oneStepPredict(model, "y", "keep", method = "oneStepGeneric",
   discrete = TRUE, discreteSupport = 0:80, trace = FALSE)
 steps <- predict()
@@ -34,6 +35,7 @@ answers <- list(
   # The times are at TMB's defaults, and the intervals from a finer profile.
   seconds = list(profile = seconds(profiles), bias = seconds(correct), residuals = seconds(predict)),
   counts = list(nll = counts$nll, intervals = profiles(ystep = 0.005), corrected = unname(correct()),
+    corrected_se = unname(errors),
     below = steps$Fx - steps$px, up_to = steps$Fx),
   biomass = fitted("biomass")$nll,
   web = fitted("web")$nll)

@@ -6,6 +6,7 @@ from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import Parameters
 from relaplace.definition.statements import Term, ids_in
 from relaplace.dist import AR1, GMRF, Normal, Separable
+from relaplace.dist.custom import plain
 from relaplace.support.problems import Problem
 from relaplace.tape.scalar.operations import DOT, FIXED
 from relaplace.tape.tracing.trace import Trace
@@ -60,7 +61,7 @@ def _is_prior(trace: Trace, inputs: np.ndarray, terms: list[Term]) -> bool:
     node, own, partner = _products(trace, inputs)
     # Standard normal values that an estimated sd multiplies are a random effect, not centred.
     scaled = own[(trace.kinds(partner) == FIXED) & ~np.isin(partner, inputs)]
-    is_standard = all(isinstance(each, Normal) and np.all(each.sd == 1) for each in families)
+    is_standard = all(isinstance(each, Normal) and np.all(plain(each.sd) == 1) for each in families)
     if is_standard and np.isin(inputs, scaled).all():
         return False
     rows = node[(partner <= 0) & (trace.values(partner) != 0)]

@@ -46,7 +46,7 @@ def gaussian_posterior(fit: Fit, draws: int, streams: list[Any]) -> Posterior:
 
 def _doubts(model: Compiled, errors: Floats, theta: Floats) -> tuple[Problem, ...]:
     parameters, problems = model.parameters, []
-    if held := [model.slot_name(slot) for slot in np.flatnonzero(np.isnan(errors))[:100]]:
+    if held := list(map(model.slot_name, np.flatnonzero(np.isnan(errors))[:100].tolist())):
         sentence = (
             f"The fit has no standard error for {listed(held)}, so the draws leave out that part "
             "of the uncertainty. The fit's problems say why."
@@ -54,7 +54,7 @@ def _doubts(model: Compiled, errors: Floats, theta: Floats) -> tuple[Problem, ..
         problems.append(Problem(sentence, "approximation", held))
     lower, upper = bounds_of(parameters, model.scales)[: parameters.n_fixed].T
     stray = ((theta < lower) | (theta > upper)).mean(axis=0)
-    if names := [model.slot_name(slot) for slot in np.flatnonzero(stray > _STRAY)]:
+    if names := list(map(model.slot_name, np.flatnonzero(stray > _STRAY).tolist())):
         sentence = (
             f"Up to {stray.max():.0%} of the draws of {listed(names)} are out of range, so the "
             'normal approximation is poor. Estimate a log or a logit, or use method="laplace".'

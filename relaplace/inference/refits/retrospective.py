@@ -15,7 +15,7 @@ from relaplace.fit.details import details_of
 from relaplace.fit.named import chosen_names
 from relaplace.fit.starts import matched, taken
 from relaplace.inference.arguments import count
-from relaplace.inference.refits.terminal_years import Ends, ends_of
+from relaplace.inference.refits.terminal_years import Ends, ends_of, series_in
 from relaplace.inference.tabled import Tabled, failure_of
 from relaplace.model import Model, quiet_fit
 from relaplace.support.errors import ModelError, warn
@@ -78,7 +78,10 @@ def retrospective(
 def from_fit(
     full: Fit, build: Build, peels: int, which: Any, executor: Any = None, progress: Any = None
 ) -> Retrospective:
-    """The same, where the full model has been fitted already."""
+    """The same, where the full model has been fitted already.
+
+    With no names, it follows the reports that shrink, or else such states, or the fixed effects.
+    """
     import pandas as pd
 
     details = details_of(full)
@@ -99,11 +102,12 @@ def from_fit(
             f"Peel {listed(same)} has the objective and the estimates of the full fit, so no data "
             "were left out. Check that build(k) drops the last k years."
         )
+    names = names if which else series_in(full, good) or chosen_names("fixed", details.kinds)
     ends, rho, rows = {name: ends_of(name, full, good) for name in names}, {}, []
     for name, (axis, places) in ends.items():
         changes = []
         for k, fit in good.items():
-            labels, last, later = _compared(name, axis, places.get(k), full, fit)
+            labels, last, later = _compared(name, axis, places.get(k, 0), full, fit)
             with np.errstate(all="ignore"):
                 changes.append(np.where(last == later, 0.0, (last - later) / later))
             numbers = zip(labels, last.flat, later.flat, changes[-1].flat, strict=True)
@@ -148,7 +152,7 @@ def _shapes(fit: Fit) -> dict[str, Any]:
 
 
 def _compared(
-    name: str, axis: int | None, last: int | None, full: Fit, peel: Fit
+    name: str, axis: int | None, last: int, full: Fit, peel: Fit
 ) -> tuple[list[str], Floats, Floats]:
     """The rows of the peel's last year, its estimates, and the full fit's. NaN is for no match."""
     axes, own = (details_of(fit).axes[name] for fit in (full, peel))
@@ -157,6 +161,8 @@ def _compared(
     if axis is not None:
         wanted[axis], places[axis] = matched(axes[axis], own[axis])[[last]], np.array([last])
     values = taken(peel.estimate[name], places), taken(full.estimate[name], wanted)
-    rows = [row_name(name, axes, index) for index in itertools.product(*wanted)]
+    rows = [
+        row_name(name, axes, index) for index in itertools.product(*(x.tolist() for x in wanted))
+    ]
     ours, theirs = (x if axis is None else x.squeeze(axis) for x in values)
     return rows, ours, theirs

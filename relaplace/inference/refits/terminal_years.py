@@ -8,6 +8,7 @@ from relaplace.definition.labels import calendar_axis
 from relaplace.definition.statements import joined
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
+from relaplace.fit.named import chosen_names
 from relaplace.fit.starts import matched
 from relaplace.support.errors import ModelError, warn
 from relaplace.support.types import Bools
@@ -27,8 +28,7 @@ def ends_of(name: str, full: Fit, peels: dict[int, Fit]) -> Ends:
             )
     shrunk, years = _shrunk(name, full, peels), calendar_axis(axes)
     if shrunk:
-        axis = years if years in shrunk else max(shrunk, key=shape.__getitem__)
-        assert axis is not None
+        axis = max(shrunk, key=lambda k: (k == years, shape[k]))
         return Ends(axis, {k: _last(name, axis, full, fit) for k, fit in peels.items()})
     if not (shape and peels) or any(_shrunk(other, full, peels) for other in full.estimate):
         return Ends(None, {})
@@ -36,15 +36,21 @@ def ends_of(name: str, full: Fit, peels: dict[int, Fit]) -> Ends:
     before = _present(full)
     emptied = {k: _emptied(before, _present(fit)) for k, fit in peels.items()}
     found = [k for k, n in enumerate(shape) if any(n in each for each in emptied.values())]
-    if (axis := found[0] if years is None and len(found) == 1 else years) is not None:
-        n = shape[axis]
-        return Ends(axis, {k: emptied[k].get(n, max(n - 1 - k, 0)) for k in peels})
+    if (time := found[0] if years is None and len(found) == 1 else years) is not None:
+        n = shape[time]
+        return Ends(time, {k: emptied[k].get(n, max(n - 1 - k, 0)) for k in peels})
     if details_of(full).kinds[name] != "fixed":
         warn(
             f"No axis of {name} shrinks from one peel to the next, so each of its elements has its "
             "own rho. If one axis is time, give it years as its labels."
         )
     return Ends(None, {})
+
+
+def series_in(full: Fit, peels: dict[int, Fit]) -> list[str]:
+    """The reports that shrink, or else the random effects that do."""
+    kinds = {x: kind for x, kind in details_of(full).kinds.items() if _shrunk(x, full, peels)}
+    return chosen_names("report", kinds) or chosen_names("random", kinds)
 
 
 def _shrunk(name: str, full: Fit, peels: dict[int, Fit]) -> list[int]:

@@ -25,15 +25,15 @@ class Draws(NamedTuple):
     of: Indices  # the draw of each value
     densities: Ids
     given: Ids  # the same at constant values, so that only the parameters enter them
+    is_normal: Bools  # with a fixed variance, so that the Laplace approximation is exact for it
 
 
 class Needs(NamedTuple):
-    """The first step at which each is needed."""
+    """The first step at which each state and each draw is needed."""
 
     states: Floats
     draws: Floats
-    unowned: Bools  # the states that no draw sets
-    log_slopes: Floats  # of each draw's values in the states that it sets
+    constants: Floats  # what each draw adds to the marginal until then, or NaN if it is not known
 
 
 def slopes_of(trace: Trace, roots: Ids) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -59,8 +59,8 @@ def owned_states(constant: sparse.csr_array) -> Indices:
     return np.where(np.bincount(states + 1)[states + 1] == 1, states, -1)
 
 
-def needs(trace: Trace, objective: int, observations: Ids, steps: Indices, draws: Draws) -> Needs:
-    """`observations` are the densities of those to be predicted, and `steps` when each comes."""
+def needs(trace: Trace, objective: int, observations: Ids, draws: Draws) -> tuple[Needs, Indices]:
+    """`observations` are the densities to be predicted, in order. Also the state of each value."""
     from scipy.sparse import csgraph
 
     count, first = len(draws.densities), 1 + trace.n_fixed
@@ -83,16 +83,18 @@ def needs(trace: Trace, objective: int, observations: Ids, steps: Indices, draws
         (first + states[owned], draws.densities[draws.of[owned]], _SLIGHT),
         (source, first + np.flatnonzero(always[first : first + trace.n_random]), _SLIGHT),
     ]
-    nodes, earliest = np.unique(observations[by_step := np.argsort(steps)], return_index=True)
-    edges.append((source, nodes, steps[by_step][earliest] + _SLIGHT))
+    nodes, earliest = np.unique(observations, return_index=True)
+    edges.append((source, nodes, earliest + _SLIGHT))
     tails, heads, lengths = (
         np.concatenate(x) for x in zip(*(np.broadcast_arrays(*x) for x in edges), strict=True)
     )
     graph = sparse.csr_array((lengths, (tails, heads.clip(0))), (source + 1, source + 1))
     when = np.floor(csgraph.dijkstra(graph, indices=source)[first : first + trace.n_random])
-    of_draws, unowned = np.zeros(count), np.ones(trace.n_random, np.bool_)
-    of_draws[draws.of[owned]], unowned[states[owned]] = when[states[owned]], False
-    return Needs(when, of_draws, unowned, np.bincount(draws.of[owned], np.log(abs(slopes)), count))
+    of_draws, constants = np.zeros(count), np.bincount(draws.of[owned], np.log(abs(slopes)), count)
+    of_draws[draws.of[owned]] = when[states[owned]]
+    return Needs(when, of_draws, np.where(draws.is_normal, constants, np.nan)), np.where(
+        owned, states, -1
+    )
 
 
 def _are_sound(draws: Draws, states: Indices, constant: Any, varying: Any) -> Bools:

@@ -22,7 +22,7 @@ def shares_of(y: Floats, distribution: Univariate) -> Floats:
     return np.stack([np.where(np.isnan(y), np.nan, x) for x in sides], axis=-1)
 
 
-def normal_shares(z: Floats) -> Floats:
+def normal_shares(z: Floats | float) -> Floats:
     return np.stack([special.ndtr(z), 0 * z, special.ndtr(-z)], axis=-1)
 
 

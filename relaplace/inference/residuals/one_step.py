@@ -12,15 +12,16 @@ from relaplace.definition.observed import require_observed
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
 from relaplace.inference.arguments import at_estimates, generator
-from relaplace.inference.residuals import steps
 from relaplace.inference.residuals.direct import normal_shares, quantile_residuals, shares_of
 from relaplace.inference.residuals.gaussian_filter import innovations
 from relaplace.inference.residuals.one_draw import draw_states, state_shares
-from relaplace.inference.residuals.predictive_cdf import UNKNOWN
 from relaplace.inference.residuals.sequence import Sequence
-from relaplace.inference.residuals.switched import series_of
+from relaplace.inference.residuals.stepwise import steps
+from relaplace.inference.residuals.stepwise.predictive_cdf import UNKNOWN
+from relaplace.inference.residuals.stepwise.switched import record_switched
+from relaplace.inference.residuals.stepwise.windows import Windows
 from relaplace.inference.simulation.data_dependence import circular_term, require_no_data_dependence
-from relaplace.inference.simulation.weights import require_unweighted
+from relaplace.inference.simulation.weights import is_unweighted, require_unweighted
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import ModelError, warn
 from relaplace.support.problems import listed
@@ -28,12 +29,13 @@ from relaplace.support.types import Floats
 from relaplace.support.workers import Workers
 
 METHODS = ("generic", "gaussian", "one_draw")
-_TASK = 25  # observations
+_TASKS = 8  # each begins from the fit's mode, so that none depends on another
+_LENGTHS = 25, 200  # the least and the most steps of one
 
 
 def residuals(
     fit: Fit,
-    name: str | Iterable[str],
+    name: Any,
     seed: Any = None,
     *,
     order: Any = "C",
@@ -88,8 +90,8 @@ def predictive_shares(
             )
         observed = model.definition.plain(flat)[1].observed
         sequence = Sequence({x: observed[x] for x in names if x not in states}, order, given)
-        for name in sequence.shapes:
-            _require_densities(model, flat, name, is_direct)
+        sequence.has_densities = is_unweighted(model, flat, ["", *sequence.shapes])
+        _require_densities(model, flat, sequence, is_direct)
         if is_direct:
             shares = _direct(sequence)
         elif (scores := innovations(model, flat, sequence)) is not None:
@@ -115,18 +117,21 @@ def _check(model: Compiled, names: list[Any], method: Any) -> list[str]:
     return states
 
 
-def _require_densities(model: Compiled, flat: Floats, name: str, is_direct: bool) -> None:
-    refusal = f"there are no residuals for {name}"
-    require_unweighted(model, flat, name, refusal, or_absent=is_direct)
+def _require_densities(model: Compiled, flat: Floats, sequence: Sequence, is_direct: bool) -> None:
+    for name in () if sequence.has_densities else sequence.shapes:
+        refusal = f"there are no residuals for {name}"
+        require_unweighted(model, flat, name, refusal, or_absent=is_direct)
     if not is_direct:
-        require_no_data_dependence(model, flat, refusal, [name])
+        refusal = f"there are no residuals for {listed(sequence.shapes)}"
+        require_no_data_dependence(model, flat, refusal, sequence.shapes)
     # Given the states, a regression on earlier observations is already a prediction from them.
-    elif site := circular_term(model, flat, name):
-        warn(
-            f"The distribution of each value of {name} is built from that observed value, or "
-            "from others that are built from it, so it is no prediction, and the residuals "
-            f"need not be standard normal.\n  {site}"
-        )
+    for name in sequence.shapes if is_direct else ():
+        if site := circular_term(model, flat, name):
+            warn(
+                f"The distribution of each value of {name} is built from that observed value, or "
+                "from others that are built from it, so it is no prediction, and the residuals "
+                f"need not be standard normal.\n  {site}"
+            )
 
 
 def _direct(sequence: Sequence) -> Floats:
@@ -140,12 +145,15 @@ def _by_steps(
     fit: Fit, sequence: Sequence, is_gaussian: bool, executor: Any, progress: bool | None
 ) -> Floats:
     (model, flat), size = at_estimates(fit, "residuals"), len(sequence.values)
-    variances = details_of(fit).marginal().factor.inverse_diagonal()
-    series = steps.with_needless_ridge_removed(series_of(model, flat, sequence, variances))
-    tasks = [range(k, min(k + _TASK, size)) for k in range(sequence.n_given, size, _TASK)]
-    work, threads = ("Predicting", len(tasks), "batches"), series.joint.suits_two_threads
-    with Workers((series, is_gaussian), executor, progress, work, threads=threads) as workers:
-        found = [x for outcome in workers.map(steps.predict, tasks) for x in outcome.result()]
+    whole = record_switched(model, flat, sequence, details_of(fit).marginal())
+    count = -(-(size - sequence.n_given) // min(max(size // _TASKS, _LENGTHS[0]), _LENGTHS[1]))
+    cuts = np.linspace(sequence.n_given, size, count + 1).astype(int).tolist()
+    work, threads = ("Predicting", count, "batches"), model.joint.suits_two_threads
+    with Workers(
+        (Windows(whole), is_gaussian), executor, progress, work, threads=threads
+    ) as workers:
+        outcomes = workers.map(steps.predict, list(map(range, cuts, cuts[1:])))
+    found = [x for outcome in outcomes for x in outcome.result()]
     shares = np.full((size, 3), np.nan)
     shares[sequence.order[sequence.n_given :]] = np.reshape(
         [x.shares or UNKNOWN for x in found], (-1, 3)

@@ -40,6 +40,8 @@ def part_of(name: str, term: Term, ranks: Floats) -> Part:
 class Sequence:
     """Arrays over the values that are present run through the names and calls in turn."""
 
+    has_densities = False  # whether the terms of rl.latent are known to be simply added
+
     def __init__(self, observed: dict[str, list[Term]], order: Any, given: Any) -> None:
         self.shapes = {name: joined_shape(terms) for name, terms in observed.items()}
         ranks, first = _ranks(self.shapes, order, given), 0

@@ -8,7 +8,6 @@ import numpy as np
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.statements import Statements
 from relaplace.inference.residuals.sequence import Key, Sequence, part_of
-from relaplace.inference.simulation.weights import is_unweighted
 from relaplace.support.types import Floats
 
 
@@ -19,7 +18,6 @@ class AtEstimates(Statements, ABC):
         super().__init__()
         self._estimates, self._sequence = flat, sequence
         self._is_fixed = np.arange(len(flat)) < model.parameters.n_fixed
-        self._has_densities = is_unweighted(model, flat, "")
 
     def inputs(self, flat: Any) -> Any:
         return np.where(self._is_fixed, self._estimates, flat)
@@ -29,7 +27,7 @@ class AtEstimates(Statements, ABC):
             key = name, len(self.observed[name]) - 1
             part = part_of(name, self.observed[name][-1], self._sequence.parts[key].ranks)
             return self.observation(key, part.values, part.distribution)
-        return self.process(cost) if not name and self._has_densities else cost
+        return self.process(cost) if not name and self._sequence.has_densities else cost
 
     @abstractmethod
     def observation(self, key: Key, values: Floats, distribution: Any) -> Any:

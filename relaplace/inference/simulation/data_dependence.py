@@ -86,7 +86,7 @@ def require_no_data_dependence(
     model: Compiled, flat: Floats, refusal: str, names: Iterable[str]
 ) -> None:
     """Change the observations where the data holds them, or their exponentials, and run again."""
-    before = model.definition.plain(flat)[1]
+    before, own = model.definition.plain(flat)[1], _bare_change(model, model.definition, flat)
     remedy = "or write a simulator for rl.simulation_study."
     for name in names:
         values = _values(before, name)
@@ -97,7 +97,7 @@ def require_no_data_dependence(
                 after = changed.plain(flat)[1]
                 pairs = list(zip(before.terms, after.terms, strict=True))
                 moved = _values(after, name)[np.abs(_values(after, name) - values) > 0]
-                is_bare = _moves_likelihood(model, changed, flat)
+                other = _bare_change(model, changed, flat)
             except Exception:  # The array is not the observations, or not only those.
                 continue
             if not len(moved) or np.ptp(moved):
@@ -112,22 +112,20 @@ def require_no_data_dependence(
                         f"parameter in their place, {remedy} In an assessment, estimate the "
                         'catchability, as catchability="free" does in the bundled biomass model.'
                     )
-            if is_bare:
+            # A constant, such as a Jacobian, may change with the data.
+            if abs(own[0] - other[0]) > 1e-6 + 1e-10 * max(own[1], other[1]):
                 raise ModelError(
                     f"{refusal}: a part of the likelihood of {name} is bare arithmetic, which "
                     f"would not follow new values.\nPut all its density in rl.observe, {remedy}"
                 )
 
 
-def _moves_likelihood(model: Compiled, changed: Definition, flat: Floats) -> bool:
-    """Whether other data change the bare arithmetic by more than a constant, such as a Jacobian."""
-    runs = [
-        definition.plain(point)
-        for each in (model.definition, changed)
-        for definition, point in ((each, flat), model.witness.place(each))
-    ]
-    a, b, c, d = (value - math.fsum(term.cost for term in said.terms) for value, said in runs)
-    return abs((a - b) - (c - d)) > 1e-6 + 1e-10 * max(abs(value) for value, _ in runs)
+def _bare_change(model: Compiled, definition: Definition, flat: Floats) -> tuple[float, float]:
+    """How the bare arithmetic changes between two points, and the size of the objective there."""
+    places = (definition, flat), model.witness.place(definition)
+    runs = [each.plain(point) for each, point in places]
+    a, b = (value - math.fsum(term.cost for term in said.terms) for value, said in runs)
+    return a - b, max(abs(value) for value, _ in runs)
 
 
 def circular_term(model: Compiled, flat: Floats, name: str) -> Site | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from relaplace.support.types import Floats, Indices
+from relaplace.support.types import Bytes, Floats, Indices
 from relaplace.tape.compiler.program import Program, compile_program
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import GRADIENT, VALUE
@@ -79,11 +79,12 @@ class Expansion:
         moved[program.random] += shift
         sweeps.with_offsets(here.code, here.values, tangents, moved, offsets, program.stages[VALUE])
         sweeps.forward(here.code, moved, program.stages[GRADIENT], program.stages[-1])
-        scale, node = program.outputs
-        return Expected(scale * tangents[node], here._replace(values=moved))
+        return Expected(
+            program.outputs.scale * tangents[program.outputs.node], here._replace(values=moved)
+        )
 
 
-def _sum_of(ops: Indices, owners: Indices, arguments: Floats) -> Program:
+def _sum_of(ops: Bytes, owners: Indices, arguments: Floats) -> Program:
     """The sum of these functions, each of arguments of its own. Its Hessian holds all of theirs."""
     trace, parts = Trace(np.empty(0), arguments), [np.zeros(1, np.int32)]
     for op in np.unique(ops).tolist():

@@ -59,7 +59,7 @@ def with_planes(code: Code, values: Floats, slopes: dict[int, Floats]) -> Code:
         left[own], right[own], op[results] = ONE, ONE, SUM
         rows, columns = np.nonzero(matrix)
         widths[results] += np.count_nonzero(matrix, axis=1).astype(widths.dtype)
-        places.append(own[rows])
+        places.append(own[rows].astype(np.int64))
         coefs.append(matrix[rows, columns])
         lefts.append(code.left[terms][columns])
     at, start = np.concatenate(places), np.append(0, np.cumsum(widths)).astype(code.start.dtype)

@@ -80,6 +80,24 @@ class Trace:
         other.calls = calls
         return other
 
+    def restricted(self, inputs: Floats, fixed: Any, random: Any) -> "tuple[Trace, Ids]":
+        """With only the inputs at these places, and the others as constants. Also each node's id.
+
+        `inputs` has the values of all. Like a rewritten trace, this one has no source lines.
+        """
+        (op, start, operands, constants), first = self.arrays(), 1 + len(inputs)
+        kept, other = np.append(fixed, random), Trace(inputs[fixed], inputs[random])
+        ids = np.arange(len(self), dtype=np.int32) + np.int32(len(other) - first)
+        ids[:first] = np.append(0, -len(constants) - np.arange(len(inputs)))
+        ids[1 + kept] = 1 + np.arange(len(kept))
+        arrays = Arrays(
+            np.append(op[: len(other)], op[first:]),
+            np.append(start[: len(other)], start[first:]),
+            np.where(operands > 0, ids[operands.clip(0)], operands),
+            np.append(constants, inputs),
+        )
+        return other.rewritten(arrays, {int(ids[x]): call for x, call in self.calls.items()}), ids
+
     def constant(self, value: float) -> int:
         self._constants.append(value)
         return 1 - len(self._constants)

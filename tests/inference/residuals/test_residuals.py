@@ -179,3 +179,38 @@ def test_a_distribution_built_from_its_own_observation_is_no_prediction(family):
     model = rl.Model(lambda p, y: rl.observe("y", y, family(p.a, y)), {"a": 0}, series(gaps=()))
     with pytest.warns(rl.ConvergenceWarning, match="built from that observed value"):
         rl.residuals(model.fit(), "y")
+
+
+@pytest.mark.parametrize("name", ["multinomial", "dirichlet", "both"])
+def test_a_composition_may_be_taken_in_another_order(name):
+    family = VECTORS[name]
+    y = family(0.5).sample(1, 20, **({"n": 12} if family(0.5).discrete else {}))
+
+    def shares(y, family, order):
+        model = rl.Model(lambda p, y: p.a**2 + rl.observe("y", y, family), {"a": 1}, y)
+        return predictive_shares(model.fit(), ["y"], order)["y"]
+
+    turned = family(0.5).map_parameters(lambda x: x[[2, 0, 1]])
+    expected = shares(y[:, [2, 0, 1]], turned, "C")[:, [1, 2, 0]]
+    np.testing.assert_allclose(shares(y, family(0.5), [1, 2, 0]), expected)
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "message"),
+    [
+        ("y", {"method": "cdf"}, "method must be one of generic, gaussian, one_draw"),
+        ("x", {}, 'x is a random effect.*\n.*method="one_draw"'),
+        (["y", "y"], {}, "repeat"),
+        ([], {}, "observes nothing named"),
+        ("y", {"order": "K"}, "order must be"),
+        ("y", {"order": np.arange(3)}, r"shape \(3,\), but the values of y have \(60,\)"),
+        ("y", {"order": np.full(60, np.nan)}, "no time for an observation"),
+        ("y", {"order": ["early"] * 60}, "must hold numbers or dates"),
+        (["y"], {"order": {}}, "no times for y"),
+        (["y"], {"given": {"z": True}}, "names 'z'"),
+        ("y", {"given": np.arange(60)}, "must be a mask"),
+    ],
+)
+def test_a_wrong_argument_is_named(names, options, message):
+    with pytest.raises(rl.ModelError, match=message):
+        rl.residuals(linear_model(series()).fit(), names, **options)

@@ -248,3 +248,18 @@ def test_bare_arithmetic_on_the_observations_is_refused_unless_it_is_a_constant(
     assert rl.simulate(fit_with(lambda a, y: np.log(y).sum() + a**2))["y"].shape == (8,)
     with pytest.raises(rl.ModelError, match="part of the likelihood of y is bare arithmetic"):
         rl.simulate(fit_with(lambda a, y: (y.mean() - a) ** 2))
+
+
+def test_values_that_are_not_finite_are_never_simulated_in_silence():
+    def nll(p, y):
+        total = rl.latent(p.x[0], dist.Normal(0, 10))
+        total += rl.latent(p.x[1:], dist.Normal(p.x[:-1] + 0.4 * (1 - np.exp(p.x[:-1])), 0.15))
+        return total + rl.observe("y", y, dist.Normal(np.log(p.q * np.exp(p.x)), 0.1))
+
+    y = np.random.default_rng(0).normal(0, 0.2, 20)
+    fit = rl.Model(nll, {"q": 1.0, "x": np.zeros(20)}, y, random=["x"]).fit()
+    with pytest.warns(rl.ConvergenceWarning, match="values of y came out infinite.*vague") as said:
+        lost = sum(not np.isfinite(rl.simulate(fit, seed)["y"]).all() for seed in range(30))
+    assert lost == len(said) > 2
+    with pytest.warns(rl.ConvergenceWarning, match="replicates failed"):
+        assert any("infinite" in x for x in rl.simulation_study(fit, 12, 0).failures.values())

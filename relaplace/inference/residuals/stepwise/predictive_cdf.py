@@ -21,6 +21,7 @@ _TAIL = 10.0  # how far the cost is followed past that of the observation, or of
 _ACCURACY = 0.01  # of the spline at the mode; the point that tests it then gains another digit
 _FINE = 2001
 _FAILURES = 3  # on one side, after which that tail is given up
+_LARGEST = 1e11  # count, beyond which rounding swamps a density
 _MOST = 400  # values
 
 
@@ -33,8 +34,16 @@ class Shares(NamedTuple):
 UNKNOWN = Shares(math.nan, math.nan, math.nan)
 
 
-def of_normal(cost: float, slope: float, y: float, support: Support) -> Shares:
-    """From the normal, on the free scale, that has this normalised cost and slope at y.
+class Hints(NamedTuple):
+    typical: Any  # values that set where and how to start
+    visit: bool  # whether to evaluate them all, which finds every mode
+    sd: float  # roughly that on the free scale, or NaN
+    is_vague: bool  # so that its residual says next to nothing, and needs less care
+    log_total: float  # roughly the log of the density's sum, for when high counts are out of reach
+
+
+def fitted_normal(cost: float, slope: float, y: float, support: Support) -> tuple[float, float]:
+    """The score of y and the sd, on the free scale, from the normalised cost and its slope at y.
 
     With cost = z²/2 + log √(2π) σ and slope = z / σ, z² = W(slope² e^(2 cost) / 2π).
     """
@@ -43,14 +52,14 @@ def of_normal(cost: float, slope: float, y: float, support: Support) -> Shares:
     slope = slope * math.exp(log_slope) - support.bend(y)
     exponent = 2 * (np.log(abs(slope)) + cost - log_slope) - math.log(2 * math.pi)
     z = np.copysign(np.sqrt(special.wrightomega(exponent)), slope)
-    return Shares(special.ndtr(z), 0.0 * z, special.ndtr(-z))
+    return float(z), float(np.exp(cost - log_slope - z * z / 2)) / math.sqrt(2 * math.pi)
 
 
 class _Curve:
     """The cost on the free scale, with its Jacobian, where it has been evaluated."""
 
-    def __init__(self, cost: Cost, support: Support) -> None:
-        self._cost, self._support = cost, support
+    def __init__(self, cost: Cost, support: Support, accuracy: float) -> None:
+        self._cost, self._support, self._accuracy = cost, support, accuracy
         self.known: dict[float, float] = {}
 
     def snapped(self, t: float) -> float:
@@ -58,7 +67,7 @@ class _Curve:
 
     def at(self, t: float) -> float:
         y, log_slope = self._support.bound(t)
-        return self._cost(y) - log_slope
+        return math.nan if self._support.discrete and y > _LARGEST else self._cost(y) - log_slope
 
     def spread(self, t: float, step: float, cut: float) -> bool:
         """Go outwards until the cost passes `cut`. Says whether it did."""
@@ -72,7 +81,10 @@ class _Curve:
                 continue
             value, inner = self.at(trial), self.snapped((t + trial) / 2)
             if (failures := failures + math.isnan(value)) == _FAILURES:
-                return self.known[t] > cut - _TAIL / 2
+                return (
+                    self.known[t] > min(self.known.values()) + _TAIL / 2
+                    and self.known[t] > cut - _TAIL / 2
+                )
             if not value < cut + 2 * _TAIL and inner not in (t, trial):
                 step /= 3
             elif not math.isfinite(value):
@@ -90,31 +102,44 @@ class _Curve:
         t, values = np.array(sorted(self.known.items())).T
         return interpolate.CubicSpline(t, values) if len(t) > 1 else lambda _: values
 
+    def _is_cubic(self) -> bool:
+        """Whether a normal with a little skew is all that six values or more show."""
+        t, values = np.array(sorted(self.known.items())).T
+        if len(t) < 6:
+            return False
+        weights, powers = (
+            np.exp(-np.minimum((values - values.min()) / 2, 3.0)),
+            np.vander((t - t.mean()) / np.ptp(t), 4),
+        )
+        fitted = np.linalg.lstsq(weights[:, None] * powers, weights * values)[0]
+        return bool(abs(weights * (powers @ fitted - values)).max() < self._accuracy / 5)
+
     def refine(self, cut: float) -> bool:
-        doubtful = list(itertools.pairwise(sorted(self.known)))
-        for _ in range(12):
+        """Halve each interval until the spline predicts its middle."""
+        doubtful = sorted(
+            itertools.pairwise(sorted(self.known)),
+            key=lambda x: sum(map(self.known.__getitem__, x)),
+        )
+        for halvings in range(12):
             if not 0 < len(doubtful) < _MOST - len(self.known):
                 break
             spline, least, waiting, doubtful = self.spline(), min(self.known.values()), doubtful, []
-            for left, right in waiting:
+            for k, (left, right) in enumerate(waiting):
+                if not halvings and k < 3 and self._is_cubic():
+                    return True
                 if (middle := self.snapped((left + right) / 2)) not in (left, right):
                     self.known[middle] = value = self.at(middle)
                     if not math.isfinite(value):
                         return False
                     lowest = min(value, self.known[left], self.known[right])
-                    allowed = _ACCURACY * math.exp(min((lowest - least) / 2, 3.0))
+                    allowed = self._accuracy * math.exp(min((lowest - least) / 2, 3.0))
                     if lowest < cut and abs(spline(middle) - value) > allowed:
                         doubtful += (left, middle), (middle, right)
         return not doubtful
 
 
-def shares(
-    cost: Cost, y: float, support: Support, typical: Any, log_total: float, *, visit: bool = False
-) -> Shares:
-    """`typical` values set where and how to start. To `visit` them all finds every mode.
-
-    `log_total` is roughly the log of the density's sum, for when high counts are out of reach.
-    """
+def shares(cost: Cost, y: float, support: Support, hints: Hints) -> Shares:
+    typical, visit, sd, is_vague, log_total = hints
     if math.isnan(support.low):  # counts that may be negative
         return UNKNOWN
     if support.discrete:
@@ -125,11 +150,16 @@ def shares(
     if support.high >= support.low:
         if not len(typical):
             typical = np.array([support.bound(0.0)[0]])
-        curve, free = _Curve(cost, support), support.free(typical)
+        curve, free = _Curve(cost, support, _ACCURACY * (1 + 9 * is_vague)), support.free(typical)
         first = curve.snapped(float(np.median(free) if on_atom else support.free(y)))
         curve.known[first], step = curve.at(first), 2 * float(np.std(free)) or 0.5
+        step = 1.75 * sd if sd > step / 2 and not visit else step
         curve.known |= {t: curve.at(t) for t in map(curve.snapped, free if visit else ())}
-        low, high, cut = min(curve.known), max(curve.known), curve.known[first] + _TAIL
+        low, high, cut = (
+            min(curve.known),
+            max(curve.known),
+            curve.known[first] + _TAIL - 4 * is_vague,
+        )
         if not math.isfinite(first + sum(curve.known.values())):
             return UNKNOWN
         has_top = curve.spread(high, step, cut)

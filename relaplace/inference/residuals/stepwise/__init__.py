@@ -1,0 +1,1 @@
+"""One observation after another, for a model that is not linear and Gaussian."""

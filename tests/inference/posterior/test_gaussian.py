@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+import relaplace as rl
+from relaplace import dist
+from tests.examples import counts_model, grouped_counts, quietly
+from validation.benchmark.cases import field
+from validation.benchmark.models import MODELS
+
+
+@pytest.mark.parametrize("build", [counts_model, lambda: MODELS["field"](field(14))])
+def test_draws_have_the_joint_precision(build):
+    fit = build().fit()
+    posterior = rl.sample(fit, "gaussian", 2000, 2, seed=0)
+    names = [*fit.model.names, "u"]
+    draws = np.hstack([posterior.draws[x].reshape(4000, -1) - fit.estimate[x] for x in names])
+    white = draws @ np.linalg.cholesky(fit.joint_precision().toarray())
+    assert abs(white.T @ white / 4000 - np.eye(white.shape[1])).max() < 0.085
+    np.testing.assert_allclose(posterior.stats["lp"].ravel(), -0.5 * (white**2).sum(axis=1), 1e-6)
+    assert posterior.converged and not posterior.problems and "gaussian" in repr(posterior)
+
+
+def test_reports_are_worked_out_at_each_draw_and_a_seed_repeats():
+    data = grouped_counts()
+    fit = (
+        counts_model(data | {"x": data["x"] + 2000})
+        .replace(random=["u", "intercept", "slope"])
+        .fit()
+    )
+    draws = rl.sample(fit, "gaussian", seed=1).draws
+    np.testing.assert_allclose(draws["sd"], np.exp(draws["log_sd"]))
+    assert draws["intercept"].std() == pytest.approx(fit.se["intercept"], 0.04)
+    np.testing.assert_array_equal(draws["u"], rl.sample(fit, "gaussian", seed=1).draws["u"])
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [(0.5, "31% of the draws of a are out of range"), (-1, "no standard error for a")],
+)
+def test_a_bound_that_is_near_is_a_problem(y, message):
+    nll = lambda p, y: rl.observe("y", y, dist.Normal(p.a, 1))  # noqa: E731
+    fit = quietly(rl.Model(nll, {"a": 1}, y, bounds={"a": (0, None)}).fit)
+    with pytest.warns(rl.ConvergenceWarning, match=message):
+        (problem,) = rl.sample(fit, "gaussian", 20_000, seed=0).problems
+    assert (problem.kind, problem.names) == ("approximation", ["a"])
