@@ -36,7 +36,9 @@ def test_replace_changes_what_is_named_and_keeps_the_rest():
 
 
 def test_what_was_said_of_a_parameter_goes_with_it_and_ties_outlast_freezing():
-    nll = lambda p, _: ((p.a - np.arange(4)) ** 2).sum() + (p.b**2 if "b" in p else 0)  # noqa: E731
+    def nll(p, _):
+        return ((p.a - np.arange(4)) ** 2).sum() + (p.b**2 if "b" in p else 0)
+
     options = {"tied": {"a": [0, 0, 1, 2]}, "frozen": {"a": [False, False, True, True]}}
     model = rl.Model(nll, {"a": np.zeros(4), "b": 1}, bounds={"b": (0, 2)}, **options)
     freed = pickle.loads(pickle.dumps(model)).replace(parameters={"a": np.zeros(4)}, frozen=None)
@@ -52,17 +54,16 @@ def test_without_is_the_model_of_data_with_gaps(in_a_loop):
         seen = sum(rl.observe("y", own, dist.Normal(x, 0.4)) for own, x in parts)
         return seen + rl.latent(p.x, dist.AR1(0.8, np.exp(p.log_sd)))
 
-    model, late = (
-        rl.Model(nll, {"log_sd": 0, "x": np.zeros((2, 20))}, y, random=["x"]),
-        np.arange(20) > 15,
-    )
+    model = rl.Model(nll, {"log_sd": 0, "x": np.zeros((2, 20))}, y, random=["x"])
+    late = np.arange(20) > 15
     gaps = late | (y > 1.2)
     expected = model.replace(data=np.where(gaps, np.nan, y)).fit()
     for hidden in (
         model.without("y", late).without("y", y > 1.2),
         pickle.loads(pickle.dumps(model.without("y", gaps))).replace(),
     ):
-        assert (fit := hidden.fit()).nll == pytest.approx(expected.nll, abs=1e-9)
+        fit = hidden.fit()
+        assert fit.nll == pytest.approx(expected.nll, abs=1e-9)
         np.testing.assert_allclose(rl.residuals(fit, "y"), rl.residuals(expected, "y"))
         assert (np.isnan(rl.simulate(fit, 0)["y"]) == gaps | np.isnan(y)).all()
     assert np.isfinite(y).sum() == 38
@@ -87,9 +88,11 @@ def test_without_is_the_model_of_data_with_gaps(in_a_loop):
     ],
 )
 def test_a_mask_that_does_not_fit_is_refused(call, message):
-    nll = lambda p, y: (
-        rl.observe("y", y, dist.Normal(p.a, 1)) + rl.observe("shifted", 1 - p.a, dist.Normal(0, 1))
-    )  # noqa: E731
+    def nll(p, y):
+        return rl.observe("y", y, dist.Normal(p.a, 1)) + rl.observe(
+            "shifted", 1 - p.a, dist.Normal(0, 1)
+        )
+
     with pytest.raises(rl.ModelError, match=message):
         call(rl.Model(nll, {"a": 0}, np.ones((3, 3))))
 
@@ -109,10 +112,8 @@ def test_a_start_is_matched_by_label_and_new_states_begin_at_the_nearest():
 def test_a_fit_begins_from_an_earlier_curvature(frozen):
     fit = counts_model(start={"slope": 0.4}, frozen=frozen).fit()
     model = counts_model().without("y", np.arange(180) > 170)
-    warm, values = (
-        model.fit(start=fit),
-        model.fit(start={x: fit.estimate[x] for x in [*model.names, "u"]}),
-    )
+    warm = model.fit(start=fit)
+    values = model.fit(start={x: fit.estimate[x] for x in [*model.names, "u"]})
     assert warm.evaluations < values.evaluations
     np.testing.assert_allclose(warm.summary(), values.summary(), atol=1e-5)
 

@@ -78,10 +78,8 @@ def find_row(row: Any, axes: Mapping[str, Axes], *, positions: bool = True) -> t
     if wanted in (known := [x.replace(" ", "") for x in rows]):
         return name, known.index(wanted)
     if positions and is_position(row, axes):
-        index, given = (
-            _by_index(name, axes).index(wanted),
-            [x for x in axes[name] if not isinstance(x, range)],
-        )
+        index = _by_index(name, axes).index(wanted)
+        given = [x for x in axes[name] if not isinstance(x, range)]
         if any(re.match(r"\W*\d", str(label)) for axis in given for label in axis):
             warn(
                 f"{name} has no row {row!r}. Counting places from zero, that is {rows[index]!r}, "

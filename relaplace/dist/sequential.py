@@ -29,10 +29,8 @@ def one_at_a_time(x: Any, joint: Family, ranks: Any = 0) -> tuple[Any, Univariat
     if isinstance(joint, Univariate):
         return None if joint.event_ndim else (x, joint)
     missing = np.isnan(x)
-    known, order = (
-        np.where(missing, 1.0, x),
-        np.argsort(np.where(missing, np.inf, ranks), stable=True),
-    )
+    known = np.where(missing, 1.0, x)
+    order = np.argsort(np.where(missing, np.inf, ranks), stable=True)
     if isinstance(joint, dist.AR1):
         if (order == np.argsort(missing, stable=True)).all():
             return x, _of_series(known, ~missing, joint)
@@ -70,10 +68,8 @@ def _of_normal(known: Floats, order: Indices, joint: dist.MultivariateNormal) ->
     n, cov = known.shape[-1], joint.cov
     cov = cov.current() if isinstance(cov, Traced) and cov.is_constant() else cov
     cov = cov if cov.ndim == 2 else np.broadcast_to(cov, (*known.shape, n)).reshape(-1, n, n)
-    errors, (patterns, kinds) = (
-        (known - joint.mean).reshape(-1, n),
-        np.unique(order.reshape(-1, n), axis=0, return_inverse=True),
-    )
+    errors = (known - joint.mean).reshape(-1, n)
+    (patterns, kinds) = np.unique(order.reshape(-1, n), axis=0, return_inverse=True)
     surprises, sds = [], []
     for kind, pattern in enumerate(patterns):
         rows, back = kinds.ravel() == kind, np.argsort(pattern)

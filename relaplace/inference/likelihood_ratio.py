@@ -30,10 +30,8 @@ class Test(NamedTuple):
 def likelihood_ratio(one: Fit, other: Fit) -> Test:
     """The fit with fewer free fixed effects is the null."""
     null, full = sorted((one, other), key=lambda fit: len(details_of(fit).names))
-    df, deviance = (
-        len(details_of(full).names) - len(details_of(null).names),
-        2 * (null.nll - full.nll),
-    )
+    df = len(details_of(full).names) - len(details_of(null).names)
+    deviance = 2 * (null.nll - full.nll)
     if not (null.converged and full.converged):
         return Test(note="one of the two did not converge")
     if not df:
@@ -75,10 +73,8 @@ def _is_reached_at_an_end(null: Fit, full: Fit) -> bool:
     freed, new = ~np.isin(names, theirs.names), ~np.isin(names, list(known))
     if (freed & ~new & ((flat[:n] <= parameters.lower) | (flat[:n] >= parameters.upper))).any():
         return True
-    marginal, middle = (
-        Marginal(model.joint),
-        np.where(new, 0.0, flat[:n]).clip(parameters.lower, parameters.upper),
-    )
+    marginal = Marginal(model.joint)
+    middle = np.where(new, 0.0, flat[:n]).clip(parameters.lower, parameters.upper)
     marginal.anchor = flat[n:]
 
     def is_null(theta: np.ndarray) -> bool:

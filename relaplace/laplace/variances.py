@@ -43,10 +43,8 @@ def covariances(marginal: Marginal, rows: sparse.csr_array, a: Indices, b: Indic
     sd = np.sqrt(variances(marginal, [chunk_of(rows)]).clip(0))
     found = np.where((sd[a] == 0) | (sd[b] == 0), 0.0, sd[a] * sd[b])
     if len(apart := np.flatnonzero((a != b) & (found > 0))):
-        scaled, widths = (
-            sparse.diags_array(1 / np.where(sd > 0, sd, 1.0)) @ rows,
-            np.diff(rows.indptr),
-        )
+        scaled = sparse.diags_array(1 / np.where(sd > 0, sd, 1.0)) @ rows
+        widths = np.diff(rows.indptr)
         blocks = np.cumsum(widths[a[apart]] + widths[b[apart]]) // _BLOCK
         parts = np.split(apart, np.flatnonzero(np.diff(blocks)) + 1)
         sums = (chunk_of(scaled[a[part]] + scaled[b[part]]) for part in parts)

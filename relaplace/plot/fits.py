@@ -53,7 +53,7 @@ def estimates(
     style.tick_labels(ax.yaxis, list(rows))
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     ax.set_xlabel(
-        f"Estimate, with its {100 * level:g}% interval" + note.replace(")", " where it is bounded)")
+        f"Estimate, with its {100 * level:g}% interval" + (note and f",\n{note} where bounded")
     )
     style.legend(ax)
     return ax

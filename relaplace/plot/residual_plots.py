@@ -121,10 +121,8 @@ def _autocorrelation(table: _Table, ax: Any) -> None:
 def _bubbles(table: _Table, ax: Any) -> None:
     """A circle's area is the size of its residual. Negative ones are hollow."""
     x, y = np.meshgrid(style.positions(ax.xaxis, table.times), np.arange(len(table.series)))
-    values, unit = (
-        np.clip(table.values, -6, 6),
-        min(70.0, 0.5 * (480 / max(table.values.shape)) ** 2),
-    )
+    values = np.clip(table.values, -6, 6)
+    unit = min(70.0, 0.5 * (480 / max(table.values.shape)) ** 2)
     looks: dict[int, Any] = {
         1: {"color": style.COLOURS[0], "alpha": 0.7, "linewidths": 0},
         -1: {"facecolors": "none", "edgecolors": style.COLOURS[1]},

@@ -36,12 +36,12 @@ def band(result: Estimates | Posterior, name: str, level: float, log: bool = Fal
 
 
 def scale_note(result: Estimates | Posterior, names: list[str], log: bool = False) -> str:
-    """The scales other than the natural one on which Wald intervals are drawn, in brackets."""
+    """The scales other than the natural one on which Wald intervals are drawn, as a clause."""
     if isinstance(result, Posterior):
         return ""
     codes = {int(x) for name in names for x in np.unique(details_of(result).scale_of(name))}
     words = [SCALES[code] for code in sorted({x or LOG * log for x in codes}) if code]
-    return f" ({listed(words)} scale)" if words else ""
+    return f"symmetric on the {listed(words)} scale" if words else ""
 
 
 def trajectory(
@@ -96,7 +96,7 @@ def trajectory(
     ax.set_ylabel(style.plain(f"{name}, {only}" if only else name))
     if note := scale_note(result, [name], log):
         ax.set_title(
-            f"{100 * level:g}% interval{note}", loc="left", fontsize="small", color=style.GREY
+            f"{100 * level:g}% interval, {note}", loc="left", fontsize="small", color=style.GREY
         )
     style.legend(ax)
     return ax
@@ -125,10 +125,8 @@ def retrospective(
     rows = _rows(name, (*labels[:axis], *labels[axis + 1 :], labels[axis]), at)
     if len(rows) > 1:
         raise ModelError(f"{name} has {len(rows)} rows.\nPass `at`, as one of: {'; '.join(rows)}.")
-    ax, index = (
-        trajectory(full, name, axis=axis, at=at, observed=False, log=log, ax=ax),
-        next(iter(rows.values())),
-    )
+    ax = trajectory(full, name, axis=axis, at=at, observed=False, log=log, ax=ax)
+    index = next(iter(rows.values()))
     ax.lines[-1].set(label="full", zorder=3)
     x = style.positions(ax.xaxis, labels[axis])
     for k, last in places.items():
@@ -148,7 +146,7 @@ def retrospective(
         f"Mohn's rho {np.asarray(rho)[index]:.3f}".replace("-", "−"), loc="right", fontsize="small"
     )
     ax.legend(
-        frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), title="Years"
+        frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), title="Peel"
     )
     return ax
 

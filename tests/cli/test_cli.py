@@ -160,14 +160,16 @@ YEARLY = """
 
     def nll(p, y):
         rl.report(level=np.exp(p.x))
-        total = rl.latent(p.x - p.mean, rl.dist.AR1(0.5)) + rl.observe("y", y, rl.dist.Poisson(log_mean=p.x))
+        total = rl.latent(p.x - p.mean, rl.dist.AR1(0.5))
+        total += rl.observe("y", y, rl.dist.Poisson(log_mean=p.x))
         return total + 0.5 * rl.observe("weighted", y, rl.dist.Normal(p.x, 9))
 
     def build(table):
         if len(table) == 4:
             raise ValueError("four years")
         labels = dict.fromkeys(["level", "y", "weighted"], table["year"])
-        return rl.Model(nll, {"mean": 0, "x": np.zeros(len(table))}, table["y"], random=["x"], labels=labels)
+        start = {"mean": 0, "x": np.zeros(len(table))}
+        return rl.Model(nll, start, table["y"], random=["x"], labels=labels)
 """
 
 

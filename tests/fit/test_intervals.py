@@ -9,11 +9,38 @@ from tests.examples import counts_model, quietly
 
 REACH = stats.norm.ppf(0.975) * np.array([-1, 1])
 REPORTS = {
-    "log": lambda a, b, c: [np.exp(a), np.exp(a) * 2 + a**2, np.sqrt(1 + a * a), 1 / np.exp(a), abs(b) ** 1.5, np.log1p(np.exp(a)), c * 3, np.maximum(a, 0), np.where(a > 0, np.exp(a), c)],
-    "logit": lambda a, b, c: [special.expit(a), 1 - special.ndtr(a), np.exp(-np.exp(a)), -np.expm1(-c), 1 / (1 + np.exp(a)), special.expit(a) ** 0.3],
+    "log": lambda a, b, c: [
+        np.exp(a),
+        np.exp(a) * 2 + a**2,
+        np.sqrt(1 + a * a),
+        1 / np.exp(a),
+        abs(b) ** 1.5,
+        np.log1p(np.exp(a)),
+        c * 3,
+        np.maximum(a, 0),
+        np.where(a > 0, np.exp(a), c),
+    ],
+    "logit": lambda a, b, c: [
+        special.expit(a),
+        1 - special.ndtr(a),
+        np.exp(-np.exp(a)),
+        -np.expm1(-c),
+        1 / (1 + np.exp(a)),
+        special.expit(a) ** 0.3,
+    ],
     "atanh": lambda a, b, c: [np.tanh(a), 2 * special.expit(a) - 1],
-    "": lambda a, b, c: [a, a * b, np.exp(a) - 1.5, np.log(c), np.log(a / b), -np.exp(a), a**3, 1 / a, np.where(a > 0, np.log(a), 0)],
-}  # fmt: skip
+    "": lambda a, b, c: [
+        a,
+        a * b,
+        np.exp(a) - 1.5,
+        np.log(c),
+        np.log(a / b),
+        -np.exp(a),
+        a**3,
+        1 / a,
+        np.where(a > 0, np.log(a), 0),
+    ],
+}
 
 
 def test_the_scale_of_a_report_is_read_from_its_arithmetic():

@@ -27,12 +27,10 @@ def build(y: Any) -> rl.Model:
 
 def kalman(y: Any, fit: rl.Fit) -> Any:
     """The standardised innovations."""
-    (process, noise), mean, variance, scores = (
-        np.exp(2 * fit.estimate["log_sd"]),
-        0.0,
-        FIRST_SD**2,
-        [],
-    )
+    (process, noise) = np.exp(2 * fit.estimate["log_sd"])
+    mean = 0.0
+    variance = FIRST_SD**2
+    scores = []
     for value in y:
         scores.append((value - mean) / (variance + noise) ** 0.5)
         gain = variance / (variance + noise)

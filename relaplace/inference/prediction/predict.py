@@ -93,10 +93,8 @@ def _from_fit(fit: Fit, function: Any, data: Any, labels: Any, corrected: bool) 
     model, flat = at_estimates(fit, "predict")
     predicted, parameters = definition_of(model, flat, function, data), model.parameters
     recorded = predicted.record(flat, Predicted(predicted.function))
-    shapes, roots = (
-        {x: ids.shape for x, ids in recorded.reports.items()},
-        end_to_end(recorded.reports.values()),
-    )
+    shapes = {x: ids.shape for x, ids in recorded.reports.items()}
+    roots = end_to_end(recorded.reports.values())
     scales = (
         model.scales
         if predicted is model.definition

@@ -85,10 +85,8 @@ def from_fit(
     import pandas as pd
 
     details = details_of(full)
-    names, bare = (
-        chosen_names(which, details.kinds),
-        dataclasses.replace(details, model=None, owner=None),
-    )
+    names = chosen_names(which, details.kinds)
+    bare = dataclasses.replace(details, model=None, owner=None)
     shared = build, dataclasses.replace(full, _details=bare)
     with Workers(shared, executor, progress, ("Refitting", peels, "peels")) as workers:
         outcomes = workers.map(_peel, list(range(1, peels + 1)))

@@ -49,13 +49,11 @@ def draw_states(marginal: Marginal, rng: np.random.Generator) -> Floats:
     steps, moves, spent = 4, 0, 0
     while moves < _MOVES and (spent := spent + steps) < _EFFORT:
         momentum, angle = rng.standard_normal(len(z)), rng.uniform(0.8, 1.2) * math.pi / 2 / steps
-        energy, trial, there, c, s = (
-            here[0] + momentum @ momentum / 2,
-            z,
-            here,
-            math.cos(angle),
-            math.sin(angle),
-        )
+        energy = here[0] + momentum @ momentum / 2
+        trial = z
+        there = here
+        c = math.cos(angle)
+        s = math.sin(angle)
         for _ in range(steps):
             momentum = momentum - angle / 2 * there[1]
             trial, momentum = c * trial + s * momentum, c * momentum - s * trial

@@ -29,8 +29,9 @@ from relaplace.support.types import Floats
 from relaplace.support.workers import Workers
 
 METHODS = ("generic", "gaussian", "one_draw")
-_TASKS = 8  # each begins from the fit's mode, so that none depends on another
-_LENGTHS = 25, 200  # the least and the most steps of one
+# Each task begins from the fit's mode, so that none depends on another. That takes a search of the
+# whole model, so the tasks of a long series grow as the root of its length.
+_TASKS, _SHORTEST = 8, 25
 
 
 def residuals(
@@ -146,7 +147,8 @@ def _by_steps(
 ) -> Floats:
     (model, flat), size = at_estimates(fit, "residuals"), len(sequence.values)
     whole = record_switched(model, flat, sequence, details_of(fit).marginal())
-    count = -(-(size - sequence.n_given) // min(max(size // _TASKS, _LENGTHS[0]), _LENGTHS[1]))
+    length = min(max(size / _TASKS, _SHORTEST), 4 * math.sqrt(size + 2000))
+    count = math.ceil((size - sequence.n_given) / length)
     cuts = np.linspace(sequence.n_given, size, count + 1).astype(int).tolist()
     work, threads = ("Predicting", count, "batches"), model.joint.suits_two_threads
     with Workers(

@@ -63,8 +63,6 @@ def with_planes(code: Code, values: Floats, slopes: dict[int, Floats]) -> Code:
         coefs.append(matrix[rows, columns])
         lefts.append(code.left[terms][columns])
     at, start = np.concatenate(places), np.append(0, np.cumsum(widths)).astype(code.start.dtype)
-    coef, left = (
-        np.insert(coef, at, np.concatenate(coefs)),
-        np.insert(left, at, np.concatenate(lefts)),
-    )
+    coef = np.insert(coef, at, np.concatenate(coefs))
+    left = np.insert(left, at, np.concatenate(lefts))
     return Code(op, start, coef, left, np.insert(right, at, ONE), code.strict)

@@ -105,10 +105,8 @@ def _of_node(trace: Arrays, ends: Floats, node: int, tables: Any) -> Range:
         for at in range(begin, end, 2):
             (a, b), (c, d) = _of_operand(trace, ends, at), _of_operand(trace, ends, at + 1)
             ac, ad, bc, bd = _times(a, c), _times(a, d), _times(b, c), _times(b, d)
-            least, is_square = (
-                min(min(ac, ad), min(bc, bd)),
-                trace.operands[at] == trace.operands[at + 1],
-            )
+            least = min(min(ac, ad), min(bc, bd))
+            is_square = trace.operands[at] == trace.operands[at + 1]
             low += max(least, 0.0) if is_square else least
             high += max(max(ac, ad), max(bc, bd))
         return low, high

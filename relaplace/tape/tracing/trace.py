@@ -96,7 +96,10 @@ class Trace:
             np.where(operands > 0, ids[operands.clip(0)], operands),
             np.append(constants, inputs),
         )
-        return other.rewritten(arrays, {int(ids[x]): call for x, call in self.calls.items()}), ids
+        other = other.rewritten(arrays, {int(ids[x]): call for x, call in self.calls.items()})
+        if self.gathering and (is_kept := ids[self.gathering[0]] > 0).any():
+            other.gathering = ids[self.gathering[0]][is_kept], self.gathering[1][is_kept]
+        return other, ids
 
     def constant(self, value: float) -> int:
         self._constants.append(value)

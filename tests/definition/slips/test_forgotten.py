@@ -3,6 +3,7 @@ import pytest
 
 import relaplace as rl
 from relaplace import dist
+from tests.examples import counts_model, quietly
 
 N = dist.Normal
 RNG, GROUP = np.random.default_rng(0), np.arange(48) % 8
@@ -64,3 +65,8 @@ def test_a_slip_is_a_problem_of_a_fit_that_still_converges():
         fit = rl.Model(nll, {"u": np.zeros(8)}).fit()
     assert fit.converged and [each.kind for each in fit.problems] == ["not_random"]
     assert not rl.Model(nll, {"u": np.zeros(8)}, frozen="u").fit().problems
+
+
+def test_the_slip_is_named_when_the_sd_is_frozen():
+    model = counts_model(frozen=["log_sd"]).replace(random=[])
+    assert [problem.kind for problem in quietly(model.fit).problems] == ["not_random"]

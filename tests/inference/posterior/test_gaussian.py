@@ -38,7 +38,9 @@ def test_reports_are_worked_out_at_each_draw_and_a_seed_repeats():
     [(0.5, "31% of the draws of a are out of range"), (-1, "no standard error for a")],
 )
 def test_a_bound_that_is_near_is_a_problem(y, message):
-    nll = lambda p, y: rl.observe("y", y, dist.Normal(p.a, 1))  # noqa: E731
+    def nll(p, y):
+        return rl.observe("y", y, dist.Normal(p.a, 1))
+
     fit = quietly(rl.Model(nll, {"a": 1}, y, bounds={"a": (0, None)}).fit)
     with pytest.warns(rl.ConvergenceWarning, match=message):
         (problem,) = rl.sample(fit, "gaussian", 20_000, seed=0).problems

@@ -67,7 +67,9 @@ def test_the_model_reports_on_new_data_and_a_function_gets_the_models_own():
 
 
 def test_what_the_data_do_not_determine_has_no_error():
-    nll = lambda p, y: rl.observe("y", y, dist.Normal(p.a + p.b, 1)) + p.c  # noqa: E731
+    def nll(p, y):
+        return rl.observe("y", y, dist.Normal(p.a + p.b, 1)) + p.c
+
     fit = quietly(rl.Model(nll, {"a": 0, "b": 0, "c": 1}, np.ones(4), bounds={"c": (0, 2)}).fit)
     found = rl.predict(fit, lambda p, _: {"x": np.array([p.a + p.b, p.a - p.b, p.c])})
     np.testing.assert_allclose(found.se["x"], [0.5, np.nan, np.nan], 1e-6)
@@ -84,7 +86,10 @@ def test_rows_outside_the_factors_pattern_equal_a_dense_inverse(widens, monkeypa
         lambda *x: widened.append(original(*x)) or (widened[0] if widens else None),
     )
     weights = np.vstack([np.eye(n) - np.eye(n)[0], np.random.default_rng(0).random((20, n))])
-    nll = lambda p, y: rl.latent(p.x, dist.AR1(0.999)) + rl.observe("y", y, dist.Normal(p.x, 9))  # noqa: E731
+
+    def nll(p, y):
+        return rl.latent(p.x, dist.AR1(0.999)) + rl.observe("y", y, dist.Normal(p.x, 9))
+
     fit = rl.Model(nll, {"x": np.zeros(n)}, np.ones(n), random=["x"]).fit()
     found = rl.predict(fit, lambda p, _: {"y": weights @ p.x}).se["y"]
     covariance = np.linalg.inv(fit.joint_precision().toarray())
@@ -122,7 +127,10 @@ def test_an_external_function_of_the_states_may_be_reported_and_predicted():
         np.testing.assert_allclose(
             found.covariance_of("solved"), found.covariance_of("direct"), 1e-9
         )
-    smooth = lambda p, _: {"solved": root(np.exp(p.u[:3]))[1], "direct": np.exp(p.u[:3] / 2).sum()}  # noqa: E731
+
+    def smooth(p, _):
+        return {"solved": root(np.exp(p.u[:3]))[1], "direct": np.exp(p.u[:3] / 2).sum()}
+
     corrected = rl.predict(fit, smooth, bias_correct=True)
     assert corrected.estimate["solved"] == pytest.approx(corrected.estimate["direct"], 1e-6)
     assert corrected.se["solved"] == pytest.approx(corrected.se["direct"], 0.03)
@@ -137,7 +145,10 @@ def test_a_corrected_mean_and_its_error_are_near_those_of_the_exact_posterior():
         {"intercept": 0.8, "slope": 0.4, "log_sd": -0.7},
         frozen=["intercept", "slope", "log_sd"],
     )
-    function = lambda p, _: {"each": np.exp(p.u), "log_total": np.log(np.exp(p.u).sum())}  # noqa: E731
+
+    def function(p, _):
+        return {"each": np.exp(p.u), "log_total": np.log(np.exp(p.u).sum())}
+
     found, u = rl.predict(model.fit(), function, bias_correct=True), np.linspace(-3, 3, 2001)
     logs = dist.Poisson(log_mean=0.8 + 0.4 * data["x"][:, None] + u).logpdf(data["y"][:, None])
     weights = special.softmax(
@@ -167,7 +178,10 @@ def test_the_error_of_a_corrected_mean_follows_the_variance_that_it_depends_on()
 def test_the_log_of_a_long_sum_is_corrected_without_a_dense_hessian(monkeypatch):
     monkeypatch.setenv("RELAPLACE_MEMORY_GB", "0.05")
     n = 5000
-    nll = lambda p, _: rl.latent(p.u, dist.AR1(0.9, 0.3))  # noqa: E731
+
+    def nll(p, _):
+        return rl.latent(p.u, dist.AR1(0.9, 0.3))
+
     fit = rl.Model(nll, {"u": np.ones(n)}, random=["u"]).fit()
     found = rl.predict(fit, lambda p, _: {"x": np.log(np.exp(p.u).mean())}, bias_correct=True)
     lags = np.arange(1, n)
@@ -205,7 +219,8 @@ def test_a_value_that_is_not_finite_is_traced_to_its_line():
 
 def test_a_pickled_prediction_keeps_its_table():
     found = rl.predict(counts_model().fit(), rates, NEW)
-    assert repr(copy := pickle.loads(pickle.dumps(found))) == repr(found)
+    copy = pickle.loads(pickle.dumps(found))
+    assert repr(copy) == repr(found)
     with pytest.raises(rl.ModelError, match=r"call rl\.predict again"):
         copy.covariance_of("rate")
 

@@ -113,10 +113,12 @@ def test_a_mistake_is_named():
         rl.retrospective(build(0), which="total")
     with pytest.raises(rl.ModelError, match="nothing named 'ssb'"):
         rl.retrospective(build, which="ssb")
-    silent = lambda p, y: (
-        rl.latent(p.x, dist.Normal(p.mean, np.exp(p.log_sd)))
-        + rl.observe("y", y, dist.Normal(p.x, 0.1))
-    )  # noqa: E731
+
+    def silent(p, y):
+        return rl.latent(p.x, dist.Normal(p.mean, np.exp(p.log_sd))) + rl.observe(
+            "y", y, dist.Normal(p.x, 0.1)
+        )
+
     with pytest.raises(rl.ModelError, match="peel 1 has no total"):
         quietly(
             rl.retrospective,

@@ -35,18 +35,18 @@ PRIORS = {
     "field": lambda x: rl.latent(x, dist.GMRF(PRECISION)),
     "bare": lambda x: -dist.AR1(0.8).logpdf(x),
     "weighted": lambda x: 2 * rl.latent(x, dist.AR1(0.8, 2**0.5)),
-    "steps": lambda x: rl.latent(x[0], dist.Normal(0, 1)) + rl.latent(x[1:] - 0.8 * x[:-1], dist.Normal(0, 0.6)),
-}  # fmt: skip
+    "steps": lambda x: (
+        rl.latent(x[0], dist.Normal(0, 1)) + rl.latent(x[1:] - 0.8 * x[:-1], dist.Normal(0, 0.6))
+    ),
+}
 
 
 @pytest.mark.parametrize("prior", PRIORS)
 def test_series_are_interleaved_by_time_and_conditioned_on_what_is_given(prior):
     rng = np.random.default_rng(0)
-    y, times, given = (
-        rng.normal(size=(3, 12)),
-        rng.integers(9, size=(2, 12)),
-        rng.random((2, 12)) < 0.2,
-    )
+    y = rng.normal(size=(3, 12))
+    times = rng.integers(9, size=(2, 12))
+    given = rng.random((2, 12)) < 0.2
     y[0, 4] = np.nan
 
     def nll(p, y):
@@ -86,7 +86,10 @@ def test_vectors_with_gaps_are_taken_in_any_order(family, shuffled):
 
 def test_dates_are_times_and_a_vector_goes_along_its_axis():
     y = np.random.default_rng(2).normal(size=(6, 2))
-    nll = lambda p, y: PRIORS["bare"](p.x) + rl.observe("y", y, dist.Normal(p.x[:, None], 1))  # noqa: E731
+
+    def nll(p, y):
+        return PRIORS["bare"](p.x) + rl.observe("y", y, dist.Normal(p.x[:, None], 1))
+
     fit = rl.Model(nll, {"x": np.zeros(6)}, y, random=["x"]).fit()
     expected = whitened(
         y,

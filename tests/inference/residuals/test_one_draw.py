@@ -38,7 +38,10 @@ def test_a_random_effect_is_whitened_by_its_own_density(name):
     y = own.sample(rng, 80 if name in ("vectors", "field") else (80, 30)) + rng.normal(
         0, 0.7, (80, 30)
     )
-    nll = lambda p, y: rl.latent(p.u, own) + rl.observe("y", y, dist.Normal(p.u, 0.7))  # noqa: E731
+
+    def nll(p, y):
+        return rl.latent(p.u, own) + rl.observe("y", y, dist.Normal(p.u, 0.7))
+
     fit = rl.Model(nll, {"u": 0 * y}, y, random=["u"]).fit()
     for z in rl.residuals(fit, ["u", "y"], 0, method="one_draw").values():
         assert stats.kstest(z.ravel(), "norm").pvalue > 0.01
@@ -47,9 +50,12 @@ def test_a_random_effect_is_whitened_by_its_own_density(name):
 
 def test_a_jump_in_the_process_shows_in_its_own_year():
     y = np.cumsum(np.random.default_rng(0).normal(0, 0.2, 40)) + 3 * (np.arange(40) >= 25)
-    nll = lambda p, y: (
-        rl.latent(np.diff(p.x), dist.Normal(0, 0.2)) + rl.observe("y", y, dist.Normal(p.x, 0.01))
-    )  # noqa: E731
+
+    def nll(p, y):
+        return rl.latent(np.diff(p.x), dist.Normal(0, 0.2)) + rl.observe(
+            "y", y, dist.Normal(p.x, 0.01)
+        )
+
     found = rl.residuals(
         rl.Model(nll, {"x": 0 * y}, y, random=["x"]).fit(), "x", 0, method="one_draw"
     )
@@ -81,6 +87,8 @@ class Pair(dist.Distribution):
     ],
 )
 def test_a_random_effect_needs_a_density(process, message):
-    nll = lambda p, _: process(p.u) + rl.observe("y", np.ones(2), dist.Normal(p.u, 1))  # noqa: E731
+    def nll(p, _):
+        return process(p.u) + rl.observe("y", np.ones(2), dist.Normal(p.u, 1))
+
     with pytest.raises(rl.ModelError, match=message):
         rl.residuals(rl.Model(nll, {"u": [0, 0]}, random=["u"]).fit(), "u", method="one_draw")

@@ -3,6 +3,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import loky
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -107,7 +108,9 @@ def test_a_trend_with_no_prior_loses_two_residuals_and_no_more():
     y = rng.lognormal(0.01 * t, 0.1)
 
     def found(family):
-        nll = lambda p, y: rl.observe("y", y, family(p.b[0] + p.b[1] * t))  # noqa: E731
+        def nll(p, y):
+            return rl.observe("y", y, family(p.b[0] + p.b[1] * t))
+
         return rl.residuals(
             rl.Model(nll, {"b": [0, 0]}, y, random=["b"]).fit(), "y", method="gaussian"
         )
@@ -209,7 +212,10 @@ def test_states_that_matter_only_together_are_not_held(monkeypatch):
 def test_only_a_state_whose_density_integrates_to_a_constant_waits(process, expected, monkeypatch):
     found = []
     monkeypatch.setattr(switched, "needs", lambda *x: found.append(barren.needs(*x)) or found[0])
-    nll = lambda p, y: process(p.x) + rl.observe("y", y, dist.Normal(np.sinh(p.x), 0.3))  # noqa: E731
+
+    def nll(p, y):
+        return process(p.x) + rl.observe("y", y, dist.Normal(np.sinh(p.x), 0.3))
+
     rl.residuals(
         rl.Model(nll, {"x": np.zeros(4)}, np.arange(4) / 9, random=["x"]).fit(),
         "y",
@@ -234,7 +240,37 @@ def test_counts_that_are_out_of_reach_take_what_is_left_of_the_total():
 
     def shares(reach):
         hints = predictive_cdf.Hints(np.array([15.0, 25.0]), False, np.nan, False, 0.0)
-        cost = lambda y: -exact.logpmf(y) if y < reach else np.nan  # noqa: E731
+
+        def cost(y):
+            return -exact.logpmf(y) if y < reach else np.nan
+
         return predictive_cdf.shares(cost, 20.0, Support(0, np.inf, True, True), hints)
 
     np.testing.assert_allclose(shares(400), [exact.cdf(19), exact.pmf(20), exact.sf(20)], atol=1e-3)
+
+
+def test_coefficients_of_raw_years_under_reml_have_the_residuals_of_centred_ones():
+    rng, years = np.random.default_rng(0), np.arange(1960.0, 2020)
+    y = rng.gamma(20, np.exp(0.02 * (years - 1990) + dist.AR1(0.5, 0.3).sample(rng, 60)) / 20)
+
+    def found(t):
+        def nll(p, y):
+            mean = np.exp(p.b[0] + p.b[1] * t + p.b[2] * t**2 + p.u)
+            return rl.latent(p.u, dist.AR1(0.5, 0.3)) + rl.observe(
+                "y", y, dist.Gamma(20, rate=20 / mean)
+            )
+
+        fit = rl.Model(nll, {"b": np.zeros(3), "u": 0 * y}, y, random=["b", "u"]).fit()
+        return rl.residuals(fit, "y", method="gaussian")
+
+    raw, centred = found(years), found((years - 1990) / 30)
+    assert np.isnan(raw).tolist() == [True] * 3 + [False] * 57
+    np.testing.assert_allclose(raw, centred, atol=5e-3)
+
+
+def test_steps_run_in_other_processes():
+    fit = counts_model(grouped_counts(20, 3)).fit()
+    with loky.ProcessPoolExecutor(1) as executor:
+        np.testing.assert_array_equal(
+            rl.residuals(fit, "y", 0, executor=executor), rl.residuals(fit, "y", 0)
+        )

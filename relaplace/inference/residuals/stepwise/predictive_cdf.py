@@ -107,10 +107,8 @@ class _Curve:
         t, values = np.array(sorted(self.known.items())).T
         if len(t) < 6:
             return False
-        weights, powers = (
-            np.exp(-np.minimum((values - values.min()) / 2, 3.0)),
-            np.vander((t - t.mean()) / np.ptp(t), 4),
-        )
+        weights = np.exp(-np.minimum((values - values.min()) / 2, 3.0))
+        powers = np.vander((t - t.mean()) / np.ptp(t), 4)
         fitted = np.linalg.lstsq(weights[:, None] * powers, weights * values)[0]
         return bool(abs(weights * (powers @ fitted - values)).max() < self._accuracy / 5)
 
@@ -155,11 +153,9 @@ def shares(cost: Cost, y: float, support: Support, hints: Hints) -> Shares:
         curve.known[first], step = curve.at(first), 2 * float(np.std(free)) or 0.5
         step = 1.75 * sd if sd > step / 2 and not visit else step
         curve.known |= {t: curve.at(t) for t in map(curve.snapped, free if visit else ())}
-        low, high, cut = (
-            min(curve.known),
-            max(curve.known),
-            curve.known[first] + _TAIL - 4 * is_vague,
-        )
+        low = min(curve.known)
+        high = max(curve.known)
+        cut = curve.known[first] + _TAIL - 4 * is_vague
         if not math.isfinite(first + sum(curve.known.values())):
             return UNKNOWN
         has_top = curve.spread(high, step, cut)

@@ -9,6 +9,7 @@ import numpy as np
 
 from relaplace import dist
 from relaplace.definition.compiled import Compiled
+from relaplace.definition.function import Recorded
 from relaplace.dist.custom import plain
 from relaplace.dist.family import Univariate
 from relaplace.inference.residuals.barren import Draws, needs
@@ -37,6 +38,15 @@ class Switched(NamedTuple):
     stiffness: float
 
 
+class _Call(NamedTuple):
+    """One of `rl.latent` whose draws have switches. The fields are as in `Draws`."""
+
+    values: Any
+    densities: Any
+    given: Any
+    is_normal: bool
+
+
 class _Switched(AtEstimates):
     """`extra` is each observation, its switch, a ridge on each state, and each draw's switch.
 
@@ -50,13 +60,11 @@ class _Switched(AtEstimates):
         self._mode, self._n = flat[model.parameters.n_fixed :], len(sequence.values)
         room = sum(term.values.size for term in model.definition.plain(flat)[1].latent)
         parts = sequence.values, np.ones(self._n), 0 * self._mode, np.ones(room), np.zeros(room)
-        self.extra, self._switches, self._shifts = (
-            np.concatenate(parts),
-            2 * self._n + len(self._mode),
-            0,
-        )
+        self.extra = np.concatenate(parts)
+        self._switches = 2 * self._n + len(self._mode)
+        self._shifts = 0
         self.densities: dict[Key, Any] = {}
-        self.draws: list[tuple[Any, Any, Any, bool]] = []  # as the fields of `Draws`
+        self.calls: list[_Call] = []
         self.gaps: list[Any] = []
 
     def observation(self, key: Key, values: Floats, distribution: Any) -> Any:
@@ -80,7 +88,7 @@ class _Switched(AtEstimates):
             self.gaps.append(values - own.mean)
             shifts = self.extra[::-1][self._shifts :][: values.size].reshape(values.shape)
             densities, self._shifts = own.logpdf(values - shifts), self._shifts + values.size
-        self.draws.append((values, densities, given, is_normal))
+        self.calls.append(_Call(values, densities, given, is_normal))
         self._switches += count
         return self._cost(np.ravel(densities), self._switches - count, count)
 
@@ -88,7 +96,7 @@ class _Switched(AtEstimates):
         return -np.where(self.extra[first : first + count] > 0, densities, 0.0).sum()
 
     def objective(self, result: Any, flat: Any) -> Any:
-        self.result = result
+        self.result = result  # which reads no state that the model does not
         ridge, m = self.extra[2 * self._n :], len(self._mode)
         return result + 0.5 * (ridge[:m] * (flat[-m:] - self._mode) ** 2).sum()
 
@@ -99,45 +107,48 @@ def record_switched(
     first, order = model.parameters.n_fixed, sequence.order
     recorded = model.definition.record(flat, said := _Switched(model, flat, sequence))
     trace, mode, n, m = recorded.trace, flat[first:], len(order), len(flat) - first
-    values, densities, given = (recorded.ids(x[k] for x in said.draws) for k in range(3))
-    counts = np.array([np.size(x[1]) for x in said.draws], np.int64)
-    sizes = np.repeat(np.array([x[0].size for x in said.draws], np.int64) // counts, counts)
-    of, is_normal = (
-        np.repeat(np.arange(len(sizes)), sizes),
-        np.repeat(np.array([x[3] for x in said.draws], bool), counts),
-    )
-    seen = recorded.ids(said.densities[x] for x in sequence.parts if x in said.densities)[order]
-    found, states = needs(
-        trace,
-        int(recorded.ids([said.result])[0]),
-        seen,
-        Draws(values, of, densities, given, is_normal),
-    )
-    found.states[model.joint.unused] = np.inf
+    draws, gaps = _draws(recorded, said.calls), recorded.ids(said.gaps)
+    seen = recorded.ids(said.densities[x] for x in sequence.parts if x in said.densities)
+    needed, states = needs(trace, int(recorded.ids([said.result])[0]), seen[order], draws)
+    needed.states[model.joint.unused] = np.inf
 
-    variances, gaps = fitted.factor.inverse_diagonal(), recorded.ids(said.gaps)
-    ridge = np.where(np.isin(np.arange(m), states) | (found.states == np.inf), 0.0, 1 / variances)
-    switches = Switches(sequence.values[order], np.arange(n), found, ridge, len(gaps))
-    ridges, draws = np.split(first + 2 * n + np.arange(m + len(densities)), [m])
-    places = [
-        first + order,
-        first + n + order,
-        ridges,
-        draws,
-        trace.n_fixed - 1 - np.arange(len(gaps)),
-    ]
-    own = (part.distribution.logpdf(part.values) for part in sequence.parts.values())
-    pairs = zip(
-        _supports(model, flat, sequence),
-        np.concatenate([*own], axis=None)[sequence.present],
-        strict=True,
-    )
-    each = [Observation(support, typical, x) for (support, typical), x in pairs]
-    stiffness = float(np.max(fitted.inner.diagonal * variances[model.joint.used], initial=1.0))
-    of_states = states[is_normal[of]], mode, np.sqrt(variances), stiffness
+    variances = fitted.factor.inverse_diagonal()
+    has_prior = np.isin(np.arange(m), states) | (needed.states == np.inf)
+    ridge = np.where(has_prior, 0.0, 1 / variances)
+    ridges, switches = np.split(first + 2 * n + np.arange(m + len(draws.densities)), [m])
+    shifts = trace.n_fixed - 1 - np.arange(len(gaps))
+    observations = _observations(model, flat, sequence)
     return Switched(
-        trace, recorded.objective, places, switches, [each[k] for k in order], gaps, *of_states
+        trace=trace,
+        objective=recorded.objective,
+        places=[first + order, first + n + order, ridges, switches, shifts],
+        switches=Switches(sequence.values[order], np.arange(n), needed, ridge, len(gaps)),
+        observations=[observations[k] for k in order],
+        gaps=gaps,
+        shifted=states[draws.is_normal[draws.of]],
+        mode=mode,
+        sd=np.sqrt(variances),
+        stiffness=float(np.max(fitted.inner.diagonal * variances[model.joint.used], initial=1.0)),
     )
+
+
+def _draws(recorded: Recorded, calls: list[_Call]) -> Draws:
+    counts = np.array([np.size(call.densities) for call in calls], np.int64)
+    sizes = np.repeat(np.array([call.values.size for call in calls], np.int64) // counts, counts)
+    return Draws(
+        values=recorded.ids(call.values for call in calls),
+        of=np.repeat(np.arange(len(sizes)), sizes),
+        densities=recorded.ids(call.densities for call in calls),
+        given=recorded.ids(call.given for call in calls),
+        is_normal=np.repeat(np.array([call.is_normal for call in calls], bool), counts),
+    )
+
+
+def _observations(model: Compiled, flat: Floats, sequence: Sequence) -> list[Observation]:
+    parts = [part.distribution.logpdf(part.values) for part in sequence.parts.values()]
+    log_densities = np.concatenate(parts, axis=None)[sequence.present]
+    pairs = zip(_supports(model, flat, sequence), log_densities, strict=True)
+    return [Observation(support, typical, x) for (support, typical), x in pairs]
 
 
 def _at(distribution: Univariate, shape: tuple[int, ...], index: Any) -> Univariate:
@@ -153,14 +164,10 @@ def _supports(model: Compiled, flat: Floats, sequence: Sequence) -> Iterator[Any
         if distribution.is_custom:
             yield from supports(values, distribution, part_of(name, others[name][call], ranks)[1])
         else:
-            present, kind = (
-                ~np.isnan(values),
-                (distribution.discrete, distribution.has_atom_at_zero),
-            )
+            present = ~np.isnan(values)
+            kind = (distribution.discrete, distribution.has_atom_at_zero)
             low, high = (np.broadcast_to(x, values.shape)[present] for x in distribution.ends())
             indices = itertools.compress(np.ndindex(values.shape), present.ravel())
             for a, b, index in zip(low.tolist(), high.tolist(), indices, strict=True):
-                yield (
-                    Support(a, b, *kind),
-                    functools.partial(_at, distribution, values.shape, index),
-                )
+                own = functools.partial(_at, distribution, values.shape, index)
+                yield Support(a, b, *kind), own

@@ -1,8 +1,8 @@
 """A small program for each stretch of observations.
 
 States that are not yet needed are left out. So are those of the distant past, or of other groups,
-which the stretch does not move: they are held where they were. The time is then linear in the
-length of a series. That is checked at the two ends of each stretch, against the whole model.
+which the stretch does not move: they are held where they were. That is checked against the whole
+model, at the two ends of each stretch. The time is then nearly linear in the length of a series.
 """
 
 import functools
@@ -42,12 +42,11 @@ class Windows:
     def over(self, steps: range) -> tuple[Series, Mode]:
         """With a mode to begin from. Its value is NaN unless it is that of the step before."""
         model, needed = self._model, self._model.switches.needs.states
-        old, new, mode = needed < steps.start, needed < steps.stop, model.mode
+        old, new, mode = needed < max(steps.start, 1), needed < steps.stop, model.mode
         if len(steps) == len(model.observations):
             return self._whole, Mode(math.nan, math.nan, mode)
-        if old.sum() > _FEW + 2 * (new & ~old).sum() and (
-            found := self._without_the_past(steps, old, new)
-        ):
+        is_long = old.sum() > _FEW + 2 * (new & ~old).sum()
+        if is_long and (found := self._without_the_past(steps, old, new)):
             return found
         series = self._restricted(steps, new, mode)
         return series, Mode(math.nan, math.nan, series.joint.start)
@@ -55,7 +54,7 @@ class Windows:
     def _without_the_past(self, steps: range, old: Bools, new: Bools) -> tuple[Series, Mode] | None:
         modes, ends, variances = Modes(self._whole), [], []
         for kept in (steps.start, steps.stop):
-            inputs = self._whole.switches.inputs(kept - 1, kept)
+            inputs = self._whole.switches.inputs(max(kept - 1, 0), kept)
             ends.append(modes.find(inputs, self._model.mode, TIGHT, far=True))
             if ends[-1].u is None or not modes.is_proper():
                 return None  # as while some state has neither a prior nor data
@@ -66,12 +65,12 @@ class Windows:
             series = self._restricted(steps, free, ends[0].u)
             own, switches = Modes(series), series.switches
             first, last = (
-                own.find(switches.inputs(kept - 1, kept), end.u[free], TIGHT, far=False)
+                own.find(switches.inputs(max(kept - 1, 0), kept), end.u[free], TIGHT, far=False)
                 for kept, end in zip((steps.start, steps.stop), ends, strict=True)
             )
             gaps = np.subtract(last[:2], first[:2]) - np.subtract(ends[1][:2], ends[0][:2])
             if abs(gaps).max() < _AGREEMENT:
-                return series, first
+                return series, first if steps.start else first._replace(value=math.nan)
         return None
 
     def _restricted(self, steps: range, free: Bools, u: Floats) -> Series:
@@ -83,18 +82,10 @@ class Windows:
         inputs = np.append(np.zeros(model.trace.n_fixed), u)
         inputs[np.concatenate(model.places)] = own.inputs(steps.stop - 1, steps.stop)
         fixed = np.concatenate([x[part] for x, part in zip(model.places, chosen, strict=True)])
-        trace, ids = model.trace.restricted(
-            inputs, fixed, model.trace.n_fixed + np.flatnonzero(free)
-        )
-        if model.trace.gathering:
-            replaced, idle = ids[model.trace.gathering[0]], model.trace.gathering[1]
-            trace.gathering = (
-                (replaced[replaced > 0], idle[replaced > 0]) if (replaced > 0).any() else None
-            )
-        program, gaps = (
-            compile_program(trace, ids[[model.objective]], hessian=True),
-            model.gaps[shifted],
-        )
+        random = model.trace.n_fixed + np.flatnonzero(free)
+        trace, ids = model.trace.restricted(inputs, fixed, random)
+        program = compile_program(trace, ids[[model.objective]], hessian=True)
+        gaps = model.gaps[shifted]
         needs = Needs(own.needs.states[free], *(x[switched] for x in own.needs[1:]))
         switches = Switches(
             own.values[inside], own.steps[inside], needs, own.ridge[free], len(gaps)
