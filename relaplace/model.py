@@ -74,7 +74,7 @@ class Model:
         backend: str,
         hidden: dict[str, Bools],
     ) -> "Model":
-        _check_signature(nll)
+        check_signature(nll)
         layout = Parameters(parameters, random, bounds, frozen, tied)
         with cholmod.using(backend), single_threaded_blas():
             return self._adopt(build(Definition(nll, data, layout, hidden=hidden), labels), backend)
@@ -223,9 +223,14 @@ def _blank() -> Model:
 Details.make_owner = lambda compiled: _blank()._adopt(compiled)  # noqa: SLF001
 
 
-def _check_signature(nll: Any) -> None:
+def check_signature(function: Any, role: str = "the model") -> None:
     try:
-        inspect.signature(nll).bind(None, None)
+        inspect.signature(function).bind(None, None)
     except TypeError:
-        what = "the model must be a function of two arguments."
-        raise mistake(what, "Write def nll(p, data).") from None
+        what, name = (
+            f"{role} must be a function of two arguments.",
+            getattr(function, "__name__", ""),
+        )
+        raise mistake(
+            what, f"Write def {name if name.isidentifier() else 'nll'}(p, data)."
+        ) from None

@@ -39,7 +39,7 @@ def beside_tmb() -> Table:
     below, at, _ = predictive_shares(fit, ["y"])["y"].T
     errors = rl.predict(fit, bias_correct=True).summary()["se"] / peer["corrected_se"]
     for title, ours, theirs, allowed in (
-        ("ratio of corrected errors", errors, np.ones(len(errors)), 0.03),
+        ("ratio of corrected errors", errors, np.ones(len(errors)), 0.012),
         ("bias correction", np.hstack([*rl.bias_correct(fit).values()]), peer["corrected"], 1e-4),
         ("cdf below a count", below, peer["below"], 1e-3),
         ("cdf at a count", below + at, peer["up_to"], 1e-3),

@@ -16,6 +16,7 @@ from relaplace.definition.labels import as_times, calendar_axis, row_names
 from relaplace.definition.statements import joined
 from relaplace.fit.details import details_of
 from relaplace.inference.refits.retrospective import Retrospective, from_fit
+from relaplace.model import compiled_of
 from relaplace.support.errors import warn
 
 Outputs = Iterator[tuple[str, Any]]  # tables, and functions that draw
@@ -102,7 +103,8 @@ def retrospective(
     import pandas as pd
 
     build = functools.partial(_peeled, source.builder(options), table, years_of(table, peels))
-    found = from_fit(fit, build, peels, source.get("RETROSPECTIVE"))
+    spare = _years_without_data(fit, build)
+    found = from_fit(fit, lambda k: build(spare + k), peels, source.get("RETROSPECTIVE"))
     rows: dict[str, float] = {}
     for name, (axis, _) in found.ends.items():
         others = tuple(x for k, x in enumerate(details_of(fit).axes[name]) if k != axis)
@@ -113,6 +115,15 @@ def retrospective(
             yield f"retrospective_{name}", functools.partial(_panels, found, name, ats)
     yield "mohn_rho", pd.DataFrame({"Mohn's rho": rows})
     yield "peels", found.table
+
+
+def _years_without_data(fit: rl.Fit, build: Callable[[int], rl.Model]) -> int:
+    """Those at the end of the table, such as a forecast's. They are no peels."""
+    data, count = compiled_of(fit.model).subject.data, 0
+    with contextlib.suppress(Exception):  # The peel that cannot be built says why.
+        while data and compiled_of(build(count + 1)).subject.data == data:
+            count += 1
+    return count
 
 
 def _peeled(build: Callable[[Any], rl.Model], table: Any, years: Any, k: int) -> rl.Model:

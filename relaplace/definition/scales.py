@@ -13,6 +13,7 @@ from relaplace.tape.tracing.ranges import ranges
 
 SCALES = ("", "log", "logit", "atanh")  # a saved fit holds their places here
 NATURAL, LOG, LOGIT, ATANH = range(4)
+RANGES = np.array([(-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0), (-1.0, 1.0)])
 
 Scales = Mapping[str, Bytes]  # of each element, for the names that have any but the natural one
 
@@ -44,10 +45,11 @@ def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None =
 
 
 def bounds_of(parameters: Parameters, scales: Scales) -> Floats:
-    """The two bounds of each free value. One that is known to be positive has a bound at zero."""
-    bounds = np.full((parameters.size, 2), [-np.inf, np.inf])
+    """The two bounds of each free value, drawn in to the range of its scale."""
+    bounds = np.full((parameters.size, 2), RANGES[NATURAL])
     bounds[: parameters.n_fixed] = np.column_stack([parameters.lower, parameters.upper])
     for name in scales.keys() & parameters.slots.keys():
-        positive = parameters.slots[name][scales[name] == LOG]
-        bounds[positive, 0] = bounds[positive, 0].clip(0)
+        slots, free = parameters.slots[name], parameters.slots[name] != FROZEN
+        low, high = np.hsplit(RANGES[scales[name][free]], 2)
+        bounds[slots[free]] = bounds[slots[free]].clip(low, high)
     return bounds

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.definition.scales import ATANH, LOG, LOGIT, NATURAL, SCALES
+from relaplace.definition.scales import ATANH, LOG, LOGIT, NATURAL, RANGES, SCALES
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Bools, Floats
-
-_RANGES = np.array([(-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0), (-1.0, 1.0)])  # of each scale
 
 
 def normal_quantile(level: float) -> float:
@@ -22,15 +20,15 @@ def normal_quantile(level: float) -> float:
 
 def is_outside(estimate: Any, se: Any, scale: Any) -> Bools:
     """Where an estimate has an error, and is not within the range of its scale."""
-    return (se > 0) & ((estimate <= _RANGES[scale, 0]) | (estimate >= _RANGES[scale, 1]))
+    return (se > 0) & ((estimate <= RANGES[scale, 0]) | (estimate >= RANGES[scale, 1]))
 
 
 @np.errstate(all="ignore")
 def limits(estimate: Any, se: Any, scale: Any, level: float) -> Floats:
     """The lower and upper ends, along a first axis. The error on a scale is by the delta method."""
     x, moves = np.asarray(estimate), np.multiply.outer([-1, 1], normal_quantile(level) * se)
+    ends = np.clip(x + moves, np.minimum(RANGES[scale, 0], x), np.maximum(RANGES[scale, 1], x))
     scale = np.where((se > 0) & ~is_outside(x, se, scale), scale, NATURAL)
-    ends = x + moves
     if (scale == LOG).any():
         ends = np.where(scale == LOG, x * np.exp(moves / x), ends)
     if (scale > LOG).any():

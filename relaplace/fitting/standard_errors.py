@@ -38,6 +38,7 @@ class Correction(NamedTuple):
     in_random: sparse.csr_array  # the mean of φ_u
     carried: Floats  # what is added to G D, transposed
     drawn: Floats  # the variance over draws, for those that were averaged so, and otherwise NaN
+    rivals: Floats  # the mean over draws, where that is far from the value, and otherwise NaN
 
 
 class Linearised:

@@ -204,3 +204,12 @@ def test_a_check_that_cannot_be_made_is_refused_before_the_fit(
     (tmp_path / "data.csv").write_text(data)
     status, _, errors = run(f"fit model.py --data data.csv {options}")
     assert status == 2 and message in errors
+
+
+def test_rows_for_a_forecast_are_not_peels(run, tmp_path):
+    rows = "year,y\n" + "".join(f"{2000 + k},{k % 4}\n" for k in range(9))
+    for name, text in (("whole", rows), ("ahead", f"{rows}2009,\n2010,\n")):
+        (tmp_path / "data.csv").write_text(text)
+        run(f"fit model.py --data data.csv --retro 2 --residuals none --out {name}", YEARLY)
+    tables = (pd.read_csv(f"{name}/peels.csv") for name in ("whole", "ahead"))
+    pd.testing.assert_frame_equal(*tables, atol=1e-5)

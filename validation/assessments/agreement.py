@@ -63,7 +63,7 @@ def tables() -> Iterator[Table]:
         ours = residuals(module, data, fit, "gaussian")
         rows = [
             Row("objective", fit.nll, theirs["nll"], 1e-6),
-            _worst("residual", ours, theirs["residuals"], 3e-3),
+            _worst("residual", ours, theirs["residuals"], 5e-4),
         ]
         yield Table(f"The {name} model: oneStepGaussianOffMode", "TMB", rows)
     fit = local_level.build(y := local_level.simulate()).fit()

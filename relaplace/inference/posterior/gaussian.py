@@ -40,11 +40,11 @@ def gaussian_posterior(fit: Fit, draws: int, streams: list[Any]) -> Posterior:
         for row in chain if len(solution.values) > size else ():
             row[size:] = replay.at(row[:size]).outputs()
     stats = Named({"lp": log_density, "diverging": np.zeros(log_density.shape, np.bool_)})
-    problems = _doubts(model, solution.errors[:size], values[..., :n].reshape(log_density.size, n))
+    problems = _doubts(model, solution.errors[:size], values[..., :size])
     return Posterior("gaussian", fit.converged, Named(model.by_name(values)), stats, problems, fit)
 
 
-def _doubts(model: Compiled, errors: Floats, theta: Floats) -> tuple[Problem, ...]:
+def _doubts(model: Compiled, errors: Floats, values: Floats) -> tuple[Problem, ...]:
     parameters, problems = model.parameters, []
     if held := list(map(model.slot_name, np.flatnonzero(np.isnan(errors))[:100].tolist())):
         sentence = (
@@ -52,8 +52,8 @@ def _doubts(model: Compiled, errors: Floats, theta: Floats) -> tuple[Problem, ..
             "of the uncertainty. The fit's problems say why."
         )
         problems.append(Problem(sentence, "approximation", held))
-    lower, upper = bounds_of(parameters, model.scales)[: parameters.n_fixed].T
-    stray = ((theta < lower) | (theta > upper)).mean(axis=0)
+    lower, upper = bounds_of(parameters, model.scales).T
+    stray = ((values < lower) | (values > upper)).mean(axis=(0, 1))
     if names := list(map(model.slot_name, np.flatnonzero(stray > _STRAY).tolist())):
         sentence = (
             f"Up to {stray.max():.0%} of the draws of {listed(names)} are out of range, so the "

@@ -46,7 +46,7 @@ class Posterior(Result):
         return int(self.stats["diverging"].sum())
 
     def summary(
-        self, which: str | Iterable[str] | None = None, *, level: float = 0.95
+        self, which: str | Iterable[str] | None = None, *, level: float = 0.95, scale: Any = None
     ) -> DataFrame:
         """Each quantity's mean, sd and quantiles, and how well they are known.
 
@@ -55,6 +55,7 @@ class Posterior(Result):
         Args:
             which: "fixed", "random", "report", or a list of names or rows. The default is all.
             level: The share between the outer quantiles.
+            scale: Has no effect, since quantiles are the same on any. It is there to match a fit.
         """
         return _summary(*draws_by_row(self, which), share("level", level))
 

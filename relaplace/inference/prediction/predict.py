@@ -14,12 +14,13 @@ from relaplace.definition.scales import Scales, scales_of
 from relaplace.fit import Fit, Named
 from relaplace.fit.details import Details, details_of
 from relaplace.fitting import solve
-from relaplace.fitting.standard_errors import Directions, Linearised
+from relaplace.fitting.standard_errors import Correction, Directions, Linearised
 from relaplace.inference.arguments import at_estimates
 from relaplace.inference.posterior import Posterior
-from relaplace.inference.prediction.bias import correction
+from relaplace.inference.prediction.bias import correction, doubts
 from relaplace.inference.prediction.recording import Predicted, definition_of, plain_values
 from relaplace.inference.prediction.result import Prediction
+from relaplace.model import check_signature
 from relaplace.support import memory
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import ModelError, warn
@@ -60,6 +61,8 @@ def predict(
     if not (function is None or callable(function)):
         what = f"rl.predict takes a function second, and not a {type(function).__name__}."
         raise ModelError(f"{what}\nFor the model's own reports on new data, write data=new.")
+    if function is not None:
+        check_signature(function, "what rl.predict is given")
     if isinstance(result, Posterior):
         found: Any = _from_draws(result, function, data, labels)
     else:
@@ -107,17 +110,17 @@ def _from_fit(fit: Fit, function: Any, data: Any, labels: Any, corrected: bool) 
     _require_agreement(predicted, program, flat)
     directions, theta = _directions(fit), flat[: parameters.n_fixed]
 
-    def linearised() -> Linearised:
+    def linearised() -> tuple[Linearised, Correction | None]:
         marginal = details_of(fit).marginal()
         change = correction(marginal, program, theta, directions.spread) if corrected else None
-        return Linearised(marginal, program, parameters.basis, theta, change)
+        return Linearised(marginal, program, parameters.basis, theta, change), change
 
     @np.errstate(all="ignore")
     def covariance(places: Indices) -> Floats:
-        return linearised().covariance(parameters.size + places, directions.spread)
+        return linearised()[0].covariance(parameters.size + places, directions.spread)
 
     with single_threaded_blas(not model.joint.has_large_blocks):
-        every = linearised()
+        every, change = linearised()
         values, errors = (
             x[parameters.size :] for x in (every.values, every.standard_errors(directions))
         )
@@ -125,6 +128,7 @@ def _from_fit(fit: Fit, function: Any, data: Any, labels: Any, corrected: bool) 
     if len(faulty := roots[lost & (roots > 0) & ~np.isfinite(recorded.trace.values(roots))]):
         cause = f"\n  {first_fault(recorded.trace, int(faulty[0])).place}"
     problems = _not_finite(details, split(lost, shapes), "at the estimates", cause)
+    problems += doubts(change, details.axes.values(), shapes) if change else []
     estimate, se = (Named(split(x, shapes)) for x in (values, errors))
     return Prediction(estimate, se, corrected, (*fit.problems, *problems), details, covariance)
 

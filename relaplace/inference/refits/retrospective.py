@@ -97,8 +97,8 @@ def from_fit(
     good = {k: x for k, x in enumerate(fits) if k and x and k not in failures and full.converged}
     if same := [str(k) for k, fit in good.items() if _is_unchanged(full, fit)]:
         warn(
-            f"Peel {listed(same)} has the objective and the estimates of the full fit, so no data "
-            "were left out. Check that build(k) drops the last k years."
+            f"No observation is left out of peel {listed(same)}, which draws rho towards zero. "
+            "Check that build(k) drops the last k years that have data."
         )
     names = names if which else series_in(full, good) or chosen_names("fixed", details.kinds)
     ends, rho, rows = {name: ends_of(name, full, good) for name in names}, {}, []
@@ -137,16 +137,10 @@ def _peel(shared: tuple[Build, Fit], k: int) -> Fit:
 
 
 def _is_unchanged(full: Fit, peel: Fit) -> bool:
-    subjects = [details_of(fit).known_subject() for fit in (full, peel)]
-    return (
-        abs(full.nll - peel.nll) < 1e-7
-        and subjects[0] == subjects[1]
-        and _shapes(full) == _shapes(peel)
-    )
-
-
-def _shapes(fit: Fit) -> dict[str, Any]:
-    return {name: np.shape(value) for name, value in fit.estimate.items()}
+    one, other = (details_of(fit).known_subject() for fit in (full, peel))
+    if one and other and one.data:
+        return one.data == other.data
+    return abs(full.nll - peel.nll) < 1e-6
 
 
 def _compared(

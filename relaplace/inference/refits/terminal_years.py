@@ -1,6 +1,6 @@
 """Which axis of a quantity is time, and where along it each peel of a retrospective ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from relaplace.fit.details import details_of
 from relaplace.fit.named import chosen_names
 from relaplace.fit.starts import matched
 from relaplace.support.errors import ModelError, warn
-from relaplace.support.types import Bools
 
 
 class Ends(NamedTuple):
@@ -32,13 +31,8 @@ def ends_of(name: str, full: Fit, peels: dict[int, Fit]) -> Ends:
         return Ends(axis, {k: _last(name, axis, full, fit) for k, fit in peels.items()})
     if not (shape and peels) or any(_shrunk(other, full, peels) for other in full.estimate):
         return Ends(None, {})
-    # No state is dropped, so the last years are there but have no data, as after model.without.
-    before = _present(full)
-    emptied = {k: _emptied(before, _present(fit)) for k, fit in peels.items()}
-    found = [k for k, n in enumerate(shape) if any(n in each for each in emptied.values())]
-    if (time := found[0] if years is None and len(found) == 1 else years) is not None:
-        n = shape[time]
-        return Ends(time, {k: emptied[k].get(n, max(n - 1 - k, 0)) for k in peels})
+    if found := _by_masks(name, full, peels):
+        return found
     if details_of(full).kinds[name] != "fixed":
         warn(
             f"No axis of {name} shrinks from one peel to the next, so each of its elements has its "
@@ -66,20 +60,54 @@ def _last(name: str, axis: int, full: Fit, peel: Fit) -> int:
     return 0 if places[0] > 0 and places[-1] == len(whole) - 1 else len(own) - 1
 
 
-def _present(fit: Fit) -> dict[str, Bools]:
+def _by_masks(name: str, full: Fit, peels: dict[int, Fit]) -> Ends | None:
+    """No state is dropped, so the last years are there but have no data, as after model.without."""
+    axes, before = details_of(full).axes[name], _years_with_data(full)
+    after = {k: _years_with_data(fit) for k, fit in peels.items()}
+    emptied = [key for key in before if any(x.get(key) != before[key] for x in after.values())]
+    years = calendar_axis(axes)
+    for axis in range(len(axes)) if years is None else [years]:
+        labels = tuple(axes[axis])
+        if any(_places(labels, key, before[key]) for key in emptied):
+            whole, *own = (
+                {at for key in each for at in _places(labels, key, each[key])}
+                for each in (before, *after.values())
+            )
+            ends = zip(after, own, strict=True)
+            return Ends(axis, {k: _last_year(whole, kept, k) for k, kept in ends})
+    if years is None:
+        return None
+    n = len(axes[years])
+    if any(len(key) < n for key in emptied if len(key) > len(peels)):
+        warn(
+            f"{name} has more years than the observations, so its own last year is taken for the "
+            "last with data. Give the observations their years in `labels`."
+        )
+    return Ends(years, {k: max(n - 1 - k, 0) for k in peels})
+
+
+def _last_year(whole: set[int], kept: set[int], k: int) -> int:
+    """k before the last with data, unless the peel has lost data from further back."""
+    first_lost = min((at for at in whole if at > max(kept, default=0)), default=max(whole) + 1)
+    return max(min(max(whole) - k, first_lost - 1), max(kept, default=0))
+
+
+def _places(labels: tuple[Any, ...], theirs: tuple[Any, ...], chosen: set[int]) -> list[int]:
+    """Where some places along an axis of the observations lie along a quantity's, if it matches."""
+    if theirs == tuple(range(len(theirs))) or labels == tuple(range(len(labels))):
+        return list(chosen) if len(labels) == len(theirs) else []
+    return [labels.index(theirs[at]) for at in chosen if theirs[at] in labels]
+
+
+def _years_with_data(fit: Fit) -> dict[tuple[Any, ...], set[int]]:
+    """The labels of each axis of the observations → the places along it that have any."""
+    found: dict[tuple[Any, ...], set[int]] = {}
     if details_of(fit).model is None:  # as when its data could not be sent back from a worker
-        return {}
+        return found
     model, solution = details_of(fit).opened()
     observed = model.definition.plain(solution.values[: model.parameters.size])[1].observed
-    return {name: ~np.isnan(joined([x.values for x in terms])) for name, terms in observed.items()}
-
-
-def _emptied(before: dict[str, Bools], after: dict[str, Bools]) -> dict[int, int]:
-    """For each axis of the observations that has lost its end: its length → its last with data."""
-    ends: dict[int, list[tuple[int, ...]]] = {}
-    for name in (x for x in before if x in after and before[x].shape == after[x].shape):
-        for axis, n in enumerate(before[name].shape):
-            lasts = (int(np.nonzero(x[name])[axis].max(initial=0)) for x in (before, after))
-            ends.setdefault(n, []).append(tuple(lasts))
-    latest = {n: np.max(pairs, axis=0) for n, pairs in ends.items()}
-    return {n: int(now) for n, (then, now) in latest.items() if now < then}
+    for name, terms in observed.items():
+        present = np.argwhere(~np.isnan(joined([term.values for term in terms])))
+        for labels, places in zip(model.observed[name], present.T, strict=True):
+            found.setdefault(tuple(labels), set()).update(places.tolist())
+    return found

@@ -86,6 +86,10 @@ def _ranks(shapes: dict[str, Shape], order: Any, given: Any) -> Floats:
         own = _by_name("order", order, shapes)
         for name in shapes.keys() - own.keys():
             raise ModelError(f"`order` has no times for {name}.\nGive them for every name.")
+        if len({np.asarray(x).dtype.kind in "biuf" for x in own.values()}) > 1:
+            raise ModelError(
+                "`order` has dates for one name and numbers for another.\nUse one kind."
+            )
         times = [for_each("`order`", _numbers(own[x]), x, shape) for x, shape in shapes.items()]
     masks = _by_name("given", given, shapes) if given is not None else {}
     known = [mask_of("`given`", masks.get(x, False), x, shape) for x, shape in shapes.items()]

@@ -31,7 +31,7 @@ class Support(NamedTuple):
         """For a continuous value, the slope in t of the log slope that `bound` gives."""
         if self.low > -math.inf and self.high < math.inf:
             return (self.low + self.high - 2 * y) / (self.high - self.low)
-        return (self.low > -math.inf) - (self.high < math.inf)
+        return float(self.low > -math.inf) - float(self.high < math.inf)
 
     def bound(self, t: float) -> tuple[float, float]:
         """The value at t, and the log of its slope."""
@@ -83,7 +83,9 @@ def supports(y: Floats, distribution: Univariate, other: Univariate) -> list[tup
     else:
         low = np.where(atom & ~has_negatives, 0.0, ends[0])
     shares = [p + (1 - p) * np.where(atom, cdf(0 * y), 0.0) for p in _SHARES]
-    quantiles = [_bisect(lambda x, p=p: cdf(whole(x)) < p, *limits) for p in shares]
+    quantiles = [
+        _bisect(lambda x, p=p: cdf(whole(x)) < p, limits[0], limits[1], discrete) for p in shares
+    ]
     rows = np.stack(np.broadcast_arrays(low, ends[1], atom, *quantiles), -1)
     return [(Support(x[0], x[1], discrete, bool(x[2])), x[3:]) for x in rows[~np.isnan(y)]]
 
@@ -105,14 +107,16 @@ def _end(y: Floats, far: Floats, distribution: Univariate) -> Floats:
 def _last_count(y: Floats, far: Floats, distribution: Univariate) -> Floats:
     """The same for counts: where the cdf leaves 0, or reaches 1 other than by rounding."""
     if not np.any(far > y):
-        return np.rint(_bisect(lambda x: distribution.cdf(np.floor(x)) > 0, y, far))
-    last = np.rint(_bisect(lambda x: distribution.cdf(np.floor(x)) < 1 - 1e-12, y, far))
+        return np.rint(_bisect(lambda x: distribution.cdf(np.floor(x)) > 0, y, far, True))
+    last = np.rint(_bisect(lambda x: distribution.cdf(np.floor(x)) < 1 - 1e-12, y, far, True))
     beyond = distribution.logpdf(last + 1)
     return np.where((last == far) | (beyond > -np.inf) & (beyond < -20), np.inf, last)
 
 
-def _bisect(holds: Any, inside: Floats, outside: Floats) -> Floats:
+def _bisect(holds: Any, inside: Floats, outside: Floats, discrete: bool = False) -> Floats:
     for _ in range(80):
+        if discrete and not np.any(abs(outside - inside) > 0.1):
+            break
         good = holds(middle := (inside + outside) / 2)
         inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
     return inside

@@ -18,7 +18,7 @@ from relaplace.tape.compiler.stage import GRADIENT, VALUE
 from relaplace.tape.runtime import sweeps
 from relaplace.tape.runtime.jacobian import Linearisation
 from relaplace.tape.runtime.replay import Replay
-from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, SUM
+from relaplace.tape.scalar.operations import CODES, DOT, FIRST_FUNCTION, SUM
 from relaplace.tape.tracing.calls import Call
 from relaplace.tape.tracing.trace import Trace
 
@@ -26,11 +26,16 @@ from relaplace.tape.tracing.trace import Trace
 Covariances = Callable[[sparse.csr_array, Indices, Indices], Floats]
 
 _STEP = 0.05  # standard deviations, for the second differences of an external function
+_WIDE = 0.5
+_BY_SIZE = [
+    CODES[name] for name in ("log", "log2", "log10", "reciprocal", "divide", "sqrt", "power")
+]
 
 
 class Expected(NamedTuple):
     shift: Floats  # of each output, from its value at the point
     linearisation: Linearisation  # in which every node has its mean
+    is_strained: bool  # whether any function's argument varies so widely that it may be poor
 
 
 class Expansion:
@@ -79,8 +84,19 @@ class Expansion:
         moved[program.random] += shift
         sweeps.with_offsets(here.code, here.values, tangents, moved, offsets, program.stages[VALUE])
         sweeps.forward(here.code, moved, program.stages[GRADIENT], program.stages[-1])
-        return Expected(
-            program.outputs.scale * tangents[program.outputs.node], here._replace(values=moved)
+        is_late = any(node >= program.stages[VALUE] for node, _, _ in program.calls)
+        is_strained = is_late or self._is_strained(here, spread)
+        shift = program.outputs.scale * tangents[program.outputs.node]
+        return Expected(shift, here._replace(values=moved), is_strained)
+
+    def _is_strained(self, here: Linearisation, spread: Floats) -> bool:
+        """A function changes its shape over a unit of its argument, or over its size."""
+        code, own = self._program.code, self._pairs[0] == self._pairs[1]
+        own &= code.op[self._owners] >= FIRST_FUNCTION
+        sd = np.sqrt(2 * self._scales[own] * spread[own])
+        size = np.sqrt(2 * self._scales[own]) * abs(here.values[self._nodes[self._pairs[0, own]]])
+        return bool(
+            (sd > _WIDE * np.where(np.isin(code.op[self._owners[own]], _BY_SIZE), size, 1)).any()
         )
 
 
@@ -101,6 +117,12 @@ def _of_call(here: Linearisation, node: int, call: Call, covariances: Covariance
     matrix = covariances(here.matrix(Outputs(scale, nodes)), *pairs).reshape(len(x), len(x))
     sd = np.sqrt(np.diag(matrix))
     shares, axes = np.linalg.eigh(np.nan_to_num(matrix / np.outer(sd, sd)))
-    moves, centre = _STEP * (sd[:, None] * axes * np.sqrt(shares.clip(0))).T, call.value(x)
-    bends = (call.value(x + d) + call.value(x - d) - 2 * centre for d in moves[shares > 1e-12])
-    return sum(bends, 0 * centre) / (2 * _STEP**2)
+    moves, centre = (sd[:, None] * axes * np.sqrt(shares.clip(0))).T[shares > 1e-12], call.value(x)
+
+    def over(step: float) -> Floats:
+        bends = (call.value(x + d) + call.value(x - d) - 2 * centre for d in step * moves)
+        return sum(bends, 0 * centre) / (2 * step**2)
+
+    # The wider step is that of a three-point quadrature, which a kink does not upset.
+    narrow, wide = over(_STEP), over(3**0.5)
+    return np.where(abs(narrow - wide) > 0.5 * abs(wide), wide, narrow)

@@ -68,6 +68,8 @@ def _find(
             is_excess = op == SUBTRACT and b <= 0 and min(trace.constants[-b], values[node]) >= 0
             if op == _RECIPROCAL or (op == DOT and a != b) or is_excess:
                 passed |= _SIGNED
+            if op <= SUBTRACT and values[node] > 0.0:
+                _narrow(trace, ends, first, op, int64(a), int64(b))
         for at in range(begin, end if passed else begin):
             marks[node_at(trace, at)] |= passed
     for node in range(1, len(marks)):
@@ -77,6 +79,15 @@ def _find(
             ends[node, 1] = high if high == high else math.inf
         if marks[node] & _SIGNED and values[node] > 0 and (node < first or marks[node] & _WANTED):
             ends[node, 0] = max(ends[node, 0], 0.0)
+
+
+@spliced
+def _narrow(trace: Arrays, ends: Floats, first: int, op: int, a: int, b: int) -> None:
+    """An input's range, from a positive sum or difference of it and a constant, as in 1 − φ."""
+    if a <= 0 < b < first and op == SUBTRACT:
+        ends[b, 1] = min(ends[b, 1], trace.constants[-a])
+    elif min(a, b) <= 0 < max(a, b) < first and op == SUM:
+        ends[max(a, b), 0] = max(ends[max(a, b), 0], -trace.constants[-min(a, b)])
 
 
 @helper

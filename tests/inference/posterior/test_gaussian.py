@@ -45,3 +45,18 @@ def test_a_bound_that_is_near_is_a_problem(y, message):
     with pytest.warns(rl.ConvergenceWarning, match=message):
         (problem,) = rl.sample(fit, "gaussian", 20_000, seed=0).problems
     assert (problem.kind, problem.names) == ("approximation", ["a"])
+
+
+def test_a_range_that_only_the_likelihood_shows_counts_too():
+    def nll(p, y):
+        series = rl.observe("x", np.array([1.0, 0.9, 1.0]), dist.AR1(p.phi))
+        return series + rl.latent(p.n, dist.LogNormal(0, 1)) + rl.observe("y", y, dist.Poisson(p.n))
+
+    fit = rl.Model(nll, {"phi": 0.0, "n": 1.0}, 1.0, random=["n"]).fit()
+    assert (
+        fit.summary(["phi"], scale="auto")["upper"].item()
+        < 1
+        < fit.summary(["phi"])["upper"].item()
+    )
+    with pytest.warns(rl.ConvergenceWarning, match="draws of phi and n are out of range"):
+        rl.sample(fit, "gaussian", seed=0)

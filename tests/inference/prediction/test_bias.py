@@ -44,7 +44,7 @@ def test_one_quantity_that_is_not_finite_spoils_no_other():
 
 
 def gaussian_fit(quantity):
-    """Each u is Normal(y / 2, √2) given the data."""
+    """Each u is Normal(y / 2, √2) given the data, which is too wide for an expansion."""
 
     def nll(p, y):
         rl.report(q=quantity(p.u), smooth=np.exp(p.u))
@@ -71,13 +71,15 @@ def gaussian_fit(quantity):
 def test_a_step_or_a_kink_is_averaged_over(quantity):
     z = special.ndtri((np.arange(10**5) + 0.5) / 10**5)[:, None]
     fit = gaussian_fit(quantity)
-    found, expected = rl.bias_correct(fit), quantity(fit.estimate["u"] + 2**0.5 * z).mean(axis=0)
+    with pytest.warns(rl.ConvergenceWarning, match=r"correction of smooth\[0\], smooth"):
+        found = rl.bias_correct(fit)
+    expected = quantity(fit.estimate["u"] + 2**0.5 * z).mean(axis=0)
     np.testing.assert_allclose(found["q"], expected, atol=1e-3)
     np.testing.assert_allclose(found["smooth"], 2 * fit.estimate["smooth"])
 
 
 def test_a_comparison_of_states_follows_their_joint_distribution():
-    found = rl.bias_correct(gaussian_fit(lambda u: u[0] > u[2]))["q"]
+    found = rl.bias_correct(gaussian_fit(lambda u: u[0] > u[2]), "q")["q"]
     assert found == pytest.approx(special.ndtr(-1.25 / 2), abs=0.01)
 
 
@@ -90,7 +92,9 @@ def test_a_comparison_of_states_follows_their_joint_distribution():
     ],
 )
 def test_a_step_that_does_not_matter_changes_nothing(switched, smooth):
-    found, expected = (rl.bias_correct(gaussian_fit(each))["q"] for each in (switched, smooth))
+    found, expected = (
+        quietly(rl.bias_correct, gaussian_fit(each))["q"] for each in (switched, smooth)
+    )
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 

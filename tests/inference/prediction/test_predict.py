@@ -1,9 +1,10 @@
 import pickle
+import re
 
 import autograd.numpy as anp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import relaplace as rl
 from relaplace import dist
@@ -235,6 +236,7 @@ def test_a_fit_that_the_first_release_pickled_predicts():
     ("call", "message"),
     [
         (lambda fit: rl.predict(fit.model), "takes a Fit or a Posterior"),
+        (lambda fit: rl.predict(fit, lambda p: {}), "a function of two arguments"),
         (lambda fit: rl.predict(fit, NEW), "write data=new"),
         (lambda fit: rl.predict(fit, lambda p, _: p.u), "nothing to predict"),
         (
@@ -247,3 +249,32 @@ def test_a_fit_that_the_first_release_pickled_predicts():
 def test_a_mistake_is_named(call, message):
     with pytest.raises(rl.ModelError, match=message):
         call(counts_model().fit())
+
+
+def wide(sd):
+    return rl.Model(lambda p, _: rl.latent(p.u, dist.Normal(0.4, sd)), {"u": 0}, random=["u"])
+
+
+@pytest.mark.parametrize("function", [np.exp, lambda u: special.expit(3 * u), rl.external(anp.exp)])
+def test_a_correction_beyond_the_reach_of_its_expansion_is_said_to_be(function):
+    def nll(p, _):
+        rl.report(y=function(p.u), plain=np.exp(0.1 * p.u))
+        return rl.latent(p.u, dist.Normal(0.4, p.sd))
+
+    def fitted(sd):
+        return rl.Model(nll, {"sd": sd, "u": 0}, random=["u"], frozen=["sd"]).fit()
+
+    assert not rl.predict(fitted(0.3), bias_correct=True).problems
+    with pytest.warns(rl.ConvergenceWarning, match="bias correction of y is not to be trusted"):
+        rl.bias_correct(fitted(1.3))
+    with pytest.warns(rl.ConvergenceWarning) as said:
+        (problem,) = rl.predict(fitted(1.3), bias_correct=True).problems
+    exact = stats.norm(0.4, 1.3).expect(function, lb=-12, ub=12)
+    assert float(re.search(r"about (\S+)\. ", problem)[1]) == pytest.approx(exact, 0.05)
+    assert (problem.kind, problem.names, len(said)) == ("approximation", ["y"], 1)
+
+
+def test_a_kink_within_an_external_function_does_not_upset_the_correction():
+    hinge = rl.external(lambda u: anp.maximum(u - 0.4, 0.0))
+    with pytest.warns(rl.ConvergenceWarning, match="gives 0.289, and draws give about 0.399"):
+        rl.predict(wide(1.0).fit(), lambda p, _: {"y": hinge(p.u)}, bias_correct=True)

@@ -104,7 +104,7 @@ def test_there_is_no_rho_if_the_full_fit_fails():
 def test_a_function_that_drops_nothing_is_noticed():
     with pytest.warns(rl.ConvergenceWarning) as said:
         rl.retrospective(lambda _: build(0, False), 2, which="total")
-    assert "Peel 1 and 2 has the objective" in str(said[0].message)
+    assert "No observation is left out of peel 1 and 2" in str(said[0].message)
     assert "No axis of total shrinks" in str(said[1].message)
 
 
@@ -126,3 +126,33 @@ def test_a_mistake_is_named():
             1,
             which="total",
         )
+
+
+def forecasting(y, labelled=True):
+    """With two more years of states than of observations."""
+
+    def own(p, y):
+        rl.report(total=np.exp(p.x).sum(axis=0))
+        process = rl.latent(p.x - p.mean, dist.AR1(0.8, np.exp(p.log_sd)))
+        return process + rl.observe("y", y, dist.Normal(p.x[:, :-2], 0.4))
+
+    labels = {"total": range(1981, 2023)} | ({"y": [None, YEARS]} if labelled else {})
+    return rl.Model(
+        own, {"mean": 0, "log_sd": 0, "x": np.zeros((2, 42))}, y, random=["x"], labels=labels
+    )
+
+
+def test_masks_end_a_peel_at_its_own_year_whatever_lies_ahead_or_is_missing():
+    def masked(model):
+        return rl.retrospective(lambda k: model.without("y", 2020 - k < YEARS), 3, which="total")
+
+    assert masked(forecasting(Y)).rho["total"] == pytest.approx(by_hand("total"), abs=1e-6)
+    gapped = masked(forecasting(np.where(YEARS == 2018, np.nan, Y)))
+    assert gapped.table.index.tolist() == ["total[2019]", "total[2018]", "total[2017]"]
+    with pytest.warns(rl.ConvergenceWarning, match="Give the observations their years"):
+        masked(forecasting(Y, labelled=False))
+
+
+def test_a_peel_that_drops_only_years_with_no_data_is_noticed():
+    with pytest.warns(rl.ConvergenceWarning, match="No observation is left out of peel 1,"):
+        rl.retrospective(lambda k: build(k).without("y", YEARS[: 40 - k] == 2020), 2, which="total")

@@ -195,6 +195,15 @@ def test_a_composition_may_be_taken_in_another_order(name):
     np.testing.assert_allclose(shares(y, family(0.5), [1, 2, 0]), expected)
 
 
+def test_dates_and_numbers_are_not_mixed():
+    def nll(p, _):
+        return sum(rl.observe(name, np.ones(2), dist.Normal(p.a, 1)) for name in "ab")
+
+    times = [np.array([2020.5, 2021.5]), np.array(["2020-01", "2021-01"], "datetime64")]
+    with pytest.raises(rl.ModelError, match="dates for one name and numbers for another"):
+        rl.residuals(rl.Model(nll, {"a": 0}).fit(), ["a", "b"], order=times)
+
+
 @pytest.mark.parametrize(
     ("names", "options", "message"),
     [

@@ -128,7 +128,7 @@ def test_assessments_have_the_residuals_of_tmb(module):
     ]
     fit = module.build(data := module.simulate()).fit()
     found = agreement.residuals(module, data, fit, "gaussian")
-    np.testing.assert_allclose(found, stored["residuals"], atol=2e-3)
+    np.testing.assert_allclose(found, stored["residuals"], atol=5e-4)
 
 
 def test_a_process_variance_of_zero_is_the_limit_of_small_ones():
@@ -274,3 +274,19 @@ def test_steps_run_in_other_processes():
         np.testing.assert_array_equal(
             rl.residuals(fit, "y", 0, executor=executor), rl.residuals(fit, "y", 0)
         )
+
+
+@pytest.mark.parametrize("method", ["generic", "gaussian"])
+@pytest.mark.parametrize(("mean", "sd"), [(0, 10), (8, 10), (0, 100), (-500, 1000)])
+@pytest.mark.parametrize("kind", ["count", "share"])
+def test_a_vague_first_state_gives_its_observation_the_residual_of_the_state(
+    kind, mean, sd, method
+):
+    def nll(p, _):
+        shares = dist.Beta(200 * special.expit(p.x), 200 * special.expit(-p.x))
+        y, own = (2470.0, dist.Poisson(log_mean=p.x)) if kind == "count" else (0.4, shares)
+        return rl.latent(p.x, dist.Normal(mean, sd)) + rl.observe("y", y, own)
+
+    fit = rl.Model(nll, {"x": 0}, random=["x"]).fit()
+    expected = ((np.log(2470) if kind == "count" else special.logit(0.4)) - mean) / sd
+    assert rl.residuals(fit, "y", method=method) == pytest.approx(expected, abs=0.02)

@@ -39,7 +39,7 @@ class Hints(NamedTuple):
     visit: bool  # whether to evaluate them all, which finds every mode
     sd: float  # roughly that on the free scale, or NaN
     is_vague: bool  # so that its residual says next to nothing, and needs less care
-    log_total: float  # roughly the log of the density's sum, for when high counts are out of reach
+    log_total: float  # roughly the log of the density's sum, for when one tail is out of reach
 
 
 def fitted_normal(cost: float, slope: float, y: float, support: Support) -> tuple[float, float]:
@@ -67,24 +67,24 @@ class _Curve:
 
     def at(self, t: float) -> float:
         y, log_slope = self._support.bound(t)
-        return math.nan if self._support.discrete and y > _LARGEST else self._cost(y) - log_slope
+        support = self._support
+        is_rounded = y > _LARGEST if support.discrete else not support.low < y < support.high
+        return math.nan if is_rounded else self._cost(y) - log_slope
 
     def spread(self, t: float, step: float, cut: float) -> bool:
         """Go outwards until the cost passes `cut`. Says whether it did."""
         failures = 0
         for _ in range(60):
             trial = self.snapped(t + step)
-            if self.known[t] > cut or self._support.bound(t)[0] == self._end(step):
+            is_end = self._support.bound(t)[0] == self._end(step)
+            if self.known[t] > cut or (is_end and self._support.discrete):
                 return True
             if trial == t:
                 step *= 2
                 continue
             value, inner = self.at(trial), self.snapped((t + trial) / 2)
             if (failures := failures + math.isnan(value)) == _FAILURES:
-                return (
-                    self.known[t] > min(self.known.values()) + _TAIL / 2
-                    and self.known[t] > cut - _TAIL / 2
-                )
+                return self.known[t] > max(min(self.known.values()), cut - _TAIL) + _TAIL / 2
             if not value < cut + 2 * _TAIL and inner not in (t, trial):
                 step /= 3
             elif not math.isfinite(value):
@@ -158,18 +158,17 @@ def shares(cost: Cost, y: float, support: Support, hints: Hints) -> Shares:
         cut = curve.known[first] + _TAIL - 4 * is_vague
         if not math.isfinite(first + sum(curve.known.values())):
             return UNKNOWN
-        has_top = curve.spread(high, step, cut)
-        if not (
-            (has_top or support.discrete) and curve.spread(low, -step, cut) and curve.refine(cut)
-        ):
+        sides = (np.inf, high, step), (-np.inf, low, -step)
+        lost = [end for end, t, way in sides if not curve.spread(t, way, cut)]
+        if len(lost) > (not is_vague) or not curve.refine(cut):
             return UNKNOWN
         anchor = support.bound(first)[0] if on_atom else y
         parts.append(_masses(curve, support, anchor))
-        if not has_top:
+        if lost:
             reached = np.exp(special.logsumexp(np.concatenate([x for _, x in parts])) - log_total)
             if not reached < 0.95:  # The total is too rough to give a small remainder.
                 return UNKNOWN
-            parts.append(([np.inf], [log_total + np.log1p(-reached)]))
+            parts.append((lost, [log_total + np.log1p(-reached)]))
     values, logs = (np.concatenate(each) for each in zip(*parts, strict=True))
     masses = special.softmax(logs)
     return Shares(*(float(masses[side].sum()) for side in (values < y, values == y, values > y)))

@@ -42,3 +42,4 @@ class Observation(NamedTuple):
     support: Support
     typical: Any  # a function that gives its distribution; or, for a user's own, some quantiles
     log_density: float  # at the fit
+    is_normal: bool  # or lognormal

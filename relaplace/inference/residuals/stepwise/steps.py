@@ -81,9 +81,15 @@ class _Stepper:
             return Outcome(UNKNOWN)
         self._is_far = False
         self._last = here.mode if self._is_proper else here.mode._replace(value=math.nan)
-        if self._is_gaussian and not math.isnan(here.z):
-            return Outcome(Shares(*normal_shares(here.z)))
-        return self._integrated(seen, index, inputs, here)
+        can_fit = not math.isnan(here.z)
+        if self._is_gaussian and can_fit and (seen.is_normal or not here.is_vague):
+            return Outcome(_of_score(here.z))
+        if not math.isnan((found := self._integrated(seen, index, inputs.copy(), here)).at):
+            return Outcome(found)
+        if here.is_vague:
+            without = switches.inputs(step, step, firmness)
+            return Outcome(_of_score(self._distance(seen, index, inputs, without, here.mode.u)))
+        return Outcome(_of_score(here.z), can_fit)
 
     def _at_observation(
         self,
@@ -135,8 +141,8 @@ class _Stepper:
         chosen = int(np.argmax(abs(costs - costs[-1]) < 1e-3))
         return _RUNGS[chosen], [mode.u for mode in rungs[chosen]]
 
-    def _integrated(self, seen: Observation, index: int, inputs: Floats, here: _Here) -> Outcome:
-        (support, typical, _), y = seen, float(inputs[index])
+    def _integrated(self, seen: Observation, index: int, inputs: Floats, here: _Here) -> Shares:
+        support, typical, y = seen.support, seen.typical, float(inputs[index])
         modes = {y: here.mode}
 
         def cost(value: float) -> float:
@@ -151,12 +157,29 @@ class _Stepper:
         if not (is_custom := isinstance(typical, np.ndarray)):
             typical = typical().draw(np.random.default_rng(0), (20,))
         sd = here.sd if abs(here.z) < 3 else math.nan
-        found = predictive_cdf.shares(
-            cost, y, support, Hints(typical, is_custom, sd, here.is_vague, here.cost)
+        hints = Hints(typical, is_custom, sd, here.is_vague, here.cost)
+        return predictive_cdf.shares(cost, y, support, hints)
+
+    def _distance(
+        self, seen: Observation, index: int, inputs: Floats, without: Floats, u: Floats
+    ) -> float:
+        """How far an observation moves the states, in their standard deviations beforehand.
+
+        That is its residual, if its own error is nothing beside their vagueness.
+        """
+        if (before := self._modes.insist(without, u, TIGHT, far=True).u) is None:
+            return math.nan
+        y, higher, replay = inputs[index], inputs.copy(), self._modes.marginal.replay
+        higher[index] = (
+            y + 1 if seen.support.discrete else seen.support.bound(seen.support.free(y) + 1e-3)[0]
         )
-        if math.isnan(found.at) and not math.isnan(here.z):
-            return Outcome(Shares(*normal_shares(here.z)), not here.is_vague)
-        return Outcome(found)
+        points = (without, u), (without, before), (higher, before), (inputs, before)
+        moved, least, above, at = (replay.at(np.append(*point)).outputs()[0] for point in points)
+        return math.copysign(math.sqrt(2 * max(moved - least, 0.0)), above - at)
+
+
+def _of_score(z: float) -> Shares:
+    return Shares(*normal_shares(z))
 
 
 def _starts(modes: dict[float, Mode], value: float, support: Support) -> Iterator[Floats]:

@@ -145,10 +145,16 @@ def _draws(recorded: Recorded, calls: list[_Call]) -> Draws:
 
 
 def _observations(model: Compiled, flat: Floats, sequence: Sequence) -> list[Observation]:
-    parts = [part.distribution.logpdf(part.values) for part in sequence.parts.values()]
-    log_densities = np.concatenate(parts, axis=None)[sequence.present]
-    pairs = zip(_supports(model, flat, sequence), log_densities, strict=True)
-    return [Observation(support, typical, x) for (support, typical), x in pairs]
+    parts, normal = sequence.parts.values(), dist.Normal | dist.LogNormal
+    log_densities, kinds = (
+        np.concatenate(each, axis=None)[sequence.present].tolist()
+        for each in (
+            [part.distribution.logpdf(part.values) for part in parts],
+            [np.full(part.values.size, isinstance(part.distribution, normal)) for part in parts],
+        )
+    )
+    rows = zip(_supports(model, flat, sequence), log_densities, kinds, strict=True)
+    return [Observation(support, typical, x, kind) for (support, typical), x, kind in rows]
 
 
 def _at(distribution: Univariate, shape: tuple[int, ...], index: Any) -> Univariate:
