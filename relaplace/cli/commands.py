@@ -140,11 +140,14 @@ def _residuals(arguments: argparse.Namespace, source: Source, table: Any, fit: r
     if arguments.residuals == "none" or not fit.converged:
         return []
     options, needed, notes = dict(arguments.set), source.get("FOR_RESIDUALS") or {}, list[str]()
-    if changed := [f"{name}={x}" for name, x in needed.items() if options.get(name) != x]:
-        _say(f"the residuals are those of a fit with {', '.join(changed)}, which they need.")
-        fit = source.build(table, options | needed).fit(start=fit)
-    with _collected(notes):
-        found = list(checks.residuals(fit, arguments.residuals or "auto", arguments.seed))
+    try:
+        if changed := [f"{name}={x}" for name, x in needed.items() if options.get(name) != x]:
+            _say(f"the residuals are those of a fit with {', '.join(changed)}, which they need.")
+            fit = source.build(table, options | needed).fit(start=fit)
+        with _collected(notes):
+            found = list(checks.residuals(fit, arguments.residuals or "auto", arguments.seed))
+    except Exception as error:  # The fit is still worth writing.
+        found, notes = [], [f"there are no residuals: {_explained(error)}"]
     for note in notes:
         _say(note)
     return found

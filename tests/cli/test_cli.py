@@ -213,3 +213,10 @@ def test_rows_for_a_forecast_are_not_peels(run, tmp_path):
         run(f"fit model.py --data data.csv --retro 2 --residuals none --out {name}", YEARLY)
     tables = (pd.read_csv(f"{name}/peels.csv") for name in ("whole", "ahead"))
     pd.testing.assert_frame_equal(*tables, atol=1e-5)
+
+
+def test_residuals_that_fail_lose_no_other_result(run, tmp_path):
+    model = f"{MODEL}\n    FOR_RESIDUALS = {{'sd': -1}}"
+    status, _, errors = run("fit model.py --data data.csv --out results", model)
+    assert status == 0 and "there are no residuals: the objective is NaN" in errors
+    assert "fit.json" in contents(tmp_path / "results")
