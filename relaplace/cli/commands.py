@@ -93,7 +93,7 @@ def _run(arguments: argparse.Namespace) -> tuple[str, int]:
             names = "method", "draws", "chains", "warmup", "target_accept"
             chosen = {x: value for x in names if (value := getattr(arguments, x)) is not None}
             result = rl.sample(fit, seed=arguments.seed, **chosen)
-            notes += [f"At the mode, where the chains began: {each}" for each in fit.problems]
+            notes += [f"At the mode, where sampling began: {each}" for each in fit.problems]
         further = []
         try:
             further = list(source.advice(result, table, arguments.seed, options))

@@ -122,7 +122,8 @@ def _summary(rows: list[str], draws: Floats, level: float) -> DataFrame:
     pooled = draws.reshape(len(draws), draws.shape[1] * draws.shape[2])
     shares, mean = [0.5 - level / 2, 0.5, 0.5 + level / 2], pooled.mean(axis=1)
     sd = np.sqrt(np.square(pooled - mean[:, None]).sum(axis=1) / (pooled.shape[1] - 1))
-    columns = {"mean": mean, "sd": sd}
+    is_constant = (pooled == pooled[:, :1]).all(axis=1) & (pooled.shape[1] > 1)
+    columns = {"mean": mean, "sd": np.where(is_constant, 0.0, sd)}
     columns |= zip((f"q{100 * p:.6g}" for p in shares), np.quantile(pooled, shares, 1), strict=True)
     measures = mixing.mcse, mixing.ess_bulk, mixing.ess_tail, mixing.r_hat
     columns |= {measure.__name__: measure(draws) for measure in measures}

@@ -47,6 +47,11 @@ def test_a_bound_that_is_near_is_a_problem(y, message):
     assert (problem.kind, problem.names) == ("approximation", ["a"])
 
 
+def test_a_value_that_is_held_has_no_spread():
+    fit = counts_model(start={"slope": 0.3}, frozen=["slope"]).fit()
+    assert rl.sample(fit, "gaussian", seed=0).summary(["slope"])["sd"].item() == 0
+
+
 def test_a_range_that_only_the_likelihood_shows_counts_too():
     def nll(p, y):
         series = rl.observe("x", np.array([1.0, 0.9, 1.0]), dist.AR1(p.phi))
