@@ -51,7 +51,7 @@ def residuals(fit: rl.Fit, method: str, seed: int) -> Outputs:
 
 def _affordable(model: Compiled) -> str:
     joint = model.joint
-    work = model.subject.observations * (len(joint.program.code.coef) + joint.analysis.flops / 10)
+    work = model.subject.observations * joint.cost
     if joint.program.has_constant_hessian or work < _WORK:
         return "generic"
     warn(

@@ -1,7 +1,6 @@
 """A model once it is recorded and checked: all that fitting and inference work from."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,15 +20,16 @@ from relaplace.definition.statements import Statements
 from relaplace.dist.gaussian.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.laplace import Joint
 from relaplace.support.errors import ModelError
+from relaplace.support.flat import end_to_end, split
 from relaplace.support.problems import Problem
-from relaplace.support.types import Bools, Floats, Ids, Shape
+from relaplace.support.types import Bools, Floats, Shape
 from relaplace.tape.compiler.program import DENSE_ADVICE, Program, compile_program
 from relaplace.tape.tracing.blame import widest_coupling
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.trace import Trace
 
 _LARGE = 200  # random effects
-_UNCHANGED = 1e-5  # estimates at a limit make more rounding error than a start does
+UNCHANGED = 1e-5  # estimates at a limit make more rounding error than a start does
 
 
 class ChangedError(ModelError):
@@ -101,7 +101,7 @@ class Compiled:
         taped = np.concatenate([function.outputs_at(program, flat) for program in programs])
         if not found and math.isfinite(taped[0]):
             outputs = function.plain_outputs(self.definition, flat)
-            found = function.disagreement(outputs, taped, programs, flat, _UNCHANGED)
+            found = function.disagreement(outputs, taped, programs, flat, UNCHANGED)
         if found:
             raise ChangedError(
                 "the model's data, or something else that its function reads, has changed since "
@@ -148,14 +148,6 @@ class Compiled:
     def split_reports(self, flat: NDArray[Any]) -> dict[str, Any]:
         """Each reported quantity in its shape, from the last axis of `flat`."""
         return split(flat, self.report_shapes)
-
-
-def split(flat: NDArray[Any], shapes: dict[str, Shape]) -> dict[str, Any]:
-    named, first = {}, 0
-    for name, shape in shapes.items():
-        part = flat[..., first : first + math.prod(shape)]
-        named[name], first = part.reshape(flat.shape[:-1] + shape)[()], first + math.prod(shape)
-    return named
 
 
 def compile_model(definition: Definition, labels: Any) -> Compiled:
@@ -207,10 +199,6 @@ def programs_of(recorded: Recorded) -> tuple[Program, Program]:
     reports = compile_program(recorded.trace, end_to_end(recorded.reports.values()))
     root = np.array([recorded.objective], np.int32)
     return compile_program(recorded.trace, root, hessian=True), reports
-
-
-def end_to_end(ids: Iterable[Any]) -> Ids:
-    return np.concatenate([np.empty(0, np.int32), *map(np.ravel, ids)], dtype=np.int32)
 
 
 def joint_of(recorded: Recorded, start: Floats) -> Joint:

@@ -11,6 +11,7 @@ from relaplace.definition.parameters import Parameters, Values
 from relaplace.definition.statements import FirstRun, Statements, ids_in
 from relaplace.dist.gaussian.matrices import NotSymmetricError
 from relaplace.support.errors import ModelError
+from relaplace.support.flat import end_to_end
 from relaplace.support.types import Bools, Floats, Ids
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.record import recording
@@ -35,7 +36,7 @@ class Recorded(NamedTuple):
         """Those of traced arrays and of plain ones, end to end."""
         trace = self.trace
         ids = (x.ids if isinstance(x, Traced) else trace.constants(np.asarray(x)) for x in arrays)
-        return np.concatenate([np.empty(0, np.int32), *ids], axis=None, dtype=np.int32)
+        return end_to_end(ids)
 
     def inputs_read(self, roots: Any, stops: Any = ()) -> Bools:
         """For each free value, whether the roots depend on it other than through `stops`."""

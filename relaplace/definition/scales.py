@@ -7,6 +7,7 @@ import numpy as np
 from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import FROZEN, Parameters
 from relaplace.definition.statements import ids_in
+from relaplace.support.flat import end_to_end, split
 from relaplace.support.types import Bytes, Floats
 from relaplace.tape.scalar.operations import CODES
 from relaplace.tape.tracing.ranges import ranges
@@ -23,7 +24,7 @@ _MOSTLY = 0.8  # of a series that is known to be positive, from which all of it 
 def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None = None) -> Scales:
     """`known` are the model's, when the record is of another function of its parameters."""
     reports = recorded.reports
-    wanted = np.concatenate([np.empty(0, np.int32), *reports.values()], axis=None, dtype=np.int32)
+    wanted = end_to_end(reports.values())
     # What the model predicts for a missing observation has the same range as the rest.
     gaps = [x for x in recorded.statements.terms if np.size(x.log_densities) < x.values.size]
     arrays = (array for term in gaps for array in term.distribution.parameter_arrays())
@@ -35,10 +36,10 @@ def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None =
     op, start, operands, _ = recorded.trace.arrays()
     logs = operands[start[:-1][op == CODES["exp"]]]
     codes[logs[(logs > 0) & (logs <= parameters.size)] - 1] = NATURAL
-    padded, first = np.append(codes, np.uint8(NATURAL)), parameters.size
+    padded = np.append(codes, np.uint8(NATURAL))
     scales = {x: padded[np.where(at == FROZEN, -1, at)] for x, at in parameters.slots.items()}
-    for name, ids in reports.items():  # a prediction may have a parameter's name
-        own, first = codes[first : first + ids.size].reshape(ids.shape), first + ids.size
+    reported = split(codes[parameters.size :], {name: ids.shape for name, ids in reports.items()})
+    for name, own in reported.items():  # a prediction may have a parameter's name
         # Nothing may take the log of a biomass in its last year.
         scales[name] = np.full_like(own, LOG) if np.sum(own == LOG) >= _MOSTLY * own.size else own
     return {name: np.asarray(own) for name, own in scales.items() if own.any()}

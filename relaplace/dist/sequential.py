@@ -69,7 +69,7 @@ def _of_normal(known: Floats, order: Indices, joint: dist.MultivariateNormal) ->
     cov = cov.current() if isinstance(cov, Traced) and cov.is_constant() else cov
     cov = cov if cov.ndim == 2 else np.broadcast_to(cov, (*known.shape, n)).reshape(-1, n, n)
     errors = (known - joint.mean).reshape(-1, n)
-    (patterns, kinds) = np.unique(order.reshape(-1, n), axis=0, return_inverse=True)
+    patterns, kinds = np.unique(order.reshape(-1, n), axis=0, return_inverse=True)
     surprises, sds = [], []
     for kind, pattern in enumerate(patterns):
         rows, back = kinds.ravel() == kind, np.argsort(pattern)

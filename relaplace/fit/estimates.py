@@ -57,15 +57,13 @@ class Estimates(Result):
     def _scales(self, rows: Rows, scale: Any) -> Any:
         chosen_names(list(scale) if isinstance(scale, Mapping) else [], self._details.kinds)
         given = {name: intervals.chosen_scale(scale, name) for name, _ in rows.parts}
-        asked = rows.of({x: np.full(np.shape(self.se[x]), given[x] or NATURAL) for x in given})
-        estimate, asked = rows.of(self.estimate), asked.astype(int)
+        stated = {x: np.full(np.shape(self.se[x]), given[x] or NATURAL) for x in given}
+        estimate, asked = rows.of(self.estimate), rows.of(stated).astype(int)
         for k in np.flatnonzero(intervals.is_outside(estimate, rows.of(self.se), asked)):
             what = f"{rows.names[k]} is {estimate[k]:.6g}, which has no {SCALES[asked[k]]}."
             raise ModelError(f'{what}\nLeave it out of `scale`, or write scale="auto".')
         read = {x: self._details.scale_of(x) for x in given if given[x] is None}
-        return asked + rows.of({x: read.get(x, 0 * np.isnan(self.se[x])) for x in given}).astype(
-            int
-        )
+        return rows.of(stated | read).astype(int)
 
     def _section(self, title: str, names: list[str], longest: int) -> display.Section:
         details = self._details

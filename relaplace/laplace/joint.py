@@ -39,5 +39,10 @@ class Joint:
         return safe and small and self.is_costly
 
     @property
+    def cost(self) -> float:
+        """That of an evaluation and a factorisation, in terms of the tape."""
+        return len(self.program.code.coef) + self.analysis.flops / 10
+
+    @property
     def is_costly(self) -> bool:
-        return len(self.program.code.coef) + self.analysis.flops / 10 > _LONG_TAPE
+        return self.cost > _LONG_TAPE

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.definition.compiled import Compiled, end_to_end
+from relaplace.definition.compiled import Compiled
 from relaplace.definition.labels import Axes, row_names
 from relaplace.definition.statements import Statements
 from relaplace.fit import Fit
@@ -27,6 +27,7 @@ from relaplace.laplace import Marginal
 from relaplace.laplace.variances import covariances
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import warn
+from relaplace.support.flat import end_to_end, split
 from relaplace.support.problems import Problem, listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import Program, compile_program
@@ -63,7 +64,7 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
     a comparison, is a mean over seeded draws, with an error of about 1% of its sd.
     """
     model, flat = at_estimates(fit, "bias_correct")
-    names, n = chosen_names(names, model.kinds), model.parameters.n_fixed
+    names, n = list(dict.fromkeys(chosen_names(names, model.kinds))), model.parameters.n_fixed
     recorded = model.record_again(flat, _Named(model))
     quantities = compile_program(recorded.trace, end_to_end(recorded.reports[x] for x in names))
     with single_threaded_blas(not model.joint.has_large_blocks), np.errstate(all="ignore"):
@@ -76,11 +77,7 @@ def bias_correct(fit: Fit, names: str | Iterable[str] = "report") -> dict[str, A
         means[lost] = np.nan
         rows = np.array([row for name in names for row in row_names(name, model.axes[name])])
         warn(f"{listed(rows[lost])}, or a derivative, is not finite, so its correction is NaN.")
-    ends = np.cumsum([np.size(fit.estimate[name]) for name in names])
-    return {
-        name: part.reshape(np.shape(fit.estimate[name]))[()]
-        for name, part in zip(names, np.split(means, ends), strict=False)
-    }
+    return split(means, {name: np.shape(fit.estimate[name]) for name in names})
 
 
 def doubts(found: Correction, axes: Iterable[Axes], names: Iterable[str]) -> list[Problem]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.definition.compiled import Compiled, end_to_end, split
+from relaplace.definition.compiled import UNCHANGED, Compiled
 from relaplace.definition.function import Definition, disagreement, outputs_at
 from relaplace.definition.labels import axes_of, row_name
 from relaplace.definition.scales import Scales, scales_of
@@ -24,13 +24,12 @@ from relaplace.model import check_signature
 from relaplace.support import memory
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import ModelError, warn
+from relaplace.support.flat import end_to_end, split
 from relaplace.support.problems import Problem, listed
 from relaplace.support.types import Floats, Indices, Shape
 from relaplace.tape.compiler.program import Program, compile_program
 from relaplace.tape.tracing.blame import first_fault
 from relaplace.tape.tracing.sites import definition
-
-_AGREEMENT = 1e-5  # of the record with the function; estimates at a limit make rounding error
 
 
 def predict(
@@ -142,7 +141,7 @@ def _directions(fit: Fit) -> Directions:
 
 def _require_agreement(predicted: Definition, program: Program, flat: Floats) -> None:
     plain = {name: np.ravel(x) for name, x in plain_values(predicted, flat).items()}
-    if found := disagreement(plain, outputs_at(program, flat), (program,), flat, _AGREEMENT):
+    if found := disagreement(plain, outputs_at(program, flat), (program,), flat, UNCHANGED):
         raise ModelError(
             f"the function does not compute the same thing each time: {found}.\n"
             f"  {definition(predicted.function)}\nLook for data that it changes in place. To add "

@@ -11,6 +11,7 @@ from relaplace.fit.details import Details
 from relaplace.fit.estimates import Estimates
 from relaplace.fit.named import Rows
 from relaplace.support.errors import ModelError
+from relaplace.support.flat import places_of
 from relaplace.support.problems import Problem
 from relaplace.support.types import Floats, Indices
 
@@ -34,11 +35,8 @@ class Prediction(Estimates):
         if self._covariance_at is None:
             what = "a prediction that was pickled holds its estimates and errors only."
             raise ModelError(f"{what}\nFor covariances, call rl.predict again.")
-        sizes = [np.size(values) for values in self.estimate.values()]
-        places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        return self._covariance_at(
-            rows.of(dict(zip(self.estimate, places, strict=True))).astype(int)
-        )
+        places = places_of({name: np.shape(values) for name, values in self.estimate.items()})
+        return self._covariance_at(rows.of(places).astype(int))
 
     def _headline(self) -> str:
         where = "means over" if self._is_corrected else "values at the mode of"

@@ -1,5 +1,6 @@
 """The observations whose residuals are wanted, and the order in which they are to be predicted."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from relaplace.definition.statements import Term
 from relaplace.dist.family import Univariate
 from relaplace.dist.sequential import one_at_a_time
 from relaplace.support.errors import ModelError
+from relaplace.support.flat import places_of
 from relaplace.support.types import Floats, Shape
 from relaplace.tape.tracing.traced import Traced
 
@@ -65,9 +67,7 @@ class Sequence:
         whole, found = np.full((len(self.present), *found.shape[1:]), np.nan), found.copy()
         found[self.order[: self.n_given]] = np.nan
         whole[self.present] = found
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
-        parts = zip(self.shapes.items(), np.split(whole, ends), strict=False)
-        return {name: part.reshape(shape + found.shape[1:]) for (name, shape), part in parts}
+        return {name: whole[at, ...] for name, at in places_of(self.shapes).items()}
 
 
 def _ranks(shapes: dict[str, Shape], order: Any, given: Any) -> Floats:
@@ -77,11 +77,8 @@ def _ranks(shapes: dict[str, Shape], order: Any, given: Any) -> Floats:
             raise ModelError(
                 f'order must be "C", "F" or the time of each value, and not {order!r}.'
             )
-        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())])
         way: Any = order
-        times = [
-            np.arange(*ends[k : k + 2]).reshape(x, order=way) for k, x in enumerate(shapes.values())
-        ]
+        times = [np.ravel(at).reshape(at.shape, order=way) for at in places_of(shapes).values()]
     else:
         own = _by_name("order", order, shapes)
         for name in shapes.keys() - own.keys():
@@ -119,9 +116,7 @@ def _by_name(argument: str, given: Any, shapes: dict[str, Shape]) -> Mapping[str
     if isinstance(given, list | tuple) and len(given) == len(shapes) and any(map(np.ndim, given)):
         if len(shapes) > 1 or np.ndim(given[0]) >= len(*shapes.values()):
             return dict(zip(shapes, given, strict=True))
-    elif np.ndim(given) == 1 < len(shapes):
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
-        if len(given) == ends[-1]:
-            parts = zip(shapes.items(), np.split(np.asarray(given), ends), strict=False)
-            return {name: part.reshape(shape) for (name, shape), part in parts}
+    elif np.ndim(given) == 1 < len(shapes) and len(given) == sum(map(math.prod, shapes.values())):
+        flat = np.asarray(given)
+        return {name: flat[at, ...] for name, at in places_of(shapes).items()}
     return dict.fromkeys(shapes, given)

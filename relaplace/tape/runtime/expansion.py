@@ -26,7 +26,7 @@ from relaplace.tape.tracing.trace import Trace
 Covariances = Callable[[sparse.csr_array, Indices, Indices], Floats]
 
 _STEP = 0.05  # standard deviations, for the second differences of an external function
-_WIDE = 0.5
+_WIDE = 0.5  # an argument's sd, in the units over which its function bends, that strains this
 _BY_SIZE = [
     CODES[name] for name in ("log", "log2", "log10", "reciprocal", "divide", "sqrt", "power")
 ]
@@ -50,7 +50,8 @@ class Expansion:
         both = (code.op[owner] == DOT) & random[code.left[terms]] & random[code.right[terms]]
         products, is_argument = terms[both], code.op[owner] >= FIRST_FUNCTION
         self._arguments, functions = terms[is_argument], owner[is_argument]
-        self._second = Replay(_sum_of(code.op[functions], functions, self._given(replay)))
+        given = self._given(replay.linearisation())
+        self._second = Replay(_sum_of(code.op[functions], functions, given))
         second = self._second.program
         a, b = self._arguments[second.rows], self._arguments[second.columns]
         self._kept = kept = random[code.left[a]] & random[code.left[b]]
@@ -61,14 +62,14 @@ class Expansion:
         self._nodes, places = np.unique(np.concatenate(ends), return_inverse=True)
         self._pairs = places.reshape(2, -1)
 
-    def _given(self, replay: Replay) -> Floats:
-        code, values = self._program.code, replay.linearisation().values
-        return code.coef[self._arguments] * values[code.left[self._arguments]]
+    def _given(self, here: Linearisation) -> Floats:
+        code = self._program.code
+        return code.coef[self._arguments] * here.values[code.left[self._arguments]]
 
     def at(self, replay: Replay, shift: Floats, covariances: Covariances) -> Expected:
         """Where the random inputs have a mean that is `shift` from the replay's point."""
         program, here = self._program, replay.linearisation()
-        weights, partials = self._scales.copy(), self._second.at(self._given(replay)).hessian()
+        weights, partials = self._scales.copy(), self._second.at(self._given(here)).hessian()
         weights[: self._kept.sum()] *= partials[self._kept]
         rows = here.matrix(Outputs(np.ones(len(self._nodes)), self._nodes))
         spread = covariances(rows, *self._pairs)

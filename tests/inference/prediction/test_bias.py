@@ -18,6 +18,12 @@ def test_a_lognormal_state_gets_half_its_variance():
     assert found["process_sd"] == pytest.approx(fit.estimate["process_sd"])
 
 
+def test_a_name_given_twice_does_not_shift_the_others():
+    fit = linear_model(series()).fit()
+    found = rl.bias_correct(fit, ["level", "level", "x"])
+    np.testing.assert_allclose(found["x"], fit.estimate["x"], atol=1e-8)
+
+
 def test_a_skewed_state_moves_to_its_mean():
     def nll(p, _):
         return rl.latent(p.u, dist.Normal(0, 1)) + rl.observe("y", 6, dist.Poisson(log_mean=p.u))
