@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+import queue
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -9,22 +11,69 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
+_IDLE = 0.5  # seconds, after which the second thread ends
+
+
+class _Spare:
+    """One second thread for the whole process. Starting one costs five times as much as a task."""
+
+    def __init__(self) -> None:
+        self._free, self._is_running = threading.Lock(), False
+        self._tasks: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+
+    def takes(self, function: Callable[[], Result], future: "Future[Result]") -> bool:
+        if not self._free.acquire(blocking=False):
+            return False
+        self._tasks.put((function, future))
+        if not self._is_running:
+            self._is_running = True
+            threading.Thread(target=self._serve, name="relaplace", daemon=True).start()
+        return True
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._run(*self._tasks.get(timeout=_IDLE))
+            except queue.Empty:
+                if self._free.acquire(blocking=False):
+                    self._is_running = False
+                    self._free.release()
+                    return
+
+    def _run(self, function: Callable[[], Result], future: "Future[Result]") -> None:
+        try:
+            result = function()
+        except BaseException as error:
+            self._free.release()
+            future.set_exception(error)
+        else:
+            self._free.release()
+            future.set_result(result)
+
+
+_spare = _Spare()
+if hasattr(os, "register_at_fork"):  # a child process has none of its parent's threads
+    os.register_at_fork(after_in_child=lambda: _Spare.__init__(_spare))
+
 
 def in_background(function: Callable[[], Result], worthwhile: bool = True) -> "Future[Result]":
-    """Start work that spends its time in kernels, which release the interpreter's lock."""
+    """Start work that spends its time in kernels, which release the interpreter's lock.
+
+    If the second thread is busy, the work is done here and now.
+    """
     future: Future[Result] = Future()
-    if not worthwhile:
+    if not (worthwhile and _spare.takes(function, future)):
         future.set_result(function())
-        return future
-
-    def run() -> None:
-        try:
-            future.set_result(function())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="relaplace").start()
     return future
+
+
+def side_by_side(first: Callable[[], Result], second: Callable[[], Result]) -> list[Result]:
+    """The results of two independent tasks. Neither is still running when this ends."""
+    other = in_background(second)
+    try:
+        return [first(), other.result()]
+    finally:
+        other.exception()
 
 
 @functools.cache
