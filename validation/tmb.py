@@ -26,13 +26,17 @@ def agreement(fit: rl.Fit, peer: dict[str, Any], slack: float = 1.0) -> list[Row
     )
     both = list(zip(peer["names"], estimate, peer["estimate"], se, peer["se"], strict=True))
     states, share = peer["random_se_mean"], 0.002 * slack
+    spread = fit.summary("random")["se"]
     return [
         Row("converged", fit.converged, True, 0),
         Row("objective", fit.nll, peer["nll"], 2e-6 * slack),
         worst(Row(f"worst estimate, in {name}", x, y, share * t) for name, x, y, _, t in both),
         worst(Row(f"worst se, in {name}", s, t, share / 10 * t) for name, _, _, s, t in both),
         Row(
-            "mean se of the states", fit.summary("random")["se"].mean(), states, share / 40 * states
+            "mean se of the states",
+            spread.mean() if len(spread) else 0.0,
+            states,
+            share / 40 * states,
         ),
     ]
 

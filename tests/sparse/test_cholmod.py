@@ -20,7 +20,9 @@ needed = pytest.mark.skipif(
 @pytest.mark.parametrize("name", ["thetalogistic", "glmm", "crossed", "field"])
 def test_both_back_ends_give_one_fit(name):
     data = case(name, 0.03)
-    ours, theirs = (MODELS[name](data, backend=each).fit() for each in ("builtin", "cholmod"))
+    ours, theirs = (
+        MODELS[name](data).replace(backend=each).fit() for each in ("builtin", "cholmod")
+    )
     assert theirs._details.model.joint.analysis.for_cholmod
     assert theirs.nll == pytest.approx(ours.nll, abs=1e-8)
     np.testing.assert_allclose(theirs.summary(), ours.summary(), rtol=1e-4, atol=1e-5)

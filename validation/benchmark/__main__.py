@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from validation.benchmark.cases import case
-from validation.benchmark.models import MODELS
+from validation.benchmark.models import MODELS, TWELVE
 
 HERE = Path(__file__).resolve().parent
+QUICK = "skate", "skate_states", "loop", "production"  # and so are repeated more
 ROW = "{:14} {:>8} {:>8} {:>7} {:>10} {:>10} {:>8} {:>8}  {}"
 
 
@@ -40,12 +41,19 @@ def run_peer(name: str, scale: float, repeats: int, folder: Path) -> dict[str, A
     return run(["Rscript", HERE / "peer.R", folder, name, repeats])
 
 
+def store(name: str, peer: dict[str, Any]) -> None:
+    path, keys = HERE / "reference.json", ("nll", "names", "estimate", "se", "random_se_mean")
+    stored = json.loads(path.read_text()) | {name: {key: peer[key] for key in keys}}
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in stored.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(MODELS)}; all by default")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes")
     parser.add_argument("--repeats", type=int, default=3, help="the median is reported")
-    parser.add_argument("--backend", default="builtin")
+    parser.add_argument("--store", action="store_true", help="keep TMB's answers for the tests")
     parser.add_argument("--alone", action="store_true", help="leave TMB out")
     parser.add_argument("--folder", type=Path, default=Path("build/benchmark"), help="TMB's files")
     options = parser.parse_args()
@@ -58,23 +66,26 @@ def main() -> int:
 
     print(ROW.format("", "seconds", "", "", "gradients", "", "peak MB", "", ""))
     print(ROW.format("case", "ours", "TMB", "ratio", "ours", "TMB", "ours", "TMB", "optimum"))
-    ratios, failed = [], False
+    ratios, failed = {}, False
     for name in options.cases or MODELS:
-        repeats = options.repeats * (3 if name.startswith("skate") else 1)
+        repeats = options.repeats * (3 if name in QUICK else 1)
         peer = {} if options.alone else run_peer(name, options.scale, repeats, options.folder)
         module = [sys.executable, "-m", "validation.benchmark.ours"]
-        ours = run([*module, name, options.scale, repeats, options.backend], peer)
-        ratios.append(peer.get("seconds", np.nan) / ours["seconds"])
+        ours = run([*module, name, options.scale, repeats], peer)
+        ratios[name] = peer.get("seconds", np.nan) / ours["seconds"]
+        if options.store:
+            store(name, peer)
         failed |= bool(ours["mismatches"])
         verdict = "; ".join(f"MISMATCH: {each}" for each in ours["mismatches"]) or "the same"
         cells = [f"{side.get('seconds', np.nan):.3f}" for side in (ours, peer)]
-        cells.append(f"{ratios[-1]:.1f}")
+        cells.append(f"{ratios[name]:.1f}")
         cells += [
             f"{s.get(k, np.nan):.0f}" for k in ("gradients", "megabytes") for s in (ours, peer)
         ]
         print(ROW.format(name, *cells, verdict if peer else ""), flush=True)
-    if not options.alone:
-        print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} times TMB's speed")
+    if not options.alone and (headline := [ratios[x] for x in TWELVE if x in ratios]):
+        mean = statistics.geometric_mean(headline)
+        print(f"{mean:.1f} times TMB's speed in geometric mean, and {min(headline):.1f} at worst")
     return int(failed)
 
 
