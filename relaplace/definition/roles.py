@@ -1,6 +1,7 @@
 """The parts that parameters play in a model, which the search needs to know."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -44,9 +45,9 @@ def autocorrelations(recorded: Recorded) -> Bools:
 
 def _node(trace: Trace, node: int) -> tuple[int, list[int], list[int]]:
     """Its operation, its first few operands, and what each of those depends on."""
-    op, start, operands, _ = trace.arrays()
-    own = operands[start[node] : start[node + 1]][:16].tolist()
-    return int(op[node]), own, trace.kinds(np.array(own, np.int32)).tolist()
+    found: Any = trace.operation(node)
+    own = list(found[1][:16])
+    return found[0], own, trace.kinds(np.array(own, np.int32)).tolist()
 
 
 def _multipliers(trace: Trace, node: int, depth: int) -> Iterator[int]:

@@ -33,9 +33,8 @@ def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None =
     kinds = [low == high, (low >= 0) & (high <= 1), low >= 0, (low >= -1) & (high <= 1)]
     codes = np.select(kinds, [NATURAL, LOGIT, LOG, ATANH], NATURAL).astype(np.uint8)
     # A parameter that is a log already may have bounds that happen to be positive.
-    op, start, operands, _ = recorded.trace.arrays()
-    logs = operands[start[:-1][op == CODES["exp"]]]
-    codes[logs[(logs > 0) & (logs <= parameters.size)] - 1] = NATURAL
+    for logs in recorded.trace.arguments_of(CODES["exp"]):
+        codes[logs[(logs > 0) & (logs <= parameters.size)] - 1] = NATURAL
     padded = np.append(codes, np.uint8(NATURAL))
     scales = {x: padded[np.where(at == FROZEN, -1, at)] for x, at in parameters.slots.items()}
     reported = split(codes[parameters.size :], {name: ids.shape for name, ids in reports.items()})

@@ -24,6 +24,7 @@ from relaplace.support import memory
 from relaplace.support.types import Shape
 from relaplace.tape.numpy_api.autograd_boxes import operation
 from relaplace.tape.numpy_api.tails import family, log_f_tail
+from relaplace.tape.numpy_api.ufuncs import guarded_product
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import Traced, lift
 
@@ -75,7 +76,7 @@ class _ByMean(_Count):
     def _power_of_mean(self, x: Any) -> Any:
         """x log(mean) − log x!, where a zero count allows a zero mean."""
         if self.mean is None:
-            return np.where(x == 0, 0.0, x * self.log_mean) - log_factorial(x)
+            return guarded_product(x, self.log_mean) - log_factorial(x)
         return special.xlogy(x, self.mean) - log_factorial(x)
 
 

@@ -82,7 +82,7 @@ class Search:
         That shows in an objective that falls by one factor at each step in them. A descent would
         take one step for each such factor, and could slide anywhere meanwhile.
         """
-        if first.value < _FAR * len(self.marginal.joint.program.code.coef):
+        if first.value < _FAR * self.marginal.joint.program.terms:
             return first
         mode = self.marginal.anchor
         one, two = (self.problem.at(first.x + k * self._scales, 1e-3).value for k in (0.5, 1))

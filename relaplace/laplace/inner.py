@@ -47,7 +47,7 @@ class Inner:
         self._damping = 0.0
         self._cuts = 0  # how many steps in a row have been cut very short
         # A flop of the factor takes about a tenth of the time of a term of the tape.
-        self._reuse = joint.analysis.flops > 20 * len(joint.program.code.coef)
+        self._reuse = joint.analysis.flops > 20 * joint.program.cost
 
     def minimise(
         self, start: Floats, tolerance: float, *, warm: bool, until: Stop = None, patience: int = 0

@@ -41,7 +41,7 @@ class Joint:
     @property
     def cost(self) -> float:
         """That of an evaluation and a factorisation, in terms of the tape."""
-        return len(self.program.code.coef) + self.analysis.flops / 10
+        return self.program.cost + self.analysis.flops / 10
 
     @property
     def is_costly(self) -> bool:

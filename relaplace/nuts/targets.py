@@ -37,12 +37,16 @@ class Density:
     @property
     def is_fused(self) -> bool:
         program = self.first_order
-        return program is not None and not program.calls and len(program.code.coef) < _SHORT_TAPE
+        return (
+            program is not None
+            and not (program.calls or program.tiles)
+            and len(program.code.coef) < _SHORT_TAPE
+        )
 
     @property
     def seconds_per_gradient(self) -> float:
         """A rough guess, which depends on nothing but the model."""
-        terms = len((self.first_order or self.joint.program).code.coef)
+        terms = (self.first_order or self.joint.program).cost
         if self.first_order:
             return (2e-6 if self.is_fused else 1e-4) + 4e-9 * (terms + self.joint.analysis.size)
         return 3e-4 + 1e-8 * (terms + self.joint.analysis.flops / 10)

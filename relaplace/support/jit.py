@@ -51,6 +51,12 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def reordered(function: Function) -> Function:
+    """A helper whose sums may be taken in any order, so that its loops vectorise."""
+    options = _OPTIONS | {"fastmath": {"reassoc", "contract"}}
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+
+
 def inlined(function: Function) -> Function:
     """A helper of a few lines that stands in a hot loop."""
     compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
@@ -148,6 +154,28 @@ def _pointer(typing_context: Any, array: Any, offset: Any) -> Any:
 # pointer(array, offset) is array[offset:] with no length and no negative indices, and so with no
 # cost in a hot loop.
 pointer: Callable[[Any, Any], Any] = cast(Any, _pointer)
+
+
+@intrinsic
+def _advanced(typing_context: Any, address: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return address(address, types.int64), generate
+
+
+advanced: Callable[[Any, Any], Any] = cast(Any, _advanced)  # the same, from a pointer
+
+
+@intrinsic
+def _bits_of(typing_context: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], ir.IntType(64))
+
+    return types.int64(types.float64), generate
+
+
+bits_of: Callable[[float], int] = cast(Any, _bits_of)
 
 
 @intrinsic

@@ -206,7 +206,7 @@ def _unexplained(ending: Ending, flat: Flat, verdict: Verdict) -> None:
     names, closed = rows(ending.model, flat.members), not any(flat.open_ends)
     if flat.rough and closed:
         near = (_stepped(ending, 0.01 * move) for move in _shoulders(flat))
-        if may_jump(ending.model.joint.program, *near):
+        if may_jump(ending.model.joint.program.spelled_out(), *near):
             sentence = (
                 "The objective has a kink at the estimate of {}, so a standard error has no "
                 "meaning there. Smooth the abs, maximum or where that causes it, or use rl.profile."

@@ -78,7 +78,8 @@ def _terms_vanish(model: Compiled, near: Floats, far: Floats, explained: float) 
     """
     shares = 0.0, 0.05, 0.1, 1.0
     points = (far + share * (near - far) for share in shares)
-    end, close, closer, start = (summands(model.joint.program, point) for point in points)
+    program = model.joint.program.spelled_out()
+    end, close, closer, start = (summands(program, point) for point in points)
     change, slope = np.abs(start - end), np.abs(close - end)
     if not (start.sum() - end.sum() - explained > 0.01 and slope.any()):
         return False

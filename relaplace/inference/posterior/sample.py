@@ -114,7 +114,7 @@ def _first_order(model: Compiled, estimate: np.ndarray, method: str) -> Program 
     if method == "laplace":
         return None
     recorded = model.record_again(estimate)
-    return compile_program(recorded.trace, np.array([recorded.objective], np.int32))
+    return compile_program(recorded.trace, np.array([recorded.objective], np.int32), total=True)
 
 
 def _start(fit: Fit, plan: Plan, centre: Centre, streams: list[Any]) -> list[Chain]:

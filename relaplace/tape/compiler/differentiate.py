@@ -25,11 +25,11 @@ from relaplace.tape.compiler.graph import (
     close_sum,
     product,
     run_rule,
-    times,
 )
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.scalar.operations import FIRST_FUNCTION, INPUT, RANDOM, SMOOTH
 from relaplace.tape.scalar.rules import Rules, first_partial, rules, second_partial
+from relaplace.tape.scalar.special import times
 
 # coef · v[left] · v[right]. A product gets a node only when a third factor forces it.
 Monomial = tuple[float, int, int]
@@ -60,6 +60,14 @@ class _Work(NamedTuple):
     factor: Indices
 
 
+class Seeds(NamedTuple):
+    """Edges that templates have worked out already: W(a, b) is the node `weight`."""
+
+    a: Nodes
+    b: Nodes
+    weight: Nodes
+
+
 class Derivatives(NamedTuple):
     gradient: Outputs
     hessian: Outputs  # the lower triangle
@@ -67,8 +75,10 @@ class Derivatives(NamedTuple):
     columns: Indices
 
 
-def differentiate(graph: Graph, objective: Outputs, inputs: range, capacity: int) -> Derivatives:
-    """Differentiate the one value in `objective` twice, in the random `inputs`."""
+def differentiate(
+    graph: Graph, objective: Outputs, seeds: Seeds, inputs: range, capacity: int
+) -> Derivatives:
+    """Differentiate the first value in `objective` twice, in the random `inputs`. Add the seeds."""
     nodes = int(graph.size[NODES])
     widest = 2 * int(np.diff(graph.start[: nodes + 1]).max())
     following, other, left, right = (np.empty(capacity, np.uint32) for _ in range(4))
@@ -77,7 +87,9 @@ def differentiate(graph: Graph, objective: Outputs, inputs: range, capacity: int
     edges = _Edges(head, following, other, np.empty(capacity), left, right, state)
     partials = np.empty(widest, np.int64), np.empty(widest), np.empty(widest, np.int64)
     work = _Work(group, np.empty(nodes, np.uint32), *partials)
-    count = _push_edges(graph, rules(), edges, work, objective.scale[0], int(objective.node[0]))
+    count = _push_edges(
+        graph, rules(), edges, work, seeds, objective.scale[0], int(objective.node[0])
+    )
 
     found = np.empty(count, np.int64)
     _list_results(edges, found)
@@ -92,16 +104,17 @@ def differentiate(graph: Graph, objective: Outputs, inputs: range, capacity: int
 
 @kernel
 def _push_edges(
-    target: Graph, table: Rules, pool: _Edges, scratch: _Work, scale: float, root: int
+    target: Graph, table: Rules, pool: _Edges, scratch: _Work, seeds: Seeds, scale: float, root: int
 ) -> int:
     """Leaves the results in the list at ONE, with their rows in `right`, and counts them."""
     graph, rules = unchecked(target), unchecked(table)
     edges, work = unchecked(pool), unchecked(scratch)
-    if not graph.kind[root] & SMOOTH:
-        return 0
-    _add_edge(edges, root, ONE, (scale, ONE, ONE))
+    if graph.kind[root] & SMOOTH:
+        _add_edge(edges, root, ONE, (scale, ONE, ONE))
+    for k in range(len(seeds.a)):
+        _add_edge(edges, int64(seeds.a[k]), int64(seeds.b[k]), (1.0, int64(seeds.weight[k]), ONE))
     results = 0
-    for node in range(root, 0, -1):
+    for node in range(graph.size[NODES] - 1, 0, -1):
         if not edges.head[node]:
             continue
         fresh = int64(graph.size[NODES])

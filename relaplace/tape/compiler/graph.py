@@ -26,6 +26,7 @@ from relaplace.tape.scalar.rules import (
     Rules,
     first_partial,
 )
+from relaplace.tape.scalar.special import times
 
 Value = tuple[float, int]
 
@@ -40,7 +41,7 @@ BYTES_PER_TERM = 26  # with a node for each, at worst
 _RECENT = 4096
 _NOWHERE = 2**32 - 1  # past every term
 
-# How closely a node follows NumPy's rounding; absorb.py says what each allows.
+# How closely a node follows NumPy's rounding; merge.py says what each allows.
 TOTAL, ORDERED, EXACT = int64(0), int64(1), int64(2)
 BLOCK = 32  # a sum of up to this many terms is added one term after another
 _MODERATE, _TINY = 2.0**32, float(np.finfo(float).tiny)
@@ -86,6 +87,21 @@ def new_graph(n_fixed: int, n_random: int, capacity: int) -> Graph:
     graph.kind[FIRST_INPUT:inputs] = ops.FIXED
     graph.kind[FIRST_INPUT + n_fixed : inputs] = ops.RANDOM | ops.SMOOTH
     return graph
+
+
+def append_nodes(graph: Graph, kinds: Bytes, terms: tuple[Floats, Nodes] | None = None) -> Nodes:
+    """Nodes that each hold one scale · node. With no terms, they are more inputs."""
+    (first, at, capacity), count = graph.size.tolist(), len(kinds)
+    if at + count > capacity:
+        raise GraphFullError
+    own, width = slice(first, first + count), int(terms is not None)
+    graph.op[own], graph.kind[own], graph.last_term[own] = ops.SUM if terms else ops.INPUT, kinds, 0
+    graph.start[first + 1 : first + count + 1] = at + width * np.arange(1, count + 1)
+    if terms:
+        graph.coef[at : at + count], graph.left[at : at + count] = terms
+        graph.right[at : at + count] = ONE
+    graph.size[:] += count, width * count, (width - 1) * count  # a node is a term's worth of room
+    return np.arange(first, first + count, dtype=np.uint32)
 
 
 @inlined
@@ -333,9 +349,3 @@ def add_partials(graph: Graph, rules: Rules, node: int) -> None:
         if graph.right[at] == ZERO and graph.left[at] >= FIRST_INPUT:
             scale, built = run_rule(graph, rules, first_partial(op, at - begin), node)
             graph.right[at] = as_node(graph, scale, built)
-
-
-@inlined
-def times(a: float, b: float) -> float:
-    """a · b, where zero wins over infinity and NaN."""
-    return 0.0 if a == 0.0 or b == 0.0 else a * b

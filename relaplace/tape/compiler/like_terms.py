@@ -12,7 +12,8 @@ from scipy import sparse
 from relaplace.support.types import Bools, Floats, Ids, Indices
 from relaplace.tape.scalar.operations import DOT, RESULT, SUBTRACT
 from relaplace.tape.tracing.calls import MatrixProduct
-from relaplace.tape.tracing.trace import Arrays, Trace
+from relaplace.tape.tracing.listing import Arrays
+from relaplace.tape.tracing.trace import Trace
 
 _CANCELLED = 1e-9  # the share of its parts below which an idle input's net share is zero
 

@@ -17,14 +17,14 @@ from relaplace.support.jit import helper, inlined, int64, kernel, spliced, unche
 from relaplace.support.types import Bools, Bytes, Floats, Ids
 from relaplace.tape.compiler.graph import BLOCK, EXACT, ORDERED, TOTAL, is_moderate
 from relaplace.tape.scalar.operations import CODES, DOT, FIXED, GUARDED_DOT, RANDOM
-from relaplace.tape.tracing.trace import Arrays, Trace, is_quotient, node_at
+from relaplace.tape.tracing.listing import Arrays, Listing, is_quotient, node_at
 
 UNUSED, ABSORBED, KEPT = 0, 1, 2
 # A larger multiplier is not spread over a sum: c (a − b) is exactly zero where c a − c b + d ≠ d.
 _LARGEST_SPREAD = 1e3
 _EXTREME = 1e150  # a constant beyond this may belong with a reciprocal that is out of range
 _STEPS = "sign floor floor_divide remainder rint less less_equal equal"
-_IS_STEP = np.isin(np.arange(256), [CODES[name] for name in _STEPS.split()])
+IS_STEP = np.isin(np.arange(256), [CODES[name] for name in _STEPS.split()])
 
 
 class Plan(NamedTuple):
@@ -41,14 +41,16 @@ class Plan(NamedTuple):
     room: Bytes  # how many terms it may add to an ordered sum
 
 
-def plan_for(trace: Trace, roots: Ids) -> Plan:
-    nodes, (values, kinds) = np.maximum(roots, 0), trace.evaluated()
+def plan_for(listing: Listing, roots: Ids, exact: Ids) -> Plan:
+    """`exact` are those of the roots that a step elsewhere may read."""
+    nodes, values, kinds = np.maximum(roots, 0), listing.values, listing.kinds
     size = int(nodes.max(initial=0)) + 1
     fate, care, terms, rounded, curved, room = np.zeros((6, size), np.uint8)
     fate[nodes[kinds[nodes] != 0]] = KEPT
+    care[exact.clip(0)] = EXACT
     kinds, values = kinds[:size], values[:size]
     plan = Plan(fate, care, kinds, values, np.ones(size), terms, rounded, curved, room)
-    _decide(trace.arrays(), plan, _IS_STEP)
+    _decide(listing.arrays, plan, IS_STEP)
     return plan
 
 

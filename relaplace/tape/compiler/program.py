@@ -1,21 +1,24 @@
 """Compile a trace into a program: its outputs and their derivatives, ready to replay."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from relaplace.support import memory
 from relaplace.support.errors import ModelError
-from relaplace.support.types import Bools, Ids, Indices
-from relaplace.tape.compiler.differentiate import BYTES_PER_EDGE, Derivatives, differentiate
-from relaplace.tape.compiler.graph import BYTES_PER_TERM, FIRST_INPUT, GraphFullError, new_graph
+from relaplace.support.types import Bools, Ids
+from relaplace.tape.compiler.differentiate import BYTES_PER_EDGE
+from relaplace.tape.compiler.graph import BYTES_PER_TERM, GraphFullError
 from relaplace.tape.compiler.like_terms import gathered
-from relaplace.tape.compiler.passes import Pass, plan
-from relaplace.tape.compiler.simplify import Outputs, simplify
-from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, SLOPES, VALUE, Code, arrange
-from relaplace.tape.scalar.operations import RANDOM, RESULT
-from relaplace.tape.tracing.blame import read_by, widest_coupling
-from relaplace.tape.tracing.calls import Call
+from relaplace.tape.compiler.repeats import separated
+from relaplace.tape.compiler.stage import VALUE
+from relaplace.tape.compiler.templates import Product, Wiring
+from relaplace.tape.compiler.tiles import Tiles, laid_out
+from relaplace.tape.compiler.unit import NO_SEEDS, Builder, Unit
+from relaplace.tape.scalar.operations import RANDOM
+from relaplace.tape.tracing.blame import widest_coupling
+from relaplace.tape.tracing.excerpt import excerpt, read_by
+from relaplace.tape.tracing.listing import Listing
 from relaplace.tape.tracing.trace import Trace
 
 _BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
@@ -26,54 +29,70 @@ DENSE_ADVICE = (
 
 
 @dataclass(frozen=True)
-class Program:
-    """Immutable, and so shared freely; a `Replay` holds the numbers."""
+class Program(Unit):
+    """Immutable, and so shared freely; a `Replay` holds the numbers.
 
-    code: Code
-    fixed: slice  # the nodes of each kind of input
-    random: slice
-    stages: list[int]  # the first node of each stage
-    passes: dict[int, list[Pass]]  # for each stage that depends on the random inputs
-    calls: list[tuple[int, int, Call]]  # each external call's node, and how many results follow it
-    outputs: Outputs
-    gradient: Outputs  # in the random inputs
-    hessian: Outputs
-    rows: Indices  # of the Hessian's entries, which are in its lower triangle
-    columns: Indices
+    If it has tiles, its one output is the sum of their total and of what its code gives.
+    """
+
+    tiles: Tiles | None = None
+    products: tuple[Product, ...] = ()
+    source: tuple[Trace, Ids] | None = None  # of an objective, and its root
 
     @property
-    def n_fixed(self) -> int:
-        return int(self.fixed.stop - self.fixed.start)
+    def size(self) -> int:
+        """The values that a replay holds."""
+        return int(self.products[-1].results.stop if self.products else self.stages[-1])
 
     @property
-    def n_random(self) -> int:
-        return int(self.random.stop - self.random.start)
+    def terms(self) -> int:
+        return len(self.code.coef) + (self.tiles.terms if self.tiles else 0)
+
+    @property
+    def cost(self) -> float:
+        """That of a sweep, in scalar terms."""
+        return len(self.code.coef) + (self.tiles.cost if self.tiles else 0.0)
 
     def uses_fixed(self) -> Bools:
         """For each fixed input, whether anything reads it."""
-        used = np.zeros(self.stages[-1], np.bool_)
-        used[self.outputs.node] = True
-        end = self.code.start[self.stages[GRADIENT]]
-        used[self.code.left[:end]] = used[self.code.right[:end]] = True
+        used = np.append(self.used(VALUE), np.zeros(self.size - self.stages[-1], np.bool_))
+        used[self.tiles.places() if self.tiles else []] = True
+        for product in self.products:
+            used[product.operands.node] = True
         return used[self.fixed].copy()
 
-    @property
-    def has_constant_hessian(self) -> bool:
-        """Whether the Hessian is the same for all values of the random inputs."""
-        node = self.hessian.node
-        is_input = (node >= self.random.start) & (node < self.random.stop)
-        return not np.any(is_input | (node >= self.stages[VALUE]))
+    def spelled_out(self) -> "Program":
+        """One with the same output, in which every value is a node that can be looked at."""
+        return (
+            compile_program(self.source[0].shelved(), self.source[1])
+            if self.tiles and self.source
+            else self
+        )
 
 
-def compile_program(trace: Trace, roots: Ids, *, hessian: bool = False) -> Program:
-    """The program for `roots`; with `hessian`, for one root and its derivatives too."""
+def compile_program(
+    trace: Trace, roots: Ids, *, hessian: bool = False, total: bool = False
+) -> Program:
+    """The program for `roots`; with `hessian`, for one root and its derivatives too.
+
+    That, or a lone `total`, is an objective, whose repeated terms become templates.
+    """
     if hessian:
         _refuse_calls_on_random(trace, roots)
-    source = gathered(trace, roots, *trace.gathering) if trace.gathering else (trace, roots)
-    capacity = (4 if hessian else 2) * len(source[0].arrays().operands) + (1 << 17)
+    source, ids = gathered(trace, roots, *trace.gathering) if trace.gathering else (trace, roots)
+    wiring, capacity = None, 1 << 17
+    if hessian or total:
+        repeats, rest = separated(source, int(ids[0]))
+        if repeats:
+            wiring, ids = Wiring(source, repeats, hessian), np.array([rest], np.int32)
+            capacity += 2 * len(wiring.roots) + 8 * trace.n_random
+    extra = [wiring.roots, wiring.exact] if wiring else []
+    listing, ids = excerpt(source, np.concatenate([ids, *extra]))
+    capacity += (4 if hessian else 2) * len(listing.arrays.operands)
     while True:
         try:
-            return _compile(*source, hessian, capacity)
+            program = _compile(listing, ids, len(roots), wiring, hessian, capacity)
+            return replace(program, source=(trace.shelved(), roots)) if hessian else program
         except GraphFullError:
             largest = min(int(memory.limit() / (BYTES_PER_TERM + BYTES_PER_EDGE)), 2**31 - 1)
         coupling = widest_coupling(trace, int(roots[0])) if hessian else None
@@ -98,26 +117,15 @@ def _refuse_calls_on_random(trace: Trace, roots: Ids) -> None:
             )
 
 
-def _compile(trace: Trace, roots: Ids, hessian: bool, capacity: int) -> Program:
-    fixed = slice(FIRST_INPUT, FIRST_INPUT + trace.n_fixed)
-    random = slice(fixed.stop, fixed.stop + trace.n_random)
-    graph = new_graph(trace.n_fixed, trace.n_random, capacity)
-    outputs, sources, strict = simplify(trace, roots, graph)
-    if hessian:
-        found = differentiate(graph, outputs, range(random.start, random.stop), capacity)
-    else:
-        nothing = Outputs(np.empty(0), np.empty(0, np.uint32))
-        found = Derivatives(nothing, nothing, np.empty(0, np.int64), np.empty(0, np.int64))
-    wanted = outputs, found.gradient, found.hessian
-    code, stages, number = arrange(graph, random.stop, wanted, strict)
-    outputs, gradient, entries = (Outputs(each.scale, number[each.node]) for each in wanted)
-
-    calls, last = [], stages[VALUE if hessian else GRADIENT]
-    others = np.append(np.flatnonzero(code.op[:last] != RESULT), last)
-    for built, source in sorted(sources.items(), key=lambda pair: number[pair[0]]):
-        if (node := int(number[built])) >= stages[FIXED_ONLY]:
-            count = int(others[np.searchsorted(others, node) + 1]) - node - 1
-            calls.append((node, count, trace.calls[source]))
-    passes = {k: plan(code, stages[k], stages[k + 1]) for k in range(VALUE, SLOPES + 1)}
-    results = outputs, gradient, entries, found.rows, found.columns
-    return Program(code, fixed, random, stages, passes, calls, *results)
+def _compile(
+    listing: Listing, ids: Ids, count: int, wiring: Wiring | None, hessian: bool, capacity: int
+) -> Program:
+    """`ids` are the outputs, and then the wiring's roots and those of them that are exact."""
+    roots, exact = np.split(ids, [count + (len(wiring.roots) if wiring else 0)])
+    builder = Builder(listing, roots, capacity, exact)
+    seeds = wiring.connect(builder, count) if wiring else NO_SEEDS
+    unit, number = builder.finish(count, seeds if hessian else None)
+    if not wiring:
+        return Program(**vars(unit))
+    templates, products, slots = wiring.wired(builder.values, number, unit.stages[-1])
+    return Program(**vars(unit), tiles=laid_out(templates, slots), products=tuple(products))

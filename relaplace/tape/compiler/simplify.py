@@ -23,12 +23,12 @@ from relaplace.tape.compiler.graph import (
     call_function,
     can_join,
     close_sum,
-    times,
 )
 from relaplace.tape.compiler.merge import Plan
 from relaplace.tape.scalar import operations as ops
 from relaplace.tape.scalar.rules import Rules, rules
-from relaplace.tape.tracing.trace import Arrays, Trace, node_at
+from relaplace.tape.scalar.special import times
+from relaplace.tape.tracing.listing import Arrays, Listing, node_at
 
 _DIVIDE = int64(ops.CODES["divide"])
 
@@ -55,15 +55,15 @@ class Simplified(NamedTuple):
     strict: Bools  # for each node, whether it is no guarded sum
 
 
-def simplify(trace: Trace, roots: Ids, graph: Graph) -> Simplified:
+def simplify(listing: Listing, roots: Ids, exact: Ids, graph: Graph) -> Simplified:
     """Build `roots` in the graph."""
-    plan, arrays = merge.plan_for(trace, roots), trace.arrays()
+    plan, arrays = merge.plan_for(listing, roots, exact), listing.arrays
     stack = (np.empty(len(arrays.operands) + 1, kind) for kind in (float, np.int32, np.uint32))
     work = _Work(plan.value.copy(), np.zeros(len(plan.fate), np.uint32), *stack)
     _translate(arrays, plan, work, graph, rules())
     nodes = np.maximum(roots, 0)
     scale = np.where(roots > 0, work.scale[nodes], arrays.constants[np.maximum(-roots, 0)])
-    calls = {int(work.node[k]): k for k in trace.calls if k < len(plan.fate) and plan.fate[k]}
+    calls = {int(work.node[k]): k for k in listing.calls if k < len(plan.fate) and plan.fate[k]}
     strict = np.ones(graph.size[NODES], np.bool_)
     strict[work.node[arrays.op[: len(plan.fate)] == ops.GUARDED_DOT]] = False
     return Simplified(Outputs(scale, work.node[nodes]), calls, strict)
@@ -98,7 +98,7 @@ def _translate(arrays: Arrays, decided: Plan, scratch: _Work, target: Graph, tab
         else:
             for at in range(begin, end):
                 scale, built = _value(trace, work, trace.operands[at])
-                append_term(graph, scale, built, ZERO)
+                append_term(graph, scale, built, ONE if op == ops.COPY and at == begin else ZERO)
             scale, built = 1.0, append_node(graph, op, int64(plan.kind[node]), graph.size[TERMS])
         work.scale[node], work.node[node] = scale, built
 

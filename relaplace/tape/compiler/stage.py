@@ -9,7 +9,7 @@ from relaplace.support.jit import kernel, unchecked
 from relaplace.support.types import Bools, Bytes, Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import NODES, ZERO, Graph, add_partials
 from relaplace.tape.compiler.simplify import Outputs
-from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, RANDOM
+from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, INPUT, LATE, RANDOM
 from relaplace.tape.scalar.rules import Rules, rules
 
 # FIXED_ONLY nodes depend on no random input. SLOPES are partials that only derivative sweeps use.
@@ -28,7 +28,7 @@ class Code(NamedTuple):
 
 
 def arrange(
-    graph: Graph, inputs: int, outputs: Sequence[Outputs], strict: Bools
+    graph: Graph, outputs: Sequence[Outputs], strict: Bools
 ) -> tuple[Code, list[int], Nodes]:
     """Copy what the outputs of VALUE, GRADIENT and HESSIAN need, stage by stage.
 
@@ -37,7 +37,7 @@ def arrange(
     stage = np.full(len(graph.op), _DEAD, np.uint8)
     for level, wanted in reversed(list(enumerate(outputs, VALUE))):
         stage[wanted.node] = level
-    stage[:inputs] = INPUTS
+    stage[: graph.size[NODES]][graph.op[: graph.size[NODES]] == INPUT] = INPUTS
     _spread(graph, stage)
     _add_slopes(graph, rules(), stage)
     _spread(graph, stage)
@@ -87,7 +87,7 @@ def _add_slopes(target: Graph, table: Rules, stage: Bytes) -> None:
 def _measure(graph: Graph, stage: Bytes, nodes: Indices, terms: Indices) -> None:
     for node in range(graph.size[NODES]):
         if stage[node] < _DEAD:
-            if stage[node] != INPUTS and not graph.kind[node] & RANDOM:
+            if stage[node] != INPUTS and not graph.kind[node] & (RANDOM | LATE):
                 stage[node] = FIXED_ONLY
             nodes[stage[node]] += 1
             terms[stage[node]] += graph.start[node + 1] - graph.start[node]

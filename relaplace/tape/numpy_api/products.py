@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from relaplace.tape.scalar.operations import DOT, RANDOM
+from relaplace.support.types import Ids
+from relaplace.tape.scalar.operations import COPY, DOT, INNER, RANDOM
 from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.calls import DenseProduct, MatrixProduct
 from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
+from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import Traced, ids_of, is_boolean, lift, tape_of
 
 _LARGE = 4000  # multiplications, from which BLAS repays the cost of a call
+_DENSE = 12  # the length from which an inner product is quicker than its terms
+_REMEMBERED = 12  # matrices, as for one in each month
 
 
 def is_fixed_only(*values: Any) -> bool:
@@ -30,7 +34,7 @@ def contract(a: Any, b: Any) -> Any:
     tape.reserve(2 * math.prod(shape))
     pairs = np.stack(np.broadcast_arrays(left, right), axis=-1)
     if left.all() and right.all():
-        return Traced(tape, tape.block(DOT, pairs.reshape(*shape[:-1], 2 * shape[-1]))[()])
+        return Traced(tape, tape.reduced(DOT, pairs.reshape(*shape[:-1], 2 * shape[-1]))[()])
     used = (left != 0) & (right != 0)
     ends = 2 * np.cumsum(used.sum(axis=-1))
     return Traced(tape, tape.ragged(DOT, pairs[used], ends, shape[:-1])[()])
@@ -60,12 +64,46 @@ def matmul(a: Any, b: Any) -> Any:
             return _constant_times(a, b)
         if large and a.ndim == b.ndim == 2 and is_fixed_only(a, b):
             return call(DenseProduct(a.shape, b.shape), [a, b]).reshape(len(a), b.shape[1])
+        if (
+            a.shape[-1] >= _DENSE
+            and a.ndim + b.ndim > 2
+            and type(a) is type(b)
+            and is_fixed_only(a, b)
+        ):
+            return _inner_products(a, b)
     if is_sparse(a) or is_sparse(b):
         raise refusals.unsupported("a product of a sparse matrix and a stack of matrices")
     if b.ndim == 1:
         return contract(a, b)
     columns = np.swapaxes(b, -1, -2)
     return contract(a[..., None, :], columns if a.ndim == 1 else columns[..., None, :, :])
+
+
+def _inner_products(a: Traced, b: Traced) -> Traced:
+    """Each row of a and column of b is copied to a run of nodes, as a dense product wants it."""
+    tape, length = a.tape, a.shape[-1]
+    rows, columns = (_copied(tape, ids_of(tape, each), length) for each in (a, b.T))
+    operands = np.empty((len(rows), len(columns), 3), np.int32)
+    operands[..., 0], operands[..., 1], operands[..., 2] = (
+        rows[:, None],
+        columns,
+        tape.constant(length),
+    )
+    return Traced(tape, tape.rows(INNER, operands).reshape(a.shape[:-1] + b.shape[1:]))
+
+
+def _copied(tape: Trace, ids: Ids, length: int) -> Ids:
+    """The last node of each row's run. A loop that multiplies by one matrix copies it once."""
+    for known, ends in tape.copies if ids.ndim > 1 else ():
+        if np.array_equal(known, ids):
+            return ends
+    operands = np.empty((ids.size, 2), np.int32)
+    operands[:, 0], operands[:, 1] = ids.ravel(), np.arange(len(tape) - 1, len(tape) + ids.size - 1)
+    operands[0, 1] = 0
+    ends = tape.rows(COPY, operands)[length - 1 :: length]
+    if ids.ndim > 1:
+        tape.copies = [(ids.copy("K"), ends), *tape.copies[:_REMEMBERED]]
+    return ends
 
 
 def _constant_times(matrix: Any, b: Traced) -> Traced:

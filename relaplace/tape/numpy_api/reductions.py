@@ -27,7 +27,7 @@ def _sum(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True)
     if not a.shape and axis is None:
         return Traced(a.tape, a[()].ids)
     rows = _rows(a, axis, keepdims)
-    return Traced(a.tape, a.tape.block(SUM, ids_of(a.tape, rows))[()])
+    return Traced(a.tape, a.tape.reduced(SUM, ids_of(a.tape, rows))[()])
 
 
 def _fold(ufunc: np.ufunc, a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
@@ -97,12 +97,12 @@ def log_softmax(x: Any, axis: Any = None) -> Any:
 
 
 def _running(op: int, a: Traced, axis: int | None = None) -> Traced:
-    """Each node takes the one recorded a row earlier, so a whole running total is one block."""
+    """Each node takes the one recorded a row earlier, so a running total is recorded at once."""
     tape = a.tape
     ids = np.ravel(a.ids) if axis is None else np.moveaxis(a.ids, axis, 0)
     totals = np.array(ids, np.int32)
     totals[1:] = len(tape) + np.arange(totals[1:].size).reshape(totals[1:].shape)
-    tape.block(op, np.stack([totals[:-1], ids[1:]], axis=-1))
+    tape.rows(op, np.stack([totals[:-1], ids[1:]], axis=-1))
     return Traced(tape, np.moveaxis(totals, 0, axis or 0))
 
 

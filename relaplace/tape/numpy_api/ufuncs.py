@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.support.jit import kernel
-from relaplace.support.types import Floats
-from relaplace.tape.scalar.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM, evaluate
+from relaplace.tape.scalar.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM
 from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.data import as_floats, has_masked
+from relaplace.tape.tracing.listing import evaluate_each
 from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
+from relaplace.tape.tracing.trace import LONG
 from relaplace.tape.tracing.traced import (
     Mask,
     Traced,
@@ -30,15 +30,7 @@ def operation(name: str, *operands: Any) -> Any:
     if tape_of(*operands):
         return elementwise(CODES[name], *operands)
     arrays = np.broadcast_arrays(*map(as_floats, operands))
-    x, y, w = (np.array(arrays[min(k, len(arrays) - 1)], order="C").ravel() for k in range(3))
-    _evaluate_each(CODES[name], x, y, w)
-    return x.reshape(arrays[0].shape)[()]
-
-
-@kernel
-def _evaluate_each(code: int, x: Floats, y: Floats, w: Floats) -> None:
-    for k in range(len(x)):
-        x[k] = evaluate(code, x[k], y[k], w[k])
+    return evaluate_each(CODES[name], *arrays).reshape(arrays[0].shape)[()]
 
 
 def _as_mask(value: Traced) -> Mask:
@@ -128,12 +120,16 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     return _as_mask(result) if is_boolean(a) and is_boolean(b) else result
 
 
-def _guarded_product(weight: Any, value: Any) -> Any:
+def guarded_product(weight: Any, value: Any) -> Any:
     """weight · value, and zero where the weight is."""
     if tape_of(weight):
         return elementwise(GUARDED_DOT, weight, value)
     weight = as_floats(_unmasked(weight))
-    return weight * value if weight.all() else np.where(weight == 0, 0.0, weight * value)
+    if weight.all():
+        return weight * value
+    if isinstance(value, Traced) and value.size >= LONG:  # so that all its lanes are alike
+        return elementwise(GUARDED_DOT, weight, value)
+    return np.where(weight == 0, 0.0, weight * value)
 
 
 def _maximum(a: Any, b: Any) -> Any:
@@ -226,7 +222,7 @@ traced.UFUNCS |= {
     special.beta: lambda a, b: np.exp(_betaln(a, b)),
     special.log_expit: lambda x: -operation("softplus", -x),
     special.exprel: _exprel,
-    special.xlogy: lambda x, y: _guarded_product(x, np.log(lift(y))),
-    special.xlog1py: lambda x, y: _guarded_product(x, np.log1p(lift(y))),
+    special.xlogy: lambda x, y: guarded_product(x, np.log(lift(y))),
+    special.xlog1py: lambda x, y: guarded_product(x, np.log1p(lift(y))),
 }
 traced.FUNCTIONS[np.where] = where

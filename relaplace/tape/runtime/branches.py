@@ -6,7 +6,6 @@ import numpy as np
 
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import ONE
-from relaplace.tape.compiler.passes import plan
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.stage import GRADIENT, VALUE
 from relaplace.tape.runtime.replay import Replay
@@ -44,8 +43,7 @@ class Held:
         right = code.right.copy()
         right[first] = right[last] = ONE
         held = code._replace(op=op, coef=coef, left=left, right=right)
-        passes = {k: plan(held, *program.stages[k : k + 2]) for k in program.passes}
-        self._replay = Replay(dataclasses.replace(program, code=held, passes=passes))
+        self._replay = Replay(dataclasses.replace(program, code=held))
         self._replay.set_fixed(fixed)
 
     def outputs(self, random: Floats) -> Floats:

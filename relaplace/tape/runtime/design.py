@@ -23,6 +23,7 @@ class Design:
     """
 
     def __init__(self, program: Program) -> None:
+        program = program.spelled_out()
         self._program, code, last = program, program.code, program.stages[GRADIENT]
         widths, terms = np.diff(code.start[: last + 1]), slice(code.start[last])
         op = np.repeat(code.op[:last], widths)

@@ -106,8 +106,8 @@ def _sum_of(ops: Bytes, owners: Indices, arguments: Floats) -> Program:
     trace, parts = Trace(np.empty(0), arguments), [np.zeros(1, np.int32)]
     for op in np.unique(ops).tolist():
         ids = 1 + np.flatnonzero(ops == op).astype(np.int32)
-        parts.append(trace.block(op, ids.reshape(len(np.unique(owners[ids - 1])), -1)))
-    return compile_program(trace, trace.block(SUM, np.concatenate(parts)[None]), hessian=True)
+        parts.append(trace.rows(op, ids.reshape(len(np.unique(owners[ids - 1])), -1)))
+    return compile_program(trace, trace.rows(SUM, np.concatenate(parts)[None]), hessian=True)
 
 
 def _of_call(here: Linearisation, node: int, call: Call, covariances: Covariances) -> Floats:

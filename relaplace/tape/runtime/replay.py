@@ -1,24 +1,21 @@
 """Run a program at a point, evaluating each stage only when it is asked for."""
 
 import functools
-import itertools
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from relaplace.support.cores import in_background
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import ONE
-from relaplace.tape.compiler.passes import VECTOR, Pass
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
-from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, SLOPES, VALUE, Code
+from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, INPUTS, SLOPES, VALUE
 from relaplace.tape.runtime import sweeps
 from relaplace.tape.runtime.jacobian import Linearisation, with_planes
+from relaplace.tape.runtime.tile_sweeps import PULL, PUSH
+from relaplace.tape.runtime.tiled import Tiled
 from relaplace.tape.tracing.calls import Call, Pullback
-
-_TILE = 1 << 14  # nodes that stay in the cache between the steps of a vector function
 
 
 class Replay:
@@ -27,12 +24,13 @@ class Replay:
     def __init__(self, program: Program) -> None:
         self.program = program
         self._code, self._stages = program.code, program.stages
-        self._values = np.zeros(program.stages[-1])
+        self._values = np.zeros(program.size)
         self._values[ONE] = 1.0
-        self._adjoints = np.zeros(program.stages[-1])
+        self._adjoints = np.zeros(program.size)
         self._early = [call for call in program.calls if call[0] < program.stages[VALUE]]
         self._late = program.calls[len(self._early) :]  # on random inputs, as only a report's are
         self._pullbacks: dict[int, Pullback] = {}
+        self._tiled = Tiled(program.tiles, self._values) if program.tiles else None
         self._done = FIXED_ONLY
         self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
 
@@ -47,14 +45,21 @@ class Replay:
         self._values[self.program.fixed] = fixed
         self._done, self.sensitivity[0] = FIXED_ONLY, 0.0
         self._run_with_calls(FIXED_ONLY, self._early)
+        for call, operands, results in self.program.products:
+            self._values[results] = call.value(self._read(operands, self._values))
+        if self._tiled:
+            self._tiled.known = INPUTS
 
     def set_random(self, random: Floats) -> None:
         self._values[self.program.random] = random
         self._done = FIXED_ONLY
+        if self._tiled:
+            self._tiled.known = min(self._tiled.known, FIXED_ONLY)
 
     def outputs(self) -> Floats:
         self._advance(VALUE)
-        return self._read(self.program.outputs, self._values)
+        found = self._read(self.program.outputs, self._values)
+        return found + self._tiled.total if self._tiled else found
 
     def gradient(self) -> Floats:
         self._advance(GRADIENT)
@@ -84,10 +89,20 @@ class Replay:
             if weights is not None:
                 sweeps.scatter(wanted.scale, wanted.node, weights, self._adjoints)
                 last = stage
-        self._reverse(self._stages[VALUE], self._stages[last + 1])
+        end = self._stages[last + 1]
+        if self._tiled:
+            self._reverse(middle := self._stages[GRADIENT], end)
+            weight, end = 0.0 if outputs is None else float(outputs[0]), middle
+            self.sensitivity += self._tiled.sweep(self._adjoints, PULL, last, weight)
+            self._adjoints[program.random.stop : self._stages[FIXED_ONLY]] = 0.0
+        self._reverse(self._stages[VALUE], end)
         return self._take(program.random)
 
     def pull_fixed(self) -> Floats:
+        for call, operands, results in self.program.products:
+            pullback = call.pullback(self._adjoints[results])
+            sweeps.scatter(*operands, pullback, self._adjoints)
+            self._adjoints[results] = 0.0
         last = self._stages[VALUE]
         for node, count, _ in reversed(self._early):
             self._reverse(node + 1 + count, last)
@@ -112,9 +127,15 @@ class Replay:
             x, dx = (self._read(self._operands(node), of) for of in (self._values, tangents))
             first = node + 1 + count
             tangents[node + 1 : first] = call.push(x, dx)[:count] if dx.any() else 0.0
-        last = self._stages[(GRADIENT if gradient else VALUE) + 1]
-        sweeps.tangent(self._code, self._values, tangents, first, last)
-        return self._read(program.gradient if gradient else program.outputs, tangents)
+        sweeps.tangent(self._code, self._values, tangents, first, middle := self._stages[GRADIENT])
+        for call, operands, results in program.products:
+            moved = self._read(operands, tangents)
+            tangents[results] = call.value(moved) if moved.any() else 0.0
+        total = self._tiled.sweep(tangents, PUSH) if self._tiled else 0.0
+        if not gradient:
+            return self._read(program.outputs, tangents) + total
+        sweeps.tangent(self._code, self._values, tangents, middle, self._stages[HESSIAN])
+        return self._read(program.gradient, tangents)
 
     def linearisation(self) -> Linearisation:
         self._advance(SLOPES)
@@ -142,11 +163,16 @@ class Replay:
 
     def _advance(self, stage: int) -> None:
         while self._done < stage:
-            if self._late and self._done == FIXED_ONLY:
+            own = self._done + 1
+            if self._tiled and own == HESSIAN and len(self.program.rows):
+                self._tiled.sweep(self._values, HESSIAN)
+            if self._late and own == VALUE:
                 self._run_with_calls(VALUE, self._late)
             else:
-                _run(self._code, self._values, self.program.passes[self._done + 1])
-            self._done += 1
+                sweeps.forward(self._code, self._values, self._stages[own], self._stages[own + 1])
+            if self._tiled and own == VALUE:  # The gradient is nearly always wanted next.
+                self._tiled.sweep(self._values, GRADIENT)
+            self._done = own
 
     def _run_with_calls(self, stage: int, calls: list[tuple[int, int, Call]]) -> None:
         first = self._stages[stage]
@@ -179,25 +205,3 @@ class Replay:
 
 def _padded(pullback: Pullback, unused: int, weights: Floats) -> Floats:
     return pullback(np.append(weights, np.zeros(unused)) if unused else weights)
-
-
-def _run(code: Code, values: Floats, passes: list[Pass]) -> None:
-    for first, middle, last, vector in passes:
-        sweep = _vector if vector else sweeps.forward
-        if middle == last:
-            sweep(code, values, first, last)
-            continue
-        second = in_background(functools.partial(sweep, code, values, middle, last))
-        try:
-            sweep(code, values, first, middle)
-        finally:
-            second.result()
-
-
-@np.errstate(all="ignore")
-def _vector(code: Code, values: Floats, first: int, last: int) -> None:
-    function, shift = VECTOR[int(code.op[first])], int(code.start[first]) - first
-    for begin, end in itertools.pairwise([*range(first, last, _TILE), last]):
-        terms, out = slice(begin + shift, end + shift), values[begin:end]
-        sweeps.gather(code.coef[terms], code.left[terms], values, out)
-        function(out, out)

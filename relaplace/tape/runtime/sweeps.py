@@ -11,11 +11,13 @@ import numpy as np
 from relaplace.support.heap import pop, push
 from relaplace.support.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
 from relaplace.support.types import Bools, Floats, Indices, Nodes
-from relaplace.tape.compiler.graph import BLOCK, FIRST_INPUT, ONE, times
+from relaplace.tape.compiler.graph import BLOCK, FIRST_INPUT, ONE
 from relaplace.tape.compiler.stage import Code
-from relaplace.tape.scalar.operations import CODES, DOT, SUM, evaluate
+from relaplace.tape.scalar.operations import CODES, DOT, INNER, SUM, evaluate
+from relaplace.tape.scalar.special import times
+from relaplace.tape.scalar.vectors import add_multiple, inner
 
-_RECIPROCAL = CODES["reciprocal"]
+_RECIPROCAL, _NEXT = CODES["reciprocal"], int64(1)
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
 # too long for the cache, asking for operands this many terms early halves the time.
 _AHEAD, _LONG = 96, 1 << 20
@@ -33,6 +35,10 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
             for at in range(begin + _AHEAD, min(end, begin + 4 * _AHEAD) + _AHEAD):
                 prefetch(v, code.left[at])
         x = code.coef[begin] * v[code.left[begin]]
+        if op == INNER:
+            a, b, count = _runs(code, begin)
+            v[node] = inner(pointer(values, a), pointer(values, b), count)
+            continue
         if op > DOT:
             y = w = 0.0
             if end > begin + 1:
@@ -54,7 +60,14 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
             total = x * v[code.right[begin]]
             for at in range(begin + 1, end):
                 total += code.coef[at] * v[code.left[at]] * v[code.right[at]]
-        v[node] = total if total - total == 0.0 else _careful_sum(code, v, int64(node))
+        v[node] = total if total - total == 0.0 else careful_sum(code, v, int64(node), _NEXT)
+
+
+@inlined
+def _runs(code: Code, begin: int) -> tuple[int, int, int]:
+    """The first nodes of an inner product's two runs, and their length."""
+    count = int64(code.coef[begin + 2])
+    return code.left[begin] + 1 - count, code.left[begin + 1] + 1 - count, count
 
 
 @kernel
@@ -79,17 +92,18 @@ def _long_sum(code: Code, v: Any, begin: int, end: int) -> float:
 
 
 @helper
-def _careful_sum(code: Code, v: Any, node: int) -> float:
+def careful_sum(code: Code, v: Any, node: int, step: int) -> float:
+    """For a sum that is not finite when it is taken quickly. Values lie `step` apart."""
     total = 0.0
     for at in range(code.start[node], code.start[node + 1]):
         coef, left, right = code.coef[at], code.left[at], code.right[at]
         if code.op[right] == _RECIPROCAL:
             left, right = right, left
-        a, b = v[left], v[right]
+        a, b = v[left * step], v[right * step]
         if code.op[left] == _RECIPROCAL and b != 0.0:
             # The reciprocal of a tiny divisor overflows where the quotient need not.
             divisor = code.start[left]
-            a, b = b / (code.coef[divisor] * v[code.left[divisor]]), 1.0
+            a, b = b / (code.coef[divisor] * v[code.left[divisor] * step]), 1.0
         total += coef * a * b if code.strict[node] else times(coef, times(a, b))
     return total
 
@@ -129,6 +143,11 @@ def reverse(
                 continue
             for at in range(begin + 1, end):
                 adjoint[code.left[at]] += weight * code.coef[at]
+            continue
+        if op == INNER:
+            a, b, count = _runs(code, begin)
+            add_multiple(weight, pointer(values, a), pointer(adjoints, b), count)
+            add_multiple(weight, pointer(values, b), pointer(adjoints, a), count)
             continue
         if op == _RECIPROCAL:
             # Its partial is its square, which may be out of range where this product is not.
@@ -188,6 +207,10 @@ def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: in
                 if product:
                     change += times(v[code.left[at]], t[code.right[at]])
                 total += times(code.coef[at], change)
+        if code.op[node] == INNER:
+            a, b, count = _runs(code, begin)
+            total = inner(pointer(tangents, a), pointer(values, b), count)
+            total += inner(pointer(values, a), pointer(tangents, b), count)
         t[node] = total
 
 

@@ -20,9 +20,13 @@ SUM, SUBTRACT, DOT = 0, 1, 2
 GUARDED_DOT = 3  # a pair whose first factor is zero adds nothing, even beside NaN or infinity
 INPUT = 4
 CALL, RESULT = 5, 6  # an external function, and then each of its results in turn
-FIRST_FUNCTION = 7
+# Dense products of what is free of random inputs. A copy's second operand is the node before it, so
+# copies lie in one run. An inner product reads the last nodes of two such runs, and their length.
+COPY, INNER = 7, 8
+FIRST_FUNCTION = 9
 # A node's kind: whether it depends on the fixed inputs, on the random ones, and smoothly on those.
 FIXED, RANDOM, SMOOTH = 1, 2, 4
+LATE = 8  # it waits for the templates to be swept, though it may depend on no random input
 
 
 class Operation(NamedTuple):
@@ -148,7 +152,7 @@ NAMES = {code: name for name, code in CODES.items()}
 
 def _evaluator() -> Callable[[int, float, float, float], float]:
     """The table's values as one function, which LLVM turns into a jump table."""
-    lines = ["def evaluate(code, x, y, w):"]
+    lines = ["def evaluate(code, x, y, w):", f"    if code == {COPY}: return x"]
     values = {CODES[name]: op.value for name, op in OPERATIONS.items() if op.value}
     lines += [f"    if code == {code}: return {value}" for code, value in values.items()]
     lines += [f"    if code >= {_FIRST_DEFERRED}: return deferred.evaluate(code, x, y, w)"]

@@ -24,6 +24,12 @@ _ASYMPTOTIC = 12.0  # from here, plus the order, those terms reach double precis
 
 
 @inlined
+def times(a: float, b: float) -> float:
+    """a · b, where zero wins over infinity and NaN."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b
+
+
+@inlined
 def expit(x: float) -> float:
     small = math.exp(-abs(x))
     return (1.0 if x >= 0.0 else small) / (1.0 + small)

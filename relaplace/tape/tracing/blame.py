@@ -1,7 +1,7 @@
-"""Follow a trace backwards: to the cause of a NaN or of a dense Hessian, or to what is read."""
+"""Follow a trace backwards: to the cause of a NaN or of a dense Hessian."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from relaplace.support.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Floats
 from relaplace.tape.scalar import operations as ops
+from relaplace.tape.tracing.excerpt import read_by
+from relaplace.tape.tracing.listing import Arrays
 from relaplace.tape.tracing.sites import Site
-from relaplace.tape.tracing.trace import Arrays, Trace
+from relaplace.tape.tracing.trace import Trace
 
 # By opcode, whether an operation is a step function.
 _IS_STEP = [set(each.partials) == {"0"} for each in ops.OPERATIONS.values()]
@@ -45,6 +47,9 @@ def first_fault(trace: Trace, root: int) -> Fault:
         op = arrays.op[node]
         source = max(call for call in trace.calls if call < node) if op == ops.RESULT else node
         operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
+        if op == ops.INNER:
+            operands = (operands[:2] - np.arange(int(trace.values(operands[2])))[:, None]).ravel()
+        operands = operands[:1] if op == ops.COPY else operands
         given = trace.values(operands)
         bad = ~np.isfinite(given)
         if op == ops.GUARDED_DOT:
@@ -69,7 +74,7 @@ def first_fault(trace: Trace, root: int) -> Fault:
 
 
 def _describe(op: int, operands: Floats) -> str:
-    if op in (ops.SUM, ops.SUBTRACT, ops.DOT, ops.GUARDED_DOT):
+    if op in (ops.SUM, ops.SUBTRACT, ops.DOT, ops.GUARDED_DOT, ops.INNER):
         return f"arithmetic overflows on {_number(np.abs(operands).max())}"
     if ops.NAMES[op] == "nonnegative":
         return f"an argument is out of its range, by {_number(-operands[0])}"
@@ -91,10 +96,10 @@ def widest_coupling(trace: Trace, root: int) -> Coupling | None:
     width[inputs] = 1
     low, high = np.zeros_like(width), np.zeros_like(width)
     low[inputs] = high[inputs] = np.arange(trace.n_random)
-    node, *factors = _widest(arrays, STEPS, _ancestors(arrays, root), width, low, high)
+    node, *factors = _widest(arrays, STEPS, read_by(trace, root, opaque=STEPS), width, low, high)
     if node == 0 or min(width[factors]) < 2:
         return None
-    exact = min(int(_ancestors(arrays, each)[inputs].sum()) for each in set(factors))
+    exact = min(int(read_by(trace, each, opaque=STEPS)[inputs].sum()) for each in set(factors))
     gathering = factors[0]
     while len(operands := arrays.operands[arrays.start[gathering] : arrays.start[gathering + 1]]):
         if width[widest := operands[np.argmax(width[operands.clip(0)])].clip(0)] < width[gathering]:
@@ -107,37 +112,6 @@ def first_unused(trace: Trace, nodes: NDArray[np.int32], roots: NDArray[np.int32
     """The line of the first of these nodes that no root reads."""
     unused = nodes[~read_by(trace, roots, zeros_cut=False)[nodes]]
     return trace.origin(int(unused[0]))[0] if len(unused) else None
-
-
-def read_by(trace: Trace, roots: Any, stops: Any = (), *, zeros_cut: bool = True) -> Bools:
-    """The nodes that the roots depend on, by a path that passes through none of `stops`."""
-    reached, closed = np.zeros((2, len(trace)), np.bool_)
-    reached[roots := np.asarray(roots, np.int64).clip(0)] = True
-    closed[np.asarray(stops, np.int64).clip(0)] = True
-    _mark(trace.arrays(), closed, reached, int(roots.max(initial=0)), zeros_cut)
-    return reached
-
-
-def _ancestors(arrays: Arrays, root: int) -> Bools:
-    """The nodes on which `root` depends smoothly."""
-    reached = np.zeros(len(arrays.op), np.bool_)
-    reached[root] = True
-    _mark(arrays, STEPS[arrays.op], reached, root, True)
-    return reached
-
-
-@kernel
-def _mark(arrays: Arrays, stops: Bools, reached: Bools, root: int, zeros_cut: bool) -> None:
-    trace = unchecked(arrays)
-    for node in range(root, 0, -1):
-        op, begin = trace.op[node], trace.start[node]
-        if reached[node] and not stops[node]:
-            for at in range(begin, trace.start[node + 1]):
-                if zeros_cut and (op == ops.DOT or op == ops.GUARDED_DOT):
-                    partner = trace.operands[begin + ((at - begin) ^ 1)]
-                    if partner <= 0 and trace.constants[-partner] == 0.0:
-                        continue
-                reached[max(trace.operands[at], 0)] = True
 
 
 @kernel

@@ -49,7 +49,13 @@ class MatrixProduct(Call):
         return MatrixProduct(abs(self._matrix))
 
     def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
-        return self.push(x, x), lambda weights: _product(self._matrix.T, weights)
+        return self.value(x), self.pullback
+
+    def value(self, x: Floats) -> Floats:
+        return _product(self._matrix, x)
+
+    def pullback(self, weights: Floats) -> Floats:
+        return _product(self._matrix.T, weights)
 
     def push(self, x: Floats, direction: Floats) -> Floats:
         return _product(self._matrix, direction)

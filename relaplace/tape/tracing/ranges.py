@@ -11,12 +11,16 @@ import numpy as np
 
 from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
-from relaplace.tape.scalar.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, SUM
-from relaplace.tape.tracing.trace import Arrays, Trace, node_at
+from relaplace.tape.scalar.operations import CODES, COPY, DOT, GUARDED_DOT, INNER, SUBTRACT, SUM
+from relaplace.tape.scalar.special import times
+from relaplace.tape.tracing.blocks import Block
+from relaplace.tape.tracing.excerpt import read_by
+from relaplace.tape.tracing.listing import Arrays, node_at
+from relaplace.tape.tracing.trace import Trace
 
 Range = tuple[float, float]
 
-_WANTED, _NEEDED, _SIGNED = 1, 2, 4
+_WANTED, _SIGNED = 1, 2
 _EXP, _EXPM1, _LOG, _LOG1P, _SQRT = (CODES[x] for x in ("exp", "expm1", "log", "log1p", "sqrt"))
 _RECIPROCAL, _MAXIMUM, _POWER, _TANH = (
     CODES[x] for x in ("reciprocal", "maximum", "power", "tanh")
@@ -39,29 +43,47 @@ def ranges(trace: Trace, wanted: Ids, needed: Ids, bounds: Floats) -> Floats:
     `needed` are the ids that must be finite. `bounds` are those of the inputs.
     """
     inputs, marks = trace.n_fixed + trace.n_random, np.zeros(len(trace), np.uint8)
-    marks[needed.clip(0)] = _NEEDED
-    marks[wanted.clip(0)] |= _WANTED
+    marks[wanted.clip(0)] = _WANTED
+    # A branch that np.where does not take need not be finite.
+    finite = read_by(trace, needed, zeros_cut=False, opaque=np.arange(256) == GUARDED_DOT)
     ends = np.empty((len(trace), 2))  # of which only the wanted rows are ever touched
     ends[1 : 1 + inputs] = bounds
-    tables = _TAKES_POSITIVE, _LOWEST, _HIGHEST
-    _find(trace.arrays(), trace.evaluated()[0], marks, ends, 1 + inputs, tables)
+    stored, values, visited = trace.stored(), trace.evaluated()[0], []
+    for part in reversed(trace.pieces()):
+        first, arrays = part[0], stored
+        if isinstance(part, range):
+            arrays = stored._replace(start=stored.start[first : part.stop + 1])
+        elif _matters(part, marks[first : part.last]):
+            arrays = Arrays(stored.op, *trace.spelled([part]), stored.constants)
+        else:
+            continue
+        _pass_back(arrays, first, values, (marks, finite, _TAKES_POSITIVE), ends, 1 + inputs)
+        if (marks[first : first + len(arrays.start) - 1] & _WANTED).any() or not first:
+            visited.append((arrays, first))
+    for arrays, first in reversed(visited):
+        _pass_on(arrays, first, values, marks, ends, 1 + inputs, (_LOWEST, _HIGHEST))
     constant = np.where(wanted <= 0, trace.values(wanted), np.nan)[:, None]
     return np.vstack(
         [ends[1 : 1 + inputs], np.where(wanted[:, None] > 0, ends[wanted.clip(0)], constant)]
     )
 
 
+def _matters(block: Block, marks: Bytes) -> bool:
+    passes_signs = block.op <= DOT or block.op == _RECIPROCAL
+    return bool(_TAKES_POSITIVE[block.op] or (marks if passes_signs else marks & _WANTED).any())
+
+
 @kernel
-def _find(
-    arrays: Arrays, values: Floats, marks: Bytes, ends: Floats, first: int, tables: Any
+def _pass_back(
+    arrays: Arrays, low: int, values: Floats, flags: Any, ends: Floats, first: int
 ) -> None:
-    trace = unchecked(arrays)
-    for node in range(len(marks) - 1, first - 1, -1):
+    """Over the nodes from `low`, whose starts the arrays hold. `first` is the first operation."""
+    trace, (marks, finite, takes_positive) = unchecked(arrays), flags
+    for node in range(low + len(arrays.start) - 2, max(low, first) - 1, -1):
         mark, op = int64(marks[node]), trace.op[node]
-        begin, end = int64(trace.start[node]), int64(trace.start[node + 1])
-        # A branch that np.where does not take need not be finite.
-        passed = mark & (_WANTED if op == GUARDED_DOT else _WANTED | _NEEDED)
-        if mark & _NEEDED and tables[0][op]:
+        begin, end = int64(trace.start[node - low]), int64(trace.start[node - low + 1])
+        passed = mark & _WANTED
+        if finite[node] and takes_positive[op]:
             passed |= _SIGNED
         elif mark & _SIGNED and values[node] != 0.0 and end <= begin + 2:
             a, b = trace.operands[begin], trace.operands[end - 1]
@@ -72,11 +94,21 @@ def _find(
                 _narrow(trace, ends, first, op, int64(a), int64(b))
         for at in range(begin, end if passed else begin):
             marks[node_at(trace, at)] |= passed
-    for node in range(1, len(marks)):
+
+
+@kernel
+def _pass_on(
+    arrays: Arrays, low: int, values: Floats, marks: Bytes, ends: Floats, first: int, tables: Any
+) -> None:
+    trace = unchecked(arrays)
+    for node in range(max(low, 1), low + len(arrays.start) - 1):
         if node >= first and marks[node] & _WANTED:
-            low, high = _of_node(trace, ends, node, tables)
-            ends[node, 0] = low if low == low else -math.inf
-            ends[node, 1] = high if high == high else math.inf
+            begin, end = int64(trace.start[node - low]), int64(trace.start[node - low + 1])
+            least, most = _of_node(trace, ends, trace.op[node], begin, end, tables)
+            if trace.op[node] == INNER:
+                least, most = _of_inner(trace, ends, begin)
+            ends[node, 0] = least if least == least else -math.inf
+            ends[node, 1] = most if most == most else math.inf
         if marks[node] & _SIGNED and values[node] > 0 and (node < first or marks[node] & _WANTED):
             ends[node, 0] = max(ends[node, 0], 0.0)
 
@@ -99,13 +131,23 @@ def _of_operand(trace: Arrays, ends: Floats, at: int) -> Range:
 
 
 @helper
-def _times(a: float, b: float) -> float:
-    return 0.0 if a == 0.0 or b == 0.0 else a * b
+def _product(x: Range, y: Range) -> Range:
+    ac, ad, bc, bd = times(x[0], y[0]), times(x[0], y[1]), times(x[1], y[0]), times(x[1], y[1])
+    return min(min(ac, ad), min(bc, bd)), max(max(ac, ad), max(bc, bd))
 
 
 @spliced
-def _of_node(trace: Arrays, ends: Floats, node: int, tables: Any) -> Range:
-    op, begin, end = trace.op[node], int64(trace.start[node]), int64(trace.start[node + 1])
+def _of_inner(trace: Arrays, ends: Floats, begin: int) -> Range:
+    low = high = 0.0
+    for k in range(int(trace.constants[-trace.operands[begin + 2]])):
+        a, b = trace.operands[begin] - k, trace.operands[begin + 1] - k
+        least, most = _product((ends[a, 0], ends[a, 1]), (ends[b, 0], ends[b, 1]))
+        low, high = low + least, high + most
+    return low, high
+
+
+@spliced
+def _of_node(trace: Arrays, ends: Floats, op: int, begin: int, end: int, tables: Any) -> Range:
     low = high = 0.0
     if op == SUM:
         for at in range(begin, end):
@@ -114,16 +156,16 @@ def _of_node(trace: Arrays, ends: Floats, node: int, tables: Any) -> Range:
         return low, high
     if op == DOT or op == GUARDED_DOT:
         for at in range(begin, end, 2):
-            (a, b), (c, d) = _of_operand(trace, ends, at), _of_operand(trace, ends, at + 1)
-            ac, ad, bc, bd = _times(a, c), _times(a, d), _times(b, c), _times(b, d)
-            least = min(min(ac, ad), min(bc, bd))
+            least, most = _product(_of_operand(trace, ends, at), _of_operand(trace, ends, at + 1))
             is_square = trace.operands[at] == trace.operands[at + 1]
             low += max(least, 0.0) if is_square else least
-            high += max(max(ac, ad), max(bc, bd))
+            high += most
         return low, high
     (a, b), (c, d) = _of_operand(trace, ends, begin), _of_operand(trace, ends, end - 1)
-    low, high = tables[1][op], tables[2][op]
-    if op == SUBTRACT:
+    low, high = tables[0][op], tables[1][op]
+    if op == COPY:
+        low, high = a, b
+    elif op == SUBTRACT:
         low, high = a - d, b - c
     elif op == _EXP or op == _EXPM1:
         low, high = math.exp(a) - (op == _EXPM1), math.exp(b) - (op == _EXPM1)

@@ -1,7 +1,10 @@
-"""The raw record of one run of a model: each scalar operation, in order, with its source line.
+"""The raw record of one run of a model: each operation, in order, with its source line.
 
 A value is known by an id. A positive id is a node; any other is the constant at −id. Id 0 is the
 constant zero, so whatever NumPy pads with zeros is right for an array of ids too.
+
+An operation on long arrays is kept as one block. Any other is spelled out, with the operands of
+each of its nodes in one flat list.
 
 A quotient is recorded as a product with a reciprocal, which many quotients can share. It keeps the
 value of a true division, and simplification chooses between the two forms.
@@ -10,30 +13,27 @@ value of a true division, and simplification chooses between the two forms.
 import bisect
 import math
 from array import array
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from relaplace.support import memory
-from relaplace.support.jit import inlined, int64, kernel, unchecked
-from relaplace.support.types import Bools, Bytes, Floats, Ids
+from relaplace.support.types import Bools, Bytes, Floats, Ids, Shape
 from relaplace.tape.scalar import operations as ops
+from relaplace.tape.tracing import listing
+from relaplace.tape.tracing.blocks import Block, Lanes, compact, ends, look_up, pieces, spread
 from relaplace.tape.tracing.calls import Call
+from relaplace.tape.tracing.listing import RECIPROCAL, Arrays
 from relaplace.tape.tracing.sites import Site, current_site, user_frame
 
-_BYTES_PER_OPERAND = 30  # here, and in the graphs built from it
+LONG = 2000  # the elements from which an operation is kept as a block
+BYTES_PER_OPERAND = 30  # when spelled out: here, and in the graphs built from it
+_BYTES_PER_LANE = 25  # of a block
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
-_RECIPROCAL = ops.CODES["reciprocal"]
-
-
-class Arrays(NamedTuple):
-    op: Bytes
-    start: NDArray[np.int32]  # of each node's operands
-    operands: Ids
-    constants: Floats
+_WIDEST = 64  # operands of a block
 
 
 class Trace:
@@ -45,39 +45,111 @@ class Trace:
     def __init__(self, fixed: Floats, random: Floats, *, warns: bool = True) -> None:
         self.n_fixed, self.n_random = len(fixed), len(random)
         self.calls: dict[int, Call] = {}
+        self.blocks: list[Block] = []
+        self.copies: list[tuple[Ids, Ids]] = []  # the last matrices copied, and their rows' ends
         self.open = True
         self.warns = warns  # of doubtful indices, which a repeated record need not
         self.warned: set[tuple[str, int]] = set()  # each file and line
         first = 1 + len(fixed) + len(random)
         self._op = array("B", bytes([ops.INPUT]) * first)
-        self._start = array("i", [0]) * (first + 1)
+        self._start = array("i", [0]) * (first + 1)  # here, a block's nodes have no operands
         self._operands = array("i")
         self._constants = array("d", [0.0])
-        self._next_check = _CHECK_EVERY
-        # Each block of nodes: its first, and in turn its code, instruction and shape.
-        self._block_starts = array("i")
-        self._blocks: list[Any] = []
+        self._next_check, self._lanes = _CHECK_EVERY, 0
+        # Each array of nodes: its first, and in turn its code, instruction and shape.
+        self._origin_starts = array("i")
+        self._origins: list[Any] = []
         # Values at the starting point, and what each depends on; extended only when asked for.
-        self._values = array("d", np.concatenate([[0.0], fixed, random]).tobytes())
-        self._kinds = array("B", [0] + [ops.FIXED] * len(fixed) + [ops.RANDOM] * len(random))
+        self._values, self._known = np.concatenate([[0.0], fixed, random]), first
+        self._kinds = np.repeat(np.uint8([0, ops.FIXED, ops.RANDOM]), [1, len(fixed), len(random)])
 
     def __len__(self) -> int:
         return len(self._op)
 
-    def arrays(self) -> Arrays:
-        """Views of the record, which must be dropped before it grows again."""
+    def stored(self) -> Arrays:
+        """Views of what is spelled out, which must be dropped before the record grows again."""
         buffers = self._op, self._start, self._operands, self._constants
-        return Arrays(*(_view(buffer) for buffer in buffers))
+        return Arrays(*(np.frombuffer(buffer, buffer.typecode) for buffer in buffers))
+
+    def arrays(self) -> Arrays:
+        """The same, once the blocks have been spelled out too. That is slow, and for good."""
+        if self.blocks:
+            self.reserve(sum((x.last - x.first) * len(x.operands) for x in self.blocks))
+            start, operands = self.spelled(self.pieces())
+            self._start, self._operands, self.blocks = array("i"), array("i"), []
+            _extend(self._start, start)
+            _extend(self._operands, operands)
+        return self.stored()
+
+    def pieces(self, first: int = 0) -> list[Block | range]:
+        """The blocks from a node on, and the runs of nodes between them."""
+        later = self.blocks[bisect.bisect_left(self.blocks, (first,)) :]
+        return list(pieces(later, first, len(self)))
+
+    def spelled(self, parts: list[Block | range], kept: Bools | None = None) -> tuple[Ids, Ids]:
+        """The starts and the operands of the nodes in these pieces, or of those that are `kept`."""
+        stored, widths, operands = self.stored(), [np.zeros(1, np.int32)], []
+        for part in parts:
+            nodes = range(part.first, part.last) if isinstance(part, Block) else part
+            own = None if kept is None else kept[nodes.start : nodes.stop]
+            own = None if own is None or own.all() else own
+            if isinstance(part, range):
+                start = stored.start[nodes.start : nodes.stop + 1]
+                width, flat = start[1:] - start[:-1], stored.operands[start[0] : start[-1]]
+                widths.append(width if own is None else width[own])
+                operands.append(flat if own is None else flat[np.repeat(own, width)])
+            elif len(at := nodes if own is None else nodes.start + np.flatnonzero(own)):
+                columns = [spread(each, len(at)) for each in part.operands_at(at)]
+                widths.append(np.full(len(at), len(columns), np.int32))
+                operands.append(np.stack(columns, axis=1, dtype=np.int32).ravel())
+        return np.cumsum(np.concatenate(widths), dtype=np.int32), np.concatenate(operands)
+
+    def block_of(self, low: int, high: int) -> Block | None:
+        """The one that holds all the nodes from low to high."""
+        at = bisect.bisect_left(self.blocks, (low + 1,)) - 1
+        return self.blocks[at] if at >= 0 and high < self.blocks[at].last else None
+
+    def operation(self, nodes: Any) -> tuple[int, Sequence[Lanes]] | None:
+        """What one node does, or what several do if they are alike, and with which operands."""
+        block = self.block_of(*ends(nodes)) if self.blocks else None
+        if type(nodes) is int:
+            if block:
+                return block.op, [int(x[0]) for x in _spread(block, range(nodes, nodes + 1))]
+            return self._op[nodes], self._operands[self._start[nodes] : self._start[nodes + 1]]
+        if block:
+            return block.op, block.operands_at(nodes)
+        (op, start, operands, _), nodes = self.stored(), spread(nodes, 1)
+        begin, op = start[nodes], op[nodes]
+        widths = start[nodes + 1] - begin
+        if not 0 < widths[0] <= _WIDEST or (widths != widths[0]).any() or (op != op[0]).any():
+            return None
+        return int(op[0]), [compact(operands[begin + k]) for k in range(widths[0])]
+
+    def arguments_of(self, code: int) -> Iterator[Ids]:
+        """The first operands of all the nodes that apply one function."""
+        op, start, operands, _ = self.stored()
+        for part in self.pieces():
+            if isinstance(part, range):
+                own = slice(part.start, part.stop)
+                yield operands[start[own][op[own] == code]]
+            elif part.op == code:
+                yield spread(part.operands[0], 1)
 
     def rewritten(self, arrays: Arrays, calls: dict[int, Call]) -> "Trace":
         """Other operations on the same inputs. They can be compiled, but have no source lines."""
-        inputs = self.values(np.arange(1, 1 + self.n_fixed + self.n_random))
+        inputs = self._values[1 : 1 + self.n_fixed + self.n_random]
         other = Trace(*np.split(inputs, [self.n_fixed]))
         buffers: list[Any] = [other._op, other._start, other._operands, other._constants]
         for buffer, values in zip(buffers, arrays, strict=True):
             del buffer[:]
             _extend(buffer, np.asarray(values))
         other.calls = calls
+        return other
+
+    def shelved(self) -> "Trace":
+        """The same operations, without the source lines and the values, to be compiled later."""
+        other = self.rewritten(self.stored(), dict(self.calls))
+        other.blocks, other.gathering = list(self.blocks), self.gathering
         return other
 
     def restricted(self, inputs: Floats, fixed: Any, random: Any) -> "tuple[Trace, Ids]":
@@ -116,143 +188,184 @@ class Trace:
         self._op.append(op)
         self._operands.extend(operands)
         self._start.append(end := len(self._operands))
-        self._block_starts.append(node)
-        self._blocks += frame.f_code, frame.f_lasti, ()
+        self._origin_starts.append(node)
+        self._origins += frame.f_code, frame.f_lasti, ()
         if end > self._next_check:
             self.reserve(0)
         return node
 
-    def block(self, op: int, operands: Ids) -> Ids:
+    def elementwise(self, op: int, operands: Sequence[Any], shape: Shape) -> Ids:
+        """Record one node for each element of a shape, to which the operands broadcast."""
+        count = math.prod(shape)
+        if count < LONG or not 0 < len(operands) <= _WIDEST:
+            self.reserve(count * len(operands))
+            rows = np.empty((*shape, len(operands)), np.int32)
+            for column, each in enumerate(operands):
+                rows[..., column] = each
+            return self.rows(op, rows)
+        self.reserve(0, count)
+        return self._block(op, tuple(_lanes(each, shape) for each in operands), shape)
+
+    def reduced(self, op: int, operands: Ids) -> Ids:
         """Record one node for each row of operands; the last axis runs along a row."""
+        if operands.shape[-1] > _WIDEST or operands.size < LONG * operands.shape[-1]:
+            return self.rows(op, operands)
+        return self.elementwise(op, list(np.moveaxis(operands, -1, 0)), operands.shape[:-1])
+
+    def rows(self, op: int, operands: Ids) -> Ids:
+        """The same, spelled out, so that a node may read those before it."""
         shape, width = operands.shape[:-1], operands.shape[-1]
         ends = np.arange(1, math.prod(shape) + 1, dtype=np.int32) * np.int32(width)
         return self.ragged(op, operands, ends, shape)
 
-    def ragged(self, op: int, operands: Ids, ends: NDArray[Any], shape: tuple[int, ...]) -> Ids:
+    def ragged(self, op: int, operands: Ids, ends: NDArray[Any], shape: Shape) -> Ids:
         """Record nodes whose operands stop at `ends` in one flat list."""
         self.reserve(operands.size)
-        first = len(self._op)
-        self._op.frombytes(bytes([op]) * len(ends))
         _extend(self._start, ends + len(self._operands))
         _extend(self._operands, operands)
-        frame = user_frame(2)
-        self._block_starts.append(first)
-        self._blocks += frame.f_code, frame.f_lasti, shape
-        return np.arange(first, len(self._op), dtype=np.int32).reshape(shape)
+        return self._nodes(op, len(ends), shape)
+
+    def _block(self, op: int, operands: tuple[Lanes, ...], shape: Shape) -> Ids:
+        count = math.prod(shape)
+        self.blocks.append(Block(len(self), len(self) + count, op, operands))
+        self._start.extend(self._start[-1:] * count)
+        self._lanes += count
+        return self._nodes(op, count, shape)
+
+    def _nodes(self, op: int, count: int, shape: Shape) -> Ids:
+        first, frame = len(self._op), user_frame(3)
+        self._op.frombytes(bytes([op]) * count)
+        self._origin_starts.append(first)
+        self._origins += frame.f_code, frame.f_lasti, shape
+        return np.arange(first, first + count, dtype=np.int32).reshape(shape)
 
     def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
         """Record an external function, whose results here are known."""
-        kind = int(np.bitwise_or.reduce(self.kinds(operands), initial=ops.FIXED))
-        node = int(self.block(ops.CALL, operands))
+        self._catch_up()
+        node, count = int(self.rows(ops.CALL, operands)), results.size
         self.calls[node] = call
         # Each result's operand is the node before it, so those that are used stay in one run.
-        ids = self.block(ops.RESULT, np.arange(node, node + results.size, dtype=np.int32)[:, None])
-        _extend(self._values, np.append(0.0, results))
-        self._kinds.frombytes(bytes([kind]) * (results.size + 1))
+        if count < LONG:
+            ids = self.rows(ops.RESULT, np.arange(node, node + count, dtype=np.int32)[:, None])
+        else:
+            ids = self._block(ops.RESULT, (range(node, node + count),), (count,))
+        self._make_room()
+        self._keep_results(node, results)
         return ids
 
-    def reserve(self, operands: int) -> None:
-        """Refuse to grow by this many operands if the memory is not there."""
-        total = len(self._operands) + operands
-        if total > self._next_check:
+    def reserve(self, operands: int, lanes: int = 0) -> None:
+        """Refuse to grow by this many operands, or lanes of a block, if the memory is not there."""
+        operands, lanes = len(self._operands) + operands, self._lanes + lanes
+        if (total := operands + 2 * lanes) > self._next_check:
             self._next_check = total + _CHECK_EVERY
             what = f"its tape of {total:,} operands"
             cause = (
                 f"  {current_site()}\nThe likely cause is arrays that broadcast to a far larger "
                 "one than was meant, such as shapes (n, 1) and (n,), or a very long loop."
             )
-            memory.require(total * _BYTES_PER_OPERAND + len(self._blocks) * 30, what, cause)
+            size = operands * BYTES_PER_OPERAND + lanes * _BYTES_PER_LANE + len(self._origins) * 30
+            memory.require(size, what, cause)
             if total > _LARGEST:
                 raise memory.refusal(f"{what} is past the {_LARGEST:,} that a tape holds", cause)
 
     def values(self, ids: Any) -> Floats:
         """The values at the starting point."""
         self._catch_up()
-        nodes, constants = _view(self._values), _view(self._constants)
-        ids = np.asarray(ids)
-        return np.where(ids > 0, nodes[np.maximum(ids, 0)], constants[np.maximum(-ids, 0)])
+        ids, constants = np.asarray(ids), np.frombuffer(self._constants)
+        return np.where(ids > 0, self._values[np.maximum(ids, 0)], constants[np.maximum(-ids, 0)])
 
     def kinds(self, ids: Any) -> Bytes:
         """For each id, whether it depends on FIXED inputs, on RANDOM ones, on both or on none."""
         self._catch_up()
-        return np.asarray(_view(self._kinds)[np.maximum(ids, 0)])
+        return np.asarray(self._kinds[np.maximum(ids, 0)])
 
     def evaluated(self) -> tuple[Floats, Bytes]:
-        """Views of every node's value and kind, to be dropped before the record grows again."""
+        """Every node's value and kind."""
         self._catch_up()
-        return _view(self._values), _view(self._kinds)
+        return self._values[: len(self)], self._kinds[: len(self)]
 
     def origin(self, node: int) -> tuple[Site, tuple[int, ...]]:
         """The source of a node, and its index in the array that it was a part of."""
-        block = bisect.bisect_right(self._block_starts, node) - 1
-        code, instruction, shape = self._blocks[3 * block : 3 * block + 3]
-        index = np.unravel_index(node - self._block_starts[block], shape)
+        at = bisect.bisect_right(self._origin_starts, node) - 1
+        code, instruction, shape = self._origins[3 * at : 3 * at + 3]
+        index = np.unravel_index(node - self._origin_starts[at], shape)
         return Site(code, instruction), tuple(map(int, index))
 
+    def _make_room(self) -> None:
+        if len(self._values) < len(self):
+            room, known = len(self) + len(self) // 2, self._known
+            values, kinds = np.empty(room), np.empty(room, np.uint8)
+            values[:known], kinds[:known] = self._values[:known], self._kinds[:known]
+            self._values, self._kinds = values, kinds
+
     def _catch_up(self) -> None:
-        done, missing = len(self._values), len(self._op) - len(self._values)
-        if missing:
-            self._values.frombytes(bytes(8 * missing))
-            self._kinds.frombytes(bytes(missing))
-            _evaluate(self.arrays(), _view(self._values), _view(self._kinds), done)
+        if self._known == len(self._op):
+            return
+        self._make_room()
+        stored = self.stored()
+        for part in self.pieces(self._known):
+            if isinstance(part, Block):
+                if part.op != ops.RESULT:
+                    self._evaluate_block(part, stored.constants)
+                continue
+            # Only a trace that was rewritten or shelved has calls whose results it does not know.
+            calls = np.flatnonzero(stored.op[part.start : part.stop] == ops.CALL) + part.start
+            self._known = max(self._known, part.start)
+            for node in (*calls.tolist(), part.stop):
+                listing.evaluate(stored, self._values, self._kinds, self._known, node)
+                if node < part.stop:
+                    given = look_up(self._own(node), self._values, stored.constants)
+                    self._keep_results(node, self.calls[node].value(given))
+        self._known = len(self)
+
+    def _own(self, node: int) -> Ids:
+        return np.array(self._operands[self._start[node] : self._start[node + 1]], np.int32)
+
+    def _keep_results(self, node: int, results: Floats) -> None:
+        self._known = last = node + 1 + results.size
+        kind = np.bitwise_or.reduce(self._kinds[self._own(node).clip(0)], initial=ops.FIXED)
+        self._values[node], self._values[node + 1 : last], self._kinds[node:last] = 0, results, kind
+
+    @np.errstate(all="ignore")
+    def _evaluate_block(self, block: Block, constants: Floats) -> None:
+        op, operands, own = block.op, block.operands, slice(block.first, block.last)
+        out, kinds = self._values[own], self._kinds[own]
+        x = [look_up(each, self._values, constants) for each in operands]
+        kinds[:] = 0
+        for each in operands:
+            kinds |= look_up(each, self._kinds, None)
+        if op == ops.DOT and len(x) == 2 and (divisor := self.divisor(operands[1])) is not None:
+            np.divide(x[0], look_up(divisor, self._values, constants), out)
+        elif op == ops.SUBTRACT:
+            np.subtract(x[0], x[1], out)
+        elif op >= ops.FIRST_FUNCTION:
+            out[:] = listing.evaluate_each(op, *np.broadcast_arrays(out, *x)[1:])
+        elif len(x) == 2 and op != ops.GUARDED_DOT:
+            (np.add if op == ops.SUM else np.multiply)(x[0], x[1], out)
+        else:
+            out[:] = 0.0
+            for k in range(0, len(x), 1 if op == ops.SUM else 2):
+                term = x[k] if op == ops.SUM else x[k] * x[k + 1]
+                np.add(out, term, out, where=op != ops.GUARDED_DOT or x[k] != 0)
+
+    def divisor(self, lanes: Lanes) -> Lanes | None:
+        """What these are the reciprocals of, if they are."""
+        first = lanes if isinstance(lanes, int) else int(lanes[0])
+        if first > 0 and self._op[first] == RECIPROCAL and (found := self.operation(lanes)):
+            return found[1][0]
+        return None
 
 
-def _view(buffer: "array[Any]") -> NDArray[Any]:
-    return np.frombuffer(buffer, buffer.typecode)
+def _lanes(ids: Any, shape: Shape) -> Lanes:
+    if np.size(ids) == 1:
+        return int(np.ravel(ids)[0])
+    lanes = compact(np.broadcast_to(ids, shape).ravel())
+    return lanes.astype(np.int32) if isinstance(lanes, np.ndarray) else lanes
+
+
+def _spread(block: Block, nodes: range) -> list[Ids]:
+    return [spread(each, len(nodes)) for each in block.operands_at(nodes)]
 
 
 def _extend(buffer: "array[Any]", values: NDArray[Any]) -> None:
     buffer.frombytes(np.ascontiguousarray(values, buffer.typecode).reshape(-1).view(np.uint8).data)
-
-
-@inlined
-def _operand(trace: Arrays, values: Floats, at: int) -> float:
-    operand = trace.operands[at]
-    return float(values[operand] if operand > 0 else trace.constants[-operand])
-
-
-@inlined
-def node_at(trace: Arrays, at: int) -> int:
-    """The node that stands at this place among the operands, or 0 for a constant."""
-    operand = int64(trace.operands[at])
-    return operand if operand > 0 else 0
-
-
-@inlined
-def is_quotient(trace: Arrays, node: int) -> bool:
-    begin = trace.start[node]
-    if trace.op[node] != ops.DOT or trace.start[node + 1] != begin + 2:
-        return False
-    return bool(trace.op[node_at(trace, int64(begin + 1))] == _RECIPROCAL)
-
-
-@kernel
-def _evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int) -> None:
-    """Evaluate the nodes from `first` as NumPy would: nothing is simplified, and NaN spreads."""
-    trace = unchecked(arrays)
-    for node in range(first, len(values)):
-        op, begin, end = int64(trace.op[node]), trace.start[node], trace.start[node + 1]
-        total = 0.0
-        if op == ops.SUM:
-            for at in range(begin, end):
-                total += _operand(trace, values, at)
-        elif is_quotient(trace, node):
-            divisor = _operand(trace, values, trace.start[trace.operands[begin + 1]])
-            total = _operand(trace, values, begin) / divisor
-        elif op == ops.DOT or op == ops.GUARDED_DOT:
-            for at in range(begin, end, 2):
-                weight = _operand(trace, values, at)
-                if op == ops.DOT or weight != 0.0:
-                    total += weight * _operand(trace, values, at + 1)
-        else:
-            x = _operand(trace, values, int64(begin))
-            y = _operand(trace, values, min(begin + 1, end - 1))
-            if op == ops.SUBTRACT:
-                total = x - y
-            elif op >= ops.FIRST_FUNCTION:
-                total = ops.evaluate(op, x, y, _operand(trace, values, end - 1))
-        values[node] = total
-        if op == ops.CALL:
-            kinds[node] = ops.FIXED  # its results are not worked out here, so they are no constants
-        for at in range(begin, end):
-            kinds[node] |= kinds[node_at(trace, int64(at))]

@@ -403,8 +403,4 @@ def elementwise(op: int, *operands: Any) -> Any:
     if not shapes:
         return Traced(tape, tape.scalar(op, ids))
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*map(np.shape, ids))
-    tape.reserve(math.prod(shape) * len(ids))
-    rows = np.empty((*shape, len(ids)), np.int32)
-    for column, each in enumerate(ids):
-        rows[..., column] = each
-    return Traced(tape, tape.block(op, rows))
+    return Traced(tape, tape.elementwise(op, ids, shape))

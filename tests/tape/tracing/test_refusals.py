@@ -6,7 +6,7 @@ from scipy import sparse
 
 import relaplace as rl
 from relaplace.support import memory
-from relaplace.tape.compiler import differentiate, graph, program
+from relaplace.tape.compiler import differentiate, graph, unit
 from relaplace.tape.tracing import trace
 from tests.helpers import replay_of
 
@@ -83,8 +83,8 @@ def test_a_kernel_stops_at_the_end_of_its_arrays(monkeypatch, terms, edges):
     def short_edges(*given):
         return differentiate.differentiate(*given[:-1], edges)
 
-    monkeypatch.setattr(program, "new_graph", short_graph)
-    monkeypatch.setattr(program, "differentiate", short_edges)
+    monkeypatch.setattr(unit, "new_graph", short_graph)
+    monkeypatch.setattr(unit, "differentiate", short_edges)
     monkeypatch.setattr(memory, "limit", lambda: 1e6)
     with pytest.raises(rl.ModelError, match="its derivatives need over"):
         replay_of(lambda _, u: np.exp(np.exp(u).sum()), [], np.zeros(5))

@@ -1,0 +1,98 @@
+"""What some of a trace's values depend on, and that alone spelled out."""
+
+from typing import Any
+
+import numpy as np
+
+from relaplace.support import memory
+from relaplace.support.jit import kernel, unchecked
+from relaplace.support.types import Bools, Floats, Ids
+from relaplace.tape.scalar.operations import DOT, GUARDED_DOT, RESULT
+from relaplace.tape.tracing.blocks import Block, ends, look_up, mark, spread
+from relaplace.tape.tracing.listing import Arrays, Listing
+from relaplace.tape.tracing.trace import BYTES_PER_OPERAND, Trace
+
+_NONE = np.zeros(256, np.bool_)
+
+
+def read_by(
+    trace: Trace, roots: Any, stops: Any = (), *, zeros_cut: bool = True, opaque: Bools = _NONE
+) -> Bools:
+    """The nodes that the roots depend on, by a path that passes through none of `stops`.
+
+    Nor does it pass through an `opaque` operation, or with `zeros_cut` a product with zero.
+    """
+    reached, closed = np.zeros((2, len(trace)), np.bool_)
+    reached[np.asarray(roots, np.int64).clip(0)] = True
+    closed[np.asarray(stops, np.int64).clip(0)] = True
+    stored = trace.stored()
+    for part in reversed(trace.pieces()):
+        if isinstance(part, range):
+            _mark(stored, closed, opaque, reached, part.start, part.stop, zeros_cut)
+        elif (own := reached[part.first : part.last]).any() and not opaque[part.op]:
+            own = own & ~closed[part.first : part.last] if len(stops) else own
+            _mark_block(part, own, stored.constants if zeros_cut else None, reached)
+    return reached
+
+
+def _mark_block(block: Block, own: Bools, constants: Floats | None, reached: Bools) -> None:
+    if block.op == RESULT:
+        reached[block.first - 1 : block.last - int(np.argmax(own[::-1]))] = True
+        return
+    for k, lanes in enumerate(block.operands):
+        chosen = own
+        if constants is not None and block.op in (DOT, GUARDED_DOT):
+            low, high = ends(partner := block.operands[k ^ 1])
+            if high <= 0:
+                chosen = own & (look_up(partner, None, constants) != 0)
+            elif low <= 0:
+                ids = spread(partner, 1)
+                chosen = own & ((ids > 0) | (constants[(-ids).clip(0)] != 0))
+        mark(lanes, chosen, reached)
+
+
+@kernel
+def _mark(
+    arrays: Arrays,
+    stops: Bools,
+    opaque: Bools,
+    reached: Bools,
+    first: int,
+    last: int,
+    zeros_cut: bool,
+) -> None:
+    trace = unchecked(arrays)
+    for node in range(last - 1, first - 1, -1):
+        op, begin = trace.op[node], trace.start[node]
+        if reached[node] and not stops[node] and not opaque[op]:
+            for at in range(begin, trace.start[node + 1]):
+                if zeros_cut and (op == DOT or op == GUARDED_DOT):
+                    partner = trace.operands[begin + ((at - begin) ^ 1)]
+                    if partner <= 0 and trace.constants[-partner] == 0.0:
+                        continue
+                reached[max(trace.operands[at], 0)] = True
+
+
+def excerpt(trace: Trace, roots: Ids) -> tuple[Listing, Ids]:
+    """All that the roots need, and their ids there. The inputs and constants keep theirs."""
+    (values, kinds), stored, sizes = (
+        trace.evaluated(),
+        trace.stored(),
+        (trace.n_fixed, trace.n_random),
+    )
+    if not trace.blocks:
+        return Listing(*sizes, stored, values, kinds, trace.calls), roots
+    kept = read_by(trace, roots, zeros_cut=False)
+    kept[: 1 + sum(sizes)] = True
+    nodes, number = np.flatnonzero(kept), np.empty(len(trace), np.int32)
+    what = f"its tape of {len(nodes):,} values"
+    memory.require(2 * len(nodes) * BYTES_PER_OPERAND, what, "Fit or report less at a time.")
+    number[nodes] = np.arange(len(nodes), dtype=np.int32)
+
+    def renumbered(ids: Ids) -> Ids:
+        return np.where(ids > 0, number[ids.clip(0)], ids)
+
+    start, operands = trace.spelled(trace.pieces(), kept)
+    arrays = Arrays(stored.op[nodes], start, renumbered(operands), stored.constants)
+    calls = {int(number[node]): call for node, call in trace.calls.items() if kept[node]}
+    return Listing(*sizes, arrays, values[nodes], kinds[nodes], calls), renumbered(roots)

@@ -1,0 +1,104 @@
+"""Operations spelled out one scalar at a time, and their values as NumPy would work them out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relaplace.support.jit import inlined, int64, kernel, pointer, unchecked
+from relaplace.support.types import Bytes, Floats, Ids
+from relaplace.tape.scalar import operations as ops
+from relaplace.tape.scalar.vectors import inner
+from relaplace.tape.tracing.calls import Call
+
+RECIPROCAL = ops.CODES["reciprocal"]
+
+
+class Arrays(NamedTuple):
+    op: Bytes
+    start: NDArray[np.int32]  # of each node's operands
+    operands: Ids
+    constants: Floats
+
+
+class Listing(NamedTuple):
+    """What is compiled at one time. Its ids are numbered as a trace's are."""
+
+    n_fixed: int
+    n_random: int
+    arrays: Arrays
+    values: Floats  # at the point of recording
+    kinds: Bytes
+    calls: dict[int, Call]
+
+
+@inlined
+def _operand(trace: Arrays, values: Floats, at: int) -> float:
+    operand = trace.operands[at]
+    return float(values[operand] if operand > 0 else trace.constants[-operand])
+
+
+@inlined
+def node_at(trace: Arrays, at: int) -> int:
+    """The node that stands at this place among the operands, or 0 for a constant."""
+    operand = int64(trace.operands[at])
+    return operand if operand > 0 else 0
+
+
+@inlined
+def is_quotient(trace: Arrays, node: int) -> bool:
+    begin = trace.start[node]
+    if trace.op[node] != ops.DOT or trace.start[node + 1] != begin + 2:
+        return False
+    return bool(trace.op[node_at(trace, int64(begin + 1))] == RECIPROCAL)
+
+
+@kernel
+def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int) -> None:
+    """Nodes [first, last), which hold no call. Nothing is simplified, and NaN spreads."""
+    trace = unchecked(arrays)
+    for node in range(first, last):
+        op, begin, end = int64(trace.op[node]), trace.start[node], trace.start[node + 1]
+        total = 0.0
+        if op == ops.SUM:
+            for at in range(begin, end):
+                total += _operand(trace, values, at)
+        elif is_quotient(trace, node):
+            divisor = _operand(trace, values, trace.start[trace.operands[begin + 1]])
+            total = _operand(trace, values, begin) / divisor
+        elif op == ops.DOT or op == ops.GUARDED_DOT:
+            for at in range(begin, end, 2):
+                weight = _operand(trace, values, at)
+                if op == ops.DOT or weight != 0.0:
+                    total += weight * _operand(trace, values, at + 1)
+        else:
+            x = _operand(trace, values, int64(begin))
+            y = _operand(trace, values, min(begin + 1, end - 1))
+            w = _operand(trace, values, end - 1)
+            if op == ops.SUBTRACT:
+                total = x - y
+            elif op == ops.COPY:
+                total = x
+            elif op == ops.INNER:
+                a, b = trace.operands[begin] + 1 - int(w), trace.operands[begin + 1] + 1 - int(w)
+                total = inner(pointer(values, a), pointer(values, b), int(w))
+            else:
+                total = ops.evaluate(op, x, y, w)
+        kind = ops.FIXED if op == ops.COPY else 0  # a copy of a constant must keep its place too
+        for at in range(begin, end):
+            kind |= kinds[node_at(trace, int64(at))]
+        values[node], kinds[node] = total, kind
+
+
+def evaluate_each(op: int, *arguments: Any) -> Floats:
+    """A function of the table, on arguments of one shape. The result is flat."""
+    x = np.array(arguments[0], order="C").ravel()
+    rest = [np.array(each, order="C").ravel() for each in arguments[1:]] or [x]
+    _evaluate_each(op, x, rest[0], rest[-1])
+    return x
+
+
+@kernel
+def _evaluate_each(code: int, x: Floats, y: Floats, w: Floats) -> None:
+    for k in range(len(x)):
+        x[k] = ops.evaluate(code, x[k], y[k], w[k])
