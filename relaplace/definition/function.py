@@ -73,6 +73,7 @@ class Definition:
     def run(self, flat: Any, statements: Statements) -> Any:
         statements.substitutes = {name: iter(calls) for name, calls in self.observations.items()}
         statements.hidden = {name: mask.ravel() for name, mask in self.hidden.items()}
+        statements.trace = flat.tape if isinstance(flat, Traced) else None
         flat = statements.inputs(flat)
         with statements.listening():
             result = self.function(Values(self.parameters.unflatten(flat)), self.data)

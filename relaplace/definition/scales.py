@@ -26,7 +26,8 @@ def scales_of(recorded: Recorded, parameters: Parameters, known: Scales | None =
     reports = recorded.reports
     wanted = end_to_end(reports.values())
     # What the model predicts for a missing observation has the same range as the rest.
-    gaps = [x for x in recorded.statements.terms if np.size(x.log_densities) < x.values.size]
+    terms = (x for x in recorded.statements.terms if x.values.shape or x.log_densities.shape)
+    gaps = [x for x in terms if x.log_densities.size < x.values.size]
     arrays = (array for term in gaps for array in term.distribution.parameter_arrays())
     needed = np.append(ids_in(arrays), np.int32(recorded.objective))
     low, high = ranges(recorded.trace, wanted, needed, bounds_of(parameters, known or {})).T

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import copy
+import functools
 import math
 import sys
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,9 @@ from relaplace.dist.custom import as_family
 from relaplace.dist.family import Family
 from relaplace.support.errors import warn
 from relaplace.support.types import Bools, Ids
+from relaplace.tape.straight import Straight
 from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
+from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import Traced, lift, tape_of
 
 
@@ -43,6 +46,8 @@ class Statements:
         self.observed: dict[str, list[Term]] = {}
         self.latent: list[Term] = []
         self.flags: list[tuple[Any, str, Any]] = []
+        self.is_listening = False  # as it is while a model runs, with NumPy's warnings silenced
+        self.trace: Trace | None = None  # that is being recorded
 
     @property
     def terms(self) -> list[Term]:
@@ -69,10 +74,11 @@ class Statements:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        token = _current.set(self)
+        token, self.is_listening = _current.set(self), True
         try:
             yield
         finally:
+            self.is_listening, self.trace = False, None
             _current.reset(token)
 
 
@@ -85,7 +91,7 @@ class FirstRun(Statements):
         _check_shapes(name or "the random effects", values, distribution)
         if name is None:
             return
-        if isinstance(values, np.ndarray | np.float64):
+        if isinstance(values, (np.ndarray, np.float64)):
             _check_support(name, values, distribution, 1 + len(self.observed.get(name, ())))
             if self._invalid and np.isnan(values).any():
                 warn(
@@ -138,21 +144,15 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         values = next(statements.substitutes[name])
     if name in statements.hidden:
         values = _hide(statements, name, values)
-    statements.check(name, values, family := as_family(distribution, values))
-    is_data = isinstance(values, np.ndarray | np.float64)
-    if is_data and (np.isnan(values).any() if values.shape else math.isnan(values)):
-        term = _term(values, family, _log_densities_with_gaps(name, values, family))
-    else:
-        term = _term(values, family, family.logpdf(values))
+    term = _term(statements, name, values, distribution)
     statements.observed.setdefault(name, []).append(term)
     return statements.settle(name, term.cost)
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
     """The summed negative log density of random effects, registered for simulation."""
-    values, statements = lift(values), _current.get() or FirstRun()
-    statements.check(None, values, family := as_family(distribution, values))
-    statements.latent.append(term := _term(values, family, family.logpdf(values)))
+    statements = _current.get() or FirstRun()
+    statements.latent.append(term := _term(statements, None, lift(values), distribution))
     return statements.settle("", term.cost)
 
 
@@ -186,16 +186,55 @@ def _hide(statements: Statements, name: str, values: Any) -> Any:
     )
 
 
-def _term(values: Any, distribution: Family, log_densities: Any) -> Term:
+def _term(statements: Statements, name: str | None, values: Any, distribution: Any) -> Term:
     """Arrays are copied, since the model may go on to overwrite them."""
-
-    def kept(value: Any) -> Any:
-        return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
-
+    is_plain, site = getattr(distribution, "is_plain", False), current_site()
+    family = distribution if is_plain else as_family(distribution, values)
+    statements.check(name, values, family)
+    is_data = name is not None and isinstance(values, (np.ndarray, np.float64))
+    if is_data and (np.isnan(values).any() if values.shape else values != values):
+        logs = _log_densities_with_gaps(name or "", values, family)
+    elif is_plain and statements.is_listening and not values.shape:
+        return _scalar_term(statements.trace, values, family, site)
+    else:
+        logs = family.logpdf(values)
     if values.shape:
-        values, distribution = kept(values), distribution.map_parameters(kept)
-    cost = -(log_densities.sum() if log_densities.shape else log_densities)
-    return Term(values, distribution, current_site(), cost, log_densities)
+        values, family = _kept(values), family.map_parameters(_kept)
+    return Term(values, family, site, -(logs.sum() if logs.shape else logs), logs)
+
+
+def _scalar_term(trace: Trace | None, values: Any, family: Family, site: Site) -> Term:
+    """A loop makes many, and spends its time here."""
+    if trace and family.is_straight and (ids := _scalar_ids(trace, values, family)):
+        node = _cost_of(type(family)).record(trace, ids, site)
+        cost, logs = Traced(trace, node), Traced(trace, node - 1)
+    else:
+        logs = family.guarded_density(values)
+        cost = -(logs.sum() if logs.shape else logs)
+    return tuple.__new__(Term, (values, family, site, cost, logs))
+
+
+def _scalar_ids(trace: Trace, values: Any, family: Family) -> list[int] | None:
+    """Those of the values and the parameters, if all are scalars and some are traced."""
+    ids, is_traced = [], False
+    for each in (values, *[getattr(family, name) for name in family.arguments]):
+        if type(each) is np.float64:
+            ids.append(trace.constant(each))
+        elif type(each) is Traced and type(each.ids) is int and each.tape is trace:
+            ids.append(each.ids)
+            is_traced = True
+        else:
+            return None
+    return ids if is_traced else None
+
+
+@functools.cache
+def _cost_of(family: Any) -> Straight:
+    return Straight(lambda x, *given: -family(*given).log_density(x), 1 + len(family.arguments))
+
+
+def _kept(value: Any) -> Any:
+    return value.copy() if value.shape and isinstance(value, Traced | np.ndarray) else value
 
 
 def joined(parts: list[Any]) -> Any:
@@ -217,13 +256,14 @@ def ids_in(arrays: Iterable[Any]) -> Ids:
 
 def _check_shapes(name: str, values: Any, distribution: Any) -> None:
     """Broadcasting must not count a value twice, as shapes (n,) and (n, 1) would."""
-    if not isinstance(distribution, Family):
+    if not (getattr(distribution, "is_plain", False) or isinstance(distribution, Family)):
         what = f"the distribution of {name} is a {type(distribution).__name__}."
         raise mistake(what, "Pass one from relaplace.dist, or a subclass of dist.Distribution.")
-    draws = values.shape[: max(values.ndim - distribution.event_ndim, 0)]
     try:
-        batch = distribution.batch_shape()
-        if batch in ((), draws) or np.broadcast_shapes(batch, draws) == draws:
+        if not (batch := distribution.batch_shape()):
+            return
+        draws = values.shape[: max(values.ndim - distribution.event_ndim, 0)]
+        if batch == draws or np.broadcast_shapes(batch, draws) == draws:
             return
     except ValueError:
         pass

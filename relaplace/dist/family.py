@@ -48,6 +48,12 @@ class Family(Distribution):
     discrete: bool = False
     support_text = "finite numbers"
     is_custom = False  # whether a user wrote it or a part of it, so that it cannot be sliced
+    is_plain = False  # whether it runs no code of a user's, and holds no other distribution
+    is_straight = False  # whether its density is one formula of its arguments, with no guard
+
+    def __init_subclass__(cls) -> None:
+        modules = "continuous", "discrete", "positive"
+        cls.is_plain = cls.__module__ in [f"{__package__}.{each}" for each in modules]
 
     @property
     def name(self) -> str:
@@ -59,7 +65,10 @@ class Family(Distribution):
 
         It is −∞ outside the support, and NaN if a parameter is out of its range.
         """
-        x = lift(x)
+        return self.guarded_density(lift(x))
+
+    def guarded_density(self, x: Any) -> Any:
+        """The same, for a caller that has lifted x and silenced NumPy already."""
         if self.discrete and not self.event_ndim and isinstance(x, np.ndarray | np.floating):
             x = snapped(x)
         # Recorded first, a guard is what an error blames, and not the formula that it spoils.
@@ -68,7 +77,7 @@ class Family(Distribution):
         if outside is not False and (isinstance(outside, Traced) or outside.any()):
             events = tuple(range(-self.event_ndim, 0))
             density = np.where(np.any(outside, events) if events else outside, -np.inf, density)
-        density = sum(checks, density)
+        density = sum(checks, density) if checks else density
         return density[()] if type(density) is np.ndarray else density
 
     def sample(self, rng: Any = None, size: int | Shape | None = None) -> Any:
@@ -128,12 +137,13 @@ class Family(Distribution):
         return self.outside(x)
 
     def batch_shape(self) -> Shape:
-        shapes = {
-            value.batch_shape() if isinstance(value, Family) else value.shape
-            for name in self.arguments
-            if (value := getattr(self, name)) is not None
-        }
-        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        shape: Shape = ()
+        for name in self.arguments:
+            if (value := getattr(self, name)) is not None:
+                own = value.shape if hasattr(value, "shape") else value.batch_shape()
+                if own and own != shape:
+                    shape = np.broadcast_shapes(shape, own) if shape else own
+        return shape
 
     def map_parameters(self, function: Callable[[Any], Any]) -> Self:
         """The same distribution, with `function` applied to each array of parameters."""

@@ -14,16 +14,16 @@ from relaplace.support.types import Floats, Ids
 from relaplace.tape.compiler.totals import Survey, Terms, added_up, groups
 from relaplace.tape.scalar import operations as ops
 from relaplace.tape.scalar.vectors import TILE
-from relaplace.tape.tracing.blocks import Lanes, as_index, compact, ends, look_up, shifted, spread
+from relaplace.tape.tracing.blocks import Lanes, compact, ends, look_up, spread
 from relaplace.tape.tracing.calls import MatrixProduct
 from relaplace.tape.tracing.listing import RECIPROCAL, Arrays, Listing
 from relaplace.tape.tracing.trace import Trace
 
-FEWEST = 3 * TILE  # lanes
-LEAST_WORK = 1500  # the operands, over all lanes, from which a template repays its compile
+FEWEST = 6 * TILE  # lanes
+LEAST_WORK = 3000  # the operands, over all lanes, from which a template repays its compile
 _MOST_STEPS, _MOST_RANDOM = 300, 40  # of a template, and its random leaves
 _MOST_FORMS = 8  # that a step's lanes may take, before they are split by it
-_MOST_FAILURES = 16  # as in a recursion, whose every term is longer than the last
+_WASTE = 150  # steps that may be followed in vain, as in a recursion, and more in a longer trace
 
 
 class Leaf(NamedTuple):
@@ -49,25 +49,34 @@ class _UnlikeError(Exception):
 @np.errstate(all="ignore")
 def separated(trace: Trace, root: int) -> tuple[list[Repeat], int]:
     """The repeated terms of a value, and the id of the sum of the rest, which is recorded here."""
-    survey, rest, failures = Survey(trace), [], 0
+    if 2 * len(trace) < LEAST_WORK:
+        return [], root
+    survey, rest = Survey(trace), []
     found: dict[bytes, list[tuple[Terms, Repeat]]] = {}
-    # The terms of an array are likely to be alike, and those that were added one by one are not.
-    waiting = [(x, isinstance(x.weight, float)) for x in reversed(survey.terms(root))]
-    while waiting:
-        terms, is_sorted = waiting.pop()
-        try:
-            if terms.count < FEWEST or failures > _MOST_FAILURES:
-                rest.append(terms)
-                continue
-            if not is_sorted and np.ptp(labels := survey.labels(terms.factors[0])):
-                raise _UnlikeError(labels)
-            repeat = _Follower(survey, terms.count).repeat(terms)
-            found.setdefault(_form(repeat), []).append((terms, repeat))
-        except _UnlikeError as unlike:
-            *alike, others = groups(*unlike.args, FEWEST) if unlike.args else [range(terms.count)]
-            failures += not alike
-            waiting += [(terms.at(places), True) for places in alike]
-            rest += [terms.at(np.asarray(others))] if len(others) else []
+    spare = _WASTE + len(trace) // 500
+    for whole in survey.terms(root):
+        # The terms of an array are likely to be alike, and those that were added one by one are not.
+        waiting, limit = (
+            [(whole, isinstance(whole.weight, float))],
+            spare - _WASTE - whole.count // 50,
+        )
+        while waiting:
+            (terms, is_sorted), follower = waiting.pop(), None
+            try:
+                if terms.count < FEWEST or spare < max(limit, -4 * _WASTE):
+                    rest.append(terms)
+                    continue
+                if not is_sorted and np.ptp(labels := survey.labels(terms.factors[0])):
+                    raise _UnlikeError(labels)
+                repeat = (follower := _Follower(survey, terms.count)).repeat(terms)
+                found.setdefault(_form(repeat), []).append((terms, repeat))
+            except _UnlikeError as unlike:
+                spare -= follower.visits if follower else 0
+                *alike, others = (
+                    groups(*unlike.args, FEWEST) if unlike.args else [np.arange(terms.count)]
+                )
+                waiting += [(terms.at(places), True) for places in alike]
+                rest += [terms.at(others)] if len(others) else []
     repeats = []
     for same in found.values():
         repeat = _joined([each for _, each in same])
@@ -87,7 +96,7 @@ class _Follower:
         self._seen: dict[Any, list[tuple[Any, int]]] = {}
         self._constants = [0.0]
         self._nodes: list[tuple[int, Any, float, int]] = []  # operation, operands, value and kind
-        self._visits = 0
+        self.visits = self._random = 0
 
     def repeat(self, terms: Terms) -> Repeat:
         root = self._data(terms.weight)
@@ -103,8 +112,6 @@ class _Follower:
             (ops.INPUT, (), 0.0, 0), *(self._nodes[k] for k in order), strict=True
         )
         leaves, steps = list(given[1 : 1 + len(inputs)]), given[1 + len(inputs) :]
-        if (n_random := sum(bool(leaf.kind & ops.RANDOM) for leaf in leaves)) > _MOST_RANDOM:
-            raise _UnlikeError
         arrays = Arrays(
             np.array(op, np.uint8),
             np.cumsum([0] * (2 + len(inputs)) + [len(each) for each in steps], dtype=np.int32),
@@ -112,7 +119,7 @@ class _Follower:
             np.array(self._constants),
         )
         known = np.array(values), np.array(kinds, np.uint8)
-        template = Listing(len(leaves) - n_random, n_random, arrays, *known, {})
+        template = Listing(len(leaves) - self._random, self._random, arrays, *known, {})
         return Repeat(self._count, template, leaves)
 
     def _visit(self, lanes: Lanes) -> int:
@@ -123,8 +130,8 @@ class _Follower:
         for other, node in self._seen.setdefault(key, []):
             if not is_table or np.array_equal(other, lanes):
                 return node
-        self._visits += 1
-        if self._visits > _MOST_STEPS:
+        self.visits += 1
+        if self.visits > _MOST_STEPS:
             raise _UnlikeError
         self._seen[key].append((lanes, node := self._follow(lanes)))
         return node
@@ -163,9 +170,10 @@ class _Follower:
         """Whether few nodes serve many lanes, as those of groups serve their rows."""
         if not isinstance(lanes, np.ndarray) or 2 * (high - low + 1) <= self._count:
             return not isinstance(lanes, range)
-        used = np.zeros(high - max(low, 0) + 1, np.bool_)
-        used[as_index(shifted(lanes.clip(0), -max(low, 0)))] = True
-        return bool(2 * np.count_nonzero(used) <= np.count_nonzero(lanes > 0))
+        nodes = lanes if low > 0 else lanes[lanes > 0]
+        used = np.zeros(high - max(low, 1) + 1, np.bool_)
+        used[nodes - max(low, 1)] = True
+        return bool(2 * np.count_nonzero(used) <= len(nodes))
 
     def _data(self, values: Any) -> int:
         first = float(np.ravel(values)[0])
@@ -175,6 +183,9 @@ class _Follower:
         return 1 - len(self._constants)
 
     def _leaf(self, leaf: Leaf) -> int:
+        self._random += bool(leaf.kind & ops.RANDOM)
+        if self._random > _MOST_RANDOM:
+            raise _UnlikeError
         self._nodes.append(
             (ops.INPUT, leaf, 1.0, ops.RANDOM if leaf.kind & ops.RANDOM else ops.FIXED)
         )

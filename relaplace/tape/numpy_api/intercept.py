@@ -82,16 +82,18 @@ class _Recorder:
     lock = threading.RLock()
     thread = 0
     package = ""
+    code: Any = None  # the last that was found to be the user's
 
 
 class _StandIn:
     def __init__(self, name: str, real: Any, implementation: Any) -> None:
         self.__name__, self.__wrapped__, self._implementation = name, real, implementation
+        self._ufunc = UFUNCS.get(real) if isinstance(real, np.ufunc) else None
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
+        if self._ufunc and len(inputs) == 1 and type(inputs[0]) is Traced and not options:
+            return self._ufunc(inputs[0])
         real, name = self.__wrapped__, self.__name__
-        if len(inputs) == 1 and type(inputs[0]) is Traced and not options and real in UFUNCS:
-            return UFUNCS[real](*inputs)
         if "like" in options or not tape_of(*inputs, *options.values()):
             return real(*inputs, **options)
         if self._implementation or name in _OF_SEQUENCES:
@@ -126,11 +128,17 @@ def _is_users(scope: dict[str, Any]) -> bool:
 
 
 def _wants_stand_in(caller: FrameType, for_autograd: bool) -> bool:
-    if caller.f_code.co_filename.startswith(_OWN) or threading.get_ident() != _Recorder.thread:
+    if threading.get_ident() != _Recorder.thread:
         return False
-    if caller.f_code.co_name == "<module>":  # `from numpy import array` would keep it for good
+    if (code := caller.f_code) is _Recorder.code:
+        return True
+    # `from numpy import array` would keep it for good.
+    if code.co_filename.startswith(_OWN) or code.co_name == "<module>":
         return False
-    return _is_users(caller.f_globals) or (for_autograd and package_of(caller) == "autograd")
+    if _is_users(caller.f_globals):
+        _Recorder.code = code
+        return True
+    return for_autograd and package_of(caller) == "autograd"
 
 
 def _attribute(name: str, stand_in: _StandIn, for_autograd: bool) -> property:
@@ -182,7 +190,8 @@ def _namespaces(model: Any) -> list[dict[str, Any]]:
 def intercepting(model: Callable[..., Any]) -> Iterator[None]:
     with _Recorder.lock, contextlib.ExitStack() as undo:
         undo.callback(setattr, _Recorder, "package", _Recorder.package)
-        _Recorder.thread = threading.get_ident()
+        undo.callback(setattr, _Recorder, "code", None)
+        _Recorder.thread, _Recorder.code = threading.get_ident(), None
         _Recorder.package = str(_globals_of(model).get("__name__")).partition(".")[0]
         # Code reaches a function as `np.array`, through its module, or as `array`, in its globals.
         stand_ins = {}

@@ -21,7 +21,8 @@ _REMEMBERED = 12  # matrices, as for one in each month
 
 def is_fixed_only(*values: Any) -> bool:
     """Whether no random input enters."""
-    return not any((x.tape.kinds(x.ids) & RANDOM).any() for x in values if isinstance(x, Traced))
+    moving = (x for x in values if isinstance(x, Traced) and x.tape.n_random)
+    return not any((x.tape.kinds(x.ids) & RANDOM).any() for x in moving)
 
 
 def contract(a: Any, b: Any) -> Any:

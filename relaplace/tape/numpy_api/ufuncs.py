@@ -86,10 +86,10 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def _divide(a: Any, b: Any) -> Any:
-    if is_sparse(a):
-        return SparseSum.of(a) / b
     if type(a) is Traced and type(b) is Traced:
         return a * elementwise(CODES["reciprocal"], b)
+    if is_sparse(a):
+        return SparseSum.of(a) / b
     tape = tape_of(a, b)
     assert tape is not None
     return elementwise(DOT, a, elementwise(CODES["reciprocal"], Traced(tape, ids_of(tape, b))))
@@ -102,7 +102,7 @@ def _unmasked(value: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, int | float | np.number) and exponent == 2:
+    if isinstance(exponent, (int, float, np.number)) and exponent == 2:
         return base * base if type(base) is Traced else elementwise(DOT, base, base)
     return elementwise(CODES["power"], base, exponent)
 

@@ -50,7 +50,10 @@ def package_of(frame: FrameType) -> str:
 
 def user_frame(depth: int = 1) -> FrameType:
     """The innermost frame from `depth` that is not this package's or a library's below it."""
-    frame = sys._getframe(depth)
+    return outwards(sys._getframe(depth))
+
+
+def outwards(frame: FrameType) -> FrameType:
     while True:
         try:
             if not _is_library[frame.f_code.co_filename] or frame.f_back is None:
@@ -71,8 +74,8 @@ def site_of(error: BaseException) -> Site | None:
 
 
 def current_site() -> Site:
-    frame = user_frame()
-    return Site(frame.f_code, frame.f_lasti)
+    frame = outwards(sys._getframe(1))
+    return tuple.__new__(Site, (frame.f_code, frame.f_lasti))
 
 
 def mistake(what: str, remedy: str) -> ModelError:

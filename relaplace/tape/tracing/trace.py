@@ -14,6 +14,7 @@ import bisect
 import math
 from array import array
 from collections.abc import Iterator, Sequence
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,11 @@ from numpy.typing import NDArray
 from relaplace.support import memory
 from relaplace.support.types import Bools, Bytes, Floats, Ids, Shape
 from relaplace.tape.scalar import operations as ops
-from relaplace.tape.tracing import listing
+from relaplace.tape.tracing import listing, refusals
 from relaplace.tape.tracing.blocks import Block, Lanes, compact, ends, look_up, pieces, spread
 from relaplace.tape.tracing.calls import Call
 from relaplace.tape.tracing.listing import RECIPROCAL, Arrays
-from relaplace.tape.tracing.sites import Site, current_site, user_frame
+from relaplace.tape.tracing.sites import Site, current_site, outwards, user_frame
 
 LONG = 2000  # the elements from which an operation is kept as a block
 BYTES_PER_OPERAND = 30  # when spelled out: here, and in the graphs built from it
@@ -45,6 +46,7 @@ class Trace:
     def __init__(self, fixed: Floats, random: Floats, *, warns: bool = True) -> None:
         self.n_fixed, self.n_random = len(fixed), len(random)
         self.calls: dict[int, Call] = {}
+        self._uncalled: list[int] = []
         self.blocks: list[Block] = []
         self.copies: list[tuple[Ids, Ids]] = []  # the last matrices copied, and their rows' ends
         self.open = True
@@ -56,9 +58,10 @@ class Trace:
         self._operands = array("i")
         self._constants = array("d", [0.0])
         self._next_check, self._lanes = _CHECK_EVERY, 0
-        # Each array of nodes: its first, and in turn its code, instruction and shape.
-        self._origin_starts = array("i")
+        # In fours: the first of some nodes, the code and instruction that made them, and their shape.
         self._origins: list[Any] = []
+        self._model: Any = None  # the code of the user's that last recorded a scalar
+        self.formulas: dict[Any, Any] = {}  # the constants of each that has been repeated
         # Values at the starting point, and what each depends on; extended only when asked for.
         self._values, self._known = np.concatenate([[0.0], fixed, random]), first
         self._kinds = np.repeat(np.uint8([0, ops.FIXED, ops.RANDOM]), [1, len(fixed), len(random)])
@@ -143,7 +146,7 @@ class Trace:
         for buffer, values in zip(buffers, arrays, strict=True):
             del buffer[:]
             _extend(buffer, np.asarray(values))
-        other.calls = calls
+        other.calls, other._uncalled = calls, list(calls)
         return other
 
     def shelved(self) -> "Trace":
@@ -182,24 +185,39 @@ class Trace:
         _extend(self._constants, values)
         return np.arange(-first, -first - values.size, -1, dtype=np.int32).reshape(values.shape)
 
-    def scalar(self, op: int, operands: Sequence[int]) -> int:
-        """Record one node."""
-        node, frame = len(self._op), user_frame(3)
+    def scalar(self, op: int, a: int, b: int | None, frame: FrameType) -> int:
+        """Record one node, for code that runs in a frame. A long loop comes here at every step."""
+        node, operands = len(self._op), self._operands
+        if frame.f_code is not self._model:
+            self._model = (frame := outwards(frame)).f_code
+        if not (node & 0xFFFF and self.open):
+            self._check()
+        self._origins += node, frame.f_code, frame.f_lasti, ()
         self._op.append(op)
-        self._operands.extend(operands)
-        self._start.append(end := len(self._operands))
-        self._origin_starts.append(node)
-        self._origins += frame.f_code, frame.f_lasti, ()
-        if end > self._next_check:
-            self.reserve(0)
+        operands.append(a)
+        if b is not None:
+            operands.append(b)
+        self._start.append(len(operands))
         return node
+
+    def _check(self) -> None:
+        if not self.open:
+            raise refusals.stale()
+        self.reserve(0)
+
+    def scalars(self, op: bytes, ends: list[int], operands: list[int], site: Site) -> None:
+        """Record a few nodes at once. Their `ends` count from the first of these operands."""
+        first = len(self._operands)
+        self._origins += len(self._op), *site, ()
+        self._op.frombytes(op)
+        self._operands.fromlist(operands)
+        self._start.fromlist([first + end for end in ends])
 
     def elementwise(self, op: int, operands: Sequence[Any], shape: Shape) -> Ids:
         """Record one node for each element of a shape, to which the operands broadcast."""
-        count = math.prod(shape)
-        if count < LONG or not 0 < len(operands) <= _WIDEST:
-            self.reserve(count * len(operands))
-            rows = np.empty((*shape, len(operands)), np.int32)
+        count, width = math.prod(shape), len(operands)
+        if count < LONG or not 0 < width <= _WIDEST:
+            rows = np.empty((*shape, width), np.int32)
             for column, each in enumerate(operands):
                 rows[..., column] = each
             return self.rows(op, rows)
@@ -214,9 +232,14 @@ class Trace:
 
     def rows(self, op: int, operands: Ids) -> Ids:
         """The same, spelled out, so that a node may read those before it."""
-        shape, width = operands.shape[:-1], operands.shape[-1]
-        ends = np.arange(1, math.prod(shape) + 1, dtype=np.int32) * np.int32(width)
-        return self.ragged(op, operands, ends, shape)
+        shape, width, first = operands.shape[:-1], operands.shape[-1], len(self._operands)
+        if not width:
+            return self.ragged(op, operands, np.zeros(math.prod(shape), np.int32), shape)
+        self.reserve(operands.size)
+        ends = np.arange(first + width, first + operands.size + 1, width, np.int32)
+        self._start.frombytes(ends.tobytes())
+        _extend(self._operands, operands)
+        return self._nodes(op, len(ends), shape)
 
     def ragged(self, op: int, operands: Ids, ends: NDArray[Any], shape: Shape) -> Ids:
         """Record nodes whose operands stop at `ends` in one flat list."""
@@ -235,8 +258,7 @@ class Trace:
     def _nodes(self, op: int, count: int, shape: Shape) -> Ids:
         first, frame = len(self._op), user_frame(3)
         self._op.frombytes(bytes([op]) * count)
-        self._origin_starts.append(first)
-        self._origins += frame.f_code, frame.f_lasti, shape
+        self._origins += first, frame.f_code, frame.f_lasti, shape
         return np.arange(first, first + count, dtype=np.int32).reshape(shape)
 
     def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
@@ -286,9 +308,9 @@ class Trace:
 
     def origin(self, node: int) -> tuple[Site, tuple[int, ...]]:
         """The source of a node, and its index in the array that it was a part of."""
-        at = bisect.bisect_right(self._origin_starts, node) - 1
-        code, instruction, shape = self._origins[3 * at : 3 * at + 3]
-        index = np.unravel_index(node - self._origin_starts[at], shape)
+        at = 4 * (bisect.bisect_right(self._origins[::4], node) - 1)
+        first, code, instruction, shape = self._origins[at : at + 4]
+        index = np.unravel_index(node - first, shape) if shape else ()
         return Site(code, instruction), tuple(map(int, index))
 
     def _make_room(self) -> None:
@@ -302,16 +324,16 @@ class Trace:
         if self._known == len(self._op):
             return
         self._make_room()
-        stored = self.stored()
+        # Only a trace that was rewritten or shelved has calls whose results it does not know.
+        stored, unknown, self._uncalled = self.stored(), self._uncalled, []
         for part in self.pieces(self._known):
             if isinstance(part, Block):
                 if part.op != ops.RESULT:
                     self._evaluate_block(part, stored.constants)
                 continue
-            # Only a trace that was rewritten or shelved has calls whose results it does not know.
-            calls = np.flatnonzero(stored.op[part.start : part.stop] == ops.CALL) + part.start
+            calls = sorted(x for x in unknown if x in part)
             self._known = max(self._known, part.start)
-            for node in (*calls.tolist(), part.stop):
+            for node in (*calls, part.stop):
                 listing.evaluate(stored, self._values, self._kinds, self._known, node)
                 if node < part.stop:
                     given = look_up(self._own(node), self._values, stored.constants)
@@ -368,4 +390,5 @@ def _spread(block: Block, nodes: range) -> list[Ids]:
 
 
 def _extend(buffer: "array[Any]", values: NDArray[Any]) -> None:
-    buffer.frombytes(np.ascontiguousarray(values, buffer.typecode).reshape(-1).view(np.uint8).data)
+    values = np.ascontiguousarray(values, buffer.typecode)
+    buffer.frombytes(values.data.cast("B") if values.size > LONG else values.tobytes())

@@ -18,6 +18,7 @@ from relaplace.support.types import Floats
 from relaplace.tape.scalar.operations import DOT, SUBTRACT, SUM
 from relaplace.tape.tracing import indices, refusals
 from relaplace.tape.tracing.data import as_floats, has_masked
+from relaplace.tape.tracing.listing import RECIPROCAL
 from relaplace.tape.tracing.sites import package_of
 from relaplace.tape.tracing.trace import Trace
 
@@ -29,7 +30,8 @@ FUNCTIONS: dict[Any, Implementation] = {}
 
 _FLOATS = frozenset([float, int, np.float64, np.int64])
 _BASIC = frozenset([int, np.int64, slice, type(None), type(...)])  # as parts of an index
-_OBJECT = np.dtype(object)
+_OBJECT, _new, _frame = np.dtype(object), object.__new__, sys._getframe
+_REFLECTED: dict[np.ufunc, Implementation] = {}
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 # Methods of an array that are the NumPy function of the same name.
 _METHODS = {
@@ -45,18 +47,25 @@ def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...
     """
 
     def forward(self: "Traced", other: Any) -> Any:
-        tape, kind = self.tape, type(other)
-        if op is not None and type(self.ids) is int and type(self) is Traced and tape.open:
-            if kind is Traced and type(other.ids) is int and other.tape is tape:
-                return Traced(tape, tape.scalar(op, (self.ids, other.ids)))
-            if kind in _FLOATS:
-                return Traced(tape, tape.scalar(op, (self.ids, tape.constant(other))))
+        if op is not None and type(own := self.ids) is int and type(self) is Traced:
+            tape, kind = self.tape, type(other)
+            if kind is Traced and other.tape is tape:
+                second = other.ids
+            else:
+                second = tape.constant(other) if kind in _FLOATS and tape.open else None
+            if type(second) is int:
+                frame, result = _frame(1), _new(Traced)
+                second = tape.scalar(RECIPROCAL, second, None, frame) if divides else second
+                result.tape, result.ids = tape, tape.scalar(op, own, second, frame)
+                return result
         return UFUNCS[ufunc](self, other)
 
     def reflected(self: "Traced", other: Any) -> Any:
-        tape = self.tape
-        if op is not None and type(other) in _FLOATS and type(self.ids) is int and tape.open:
-            return Traced(tape, tape.scalar(op, (tape.constant(other), self.ids)))
+        if op is not None and type(other) in _FLOATS and type(own := self.ids) is int:
+            tape, frame, result = self.tape, _frame(1), _new(Traced)
+            own = tape.scalar(RECIPROCAL, own, None, frame) if divides else own
+            result.tape, result.ids = tape, tape.scalar(op, tape.constant(other), own, frame)
+            return result
         return UFUNCS[ufunc](other, self)
 
     def in_place(self: "Traced", other: Any) -> Any:
@@ -65,6 +74,9 @@ def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...
         self[...] = UFUNCS[ufunc](self, other)
         return self
 
+    divides = ufunc is np.divide
+    if op is not None:
+        _REFLECTED[ufunc] = reflected
     return forward, reflected, in_place
 
 
@@ -114,7 +126,8 @@ class Traced:
     def __getitem__(self, index: Any) -> "Traced":
         try:
             if type(self.ids) is np.ndarray and type(index) is int:
-                return type(self)(self.tape, self.ids[index])
+                ids = self.ids
+                return type(self)(self.tape, ids.item(index) if ids.ndim == 1 else ids[index])
             index = plain_index(index)
             chosen = np.asarray(self.ids, np.int32)[index]
         except IndexError as error:
@@ -140,7 +153,7 @@ class Traced:
     __add__, __radd__, __iadd__ = _binary(np.add, SUM)
     __sub__, __rsub__, __isub__ = _binary(np.subtract, SUBTRACT)
     __mul__, __rmul__, __imul__ = _binary(np.multiply, DOT)
-    __truediv__, __rtruediv__, __itruediv__ = _binary(np.divide)
+    __truediv__, __rtruediv__, __itruediv__ = _binary(np.divide, DOT)
     __floordiv__, __rfloordiv__, __ifloordiv__ = _binary(np.floor_divide)
     __mod__, __rmod__, __imod__ = _binary(np.remainder)
     __pow__, __rpow__, __ipow__ = _binary(np.power)
@@ -216,6 +229,8 @@ class Traced:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method == "__call__":
+            if type(inputs[0]) is np.float64 and ufunc in _REFLECTED and not options:
+                return _REFLECTED[ufunc](inputs[1], inputs[0])  # as NumPy's scalars come this way
             name, implementation = ufunc.__name__, UFUNCS.get(ufunc)
             if implementation and not options:
                 return implementation(*inputs)
@@ -379,10 +394,12 @@ def ids_of(tape: Trace, value: Any) -> Any:
 
 def lift(value: Any, tape: Trace | None = None) -> Any:
     """A traced array if there is a trace, given or within `value`; otherwise an array of floats."""
-    if isinstance(value, Traced) or type(value).__name__ == "ArrayBox":  # which is autograd's
+    if (kind := type(value)) is Traced or (kind is np.float64 and tape is None):
         return value
-    if type(value) in _FLOATS and tape is None:
+    if kind in _FLOATS and tape is None:
         return np.float64(value)
+    if isinstance(value, Traced) or kind.__name__ == "ArrayBox":  # which is autograd's
+        return value
     tape = tape or tape_of(value)
     if not tape:
         return as_floats(value)
@@ -392,15 +409,15 @@ def lift(value: Any, tape: Trace | None = None) -> Any:
 
 def elementwise(op: int, *operands: Any) -> Any:
     """Record one node for each element of the broadcast operands."""
+    first = operands[0]
+    if len(operands) == 1 and type(first) is Traced and type(first.ids) is int:
+        return Traced(first.tape, first.tape.scalar(op, first.ids, None, _frame(2)))
     tape = tape_of(*operands)
     assert tape is not None
-    ids = []
-    for operand in operands:
-        ids.append(ids_of(tape, operand))
-    if type(ids[0]) is int and type(ids[-1]) is int and len(ids) < 3:
-        return Traced(tape, tape.scalar(op, ids))
-    shapes = {each.shape for each in ids if type(each) is not int} - {()}
-    if not shapes:
-        return Traced(tape, tape.scalar(op, ids))
-    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*map(np.shape, ids))
+    ids = [ids_of(tape, operand) for operand in operands]
+    if not (shapes := {each.shape for each in ids if type(each) is not int} - {()}):
+        if len(ids) > 2:
+            return Traced(tape, tape.rows(op, np.array(ids, np.int32))[()])
+        return Traced(tape, tape.scalar(op, ids[0], ids[1] if ids[1:] else None, _frame(1)))
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     return Traced(tape, tape.elementwise(op, ids, shape))
