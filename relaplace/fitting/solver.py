@@ -13,6 +13,7 @@ from relaplace.fitting import diagnosis
 from relaplace.fitting.search import Search
 from relaplace.fitting.standard_errors import Directions, Linearised
 from relaplace.laplace import Marginal
+from relaplace.laplace.profiled import profiled
 from relaplace.optimise import Optimum, Problem, minimise
 from relaplace.optimise.descent import first_hessian
 from relaplace.optimise.quadratic import least_share
@@ -61,7 +62,7 @@ def _solve(
         marginal.anchor = u
     unused = ~model.joint.program.uses_fixed()
     lower, upper = (np.where(unused, theta, side) for side in (parameters.lower, parameters.upper))
-    problem = Problem(marginal, lower, upper, exact=not len(u), costly=model.joint.is_costly)
+    problem = Problem(marginal, lower, upper, not len(u), model.joint.is_costly, profiled(marginal))
     if not (first := problem.settle(theta)).finite:
         return _unstarted(model, marginal, start)
     search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)

@@ -41,12 +41,16 @@ class Marginal:
         self.accepted = math.nan  # L there
         self.failure: InnerError | None = None  # of the last evaluation
         self.noise = 0.0  # how far rounding moves L, as of the last gradient
-        self._gradients = 0
+        self._gradients, self._theta = 0, np.empty(0)
         self._twin: Marginal | None = None
         self._tick = tick
 
     def accept(self) -> None:
         self.anchor, self.accepted = self.inner.u, self.inner.laplace
+
+    def is_at(self, theta: Floats) -> bool:
+        """Whether the last evaluation was there, and found a mode."""
+        return self.failure is None and np.array_equal(theta, self._theta)
 
     def twin(self) -> "Marginal | None":
         """A second workspace in the same state, for another thread, if that is worth having."""
@@ -65,7 +69,7 @@ class Marginal:
         """L, or infinity if no mode is found. A failure leaves the warm start as it was."""
         if self._tick:
             self._tick(self)
-        self.failure, self.noise = None, 0.0
+        self.failure, self.noise, self._theta = None, 0.0, theta
         with np.errstate(all="ignore"):
             self.replay.set_fixed(theta)
             starts = [] if cold or self.anchor is None else [(self.anchor, True)]

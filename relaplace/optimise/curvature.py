@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relaplace.optimise.differences import differences, from_block, sides_of
 from relaplace.optimise.problem import Point, Problem, above_noise, typical
 from relaplace.support.types import Bools, Floats
 
@@ -62,19 +63,20 @@ def measure(problem: Problem, point: Point, guess: Floats) -> Curvature:
     scale = 1 / np.sqrt(np.diag(guess))
     values, vectors = np.linalg.eigh(np.nan_to_num(guess * np.outer(scale, scale))[~held][:, ~held])
     spread[~held] = scale[~held, None] * vectors / np.sqrt(np.maximum(values, _RESOLVED))
-    return _quickly(problem, point, spread, held) or _carefully(problem, point, scale, held)
-
-
-def _quickly(problem: Problem, point: Point, spread: Floats, held: Bools) -> Curvature | None:
-    """One difference along each direction, and a longer step to confirm them all."""
     step = above_noise(_STEP, point)
-    both = problem.exact or step > 10 * _STEP
-    found = problem.each(
-        lambda own, k: _differences(own, point, spread[:, k], step, both=both), spread.shape[1]
+    found = None if held.any() else from_block(problem, point, guess, step)
+    spread, slopes = found or (spread, differences(problem, point, spread, step))
+    return _confirmed(problem, point, spread, slopes, held) or _carefully(
+        problem, point, scale, held
     )
-    if not all(sides and np.isfinite(sides).all() for sides in found):
+
+
+def _confirmed(
+    problem: Problem, point: Point, spread: Floats, slopes: Floats, held: Bools
+) -> Curvature | None:
+    """If the slopes make a sound Hessian, and a longer step agrees with them all."""
+    if not np.isfinite(slopes).all():
         return None
-    slopes = np.column_stack([np.mean(sides, axis=0) for sides in found])
     whitened = spread.T @ slopes
     values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
     if not 1e-3 < values[0] <= values[-1] < 1e3:
@@ -85,26 +87,13 @@ def _quickly(problem: Problem, point: Point, spread: Floats, held: Bools) -> Cur
     spread, slopes = spread @ rotation, slopes @ rotation
     signs = np.where(np.arange(len(values)) % 3, 1.0, -1.0)
     # Both ways, so that an edge of the objective's domain is noticed on either side.
-    move, length = spread @ signs, max(_PROBE, 3 * step)
+    move, length = spread @ signs, max(_PROBE, 3 * above_noise(_STEP, point))
     probes = problem.each(lambda own, k: own.change(point, (-1) ** k * length * move), 2)
     sides = [(-1) ** k * change for k, change in enumerate(probes) if change is not None]
     misses = [side @ spread / length - signs for side in sides]
     if misses and np.abs(misses).max() < 0.01:
         return Curvature(spread, slopes, held)
     return None
-
-
-def _differences(
-    problem: Problem, point: Point, direction: Floats, length: float, *, both: bool = True
-) -> list[Floats]:
-    """H · direction, from each side that the bounds allow."""
-    found = []
-    for signed in (length, -length):
-        if (change := problem.change(point, signed * direction)) is not None:
-            found.append(change / signed)
-            if not both:
-                break
-    return found
 
 
 def _has_ends(problem: Problem, point: Point, move: Floats) -> bool:
@@ -125,7 +114,7 @@ def _read(
     length = wanted = above_noise(step, point)
     short, long = 0.0, math.inf
     for _ in range(12):
-        sides = _differences(problem, point, direction, length)
+        sides = sides_of(problem, point, direction, length)
         if len(sides) == 1 and not _has_ends(problem, point, length * direction):
             sides = []
         curvatures = np.array([float(side @ direction) for side in sides] or [math.nan])
@@ -138,7 +127,7 @@ def _read(
             length = math.sqrt(short * long)
     else:
         return _Reading(None)
-    nearer = _differences(problem, point, direction, length / 4)
+    nearer = sides_of(problem, point, direction, length / 4)
     curvature, closer = curvatures.mean(), np.array([side @ direction for side in nearer])
     scatter = np.abs(np.append(curvatures, closer) - curvature).max()
     if size > 0.1 and scatter < (0.05 + 2 * wanted) * curvature:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.optimise.problem import NOISIEST, TIGHT, Point, Problem, above_noise, typical
-from relaplace.optimise.quadratic import box_step, convex
+from relaplace.optimise.quadratic import box_step, convex, is_definite
 from relaplace.support.types import Floats
 
 _QUIET = 1e-9  # rounding noise in the objective that can be ignored
 _NEGLIGIBLE = 2e-5  # a fall in it that is not worth any more
+_STALE = 3.0  # standard errors, over which a step leaves the curvature behind
 _NEAR = 30.0  # standard errors, within which an earlier fit's curvature is of use
 
 
@@ -61,15 +62,21 @@ def rough_hessian(problem: Problem, point: Point, guess: Floats | None = None) -
     """By short differences. Where rounding would swamp those, a `guess` sets longer ones."""
     if guess is not None and point.noise > 10 * _QUIET:
         return _remeasured(problem, point, guess)
-    n, sizes = len(point.x), typical(point.x)
-    found = problem.each(lambda own, k: _rough_column(own, point, k), n)
-    columns = np.reshape([column for column, _ in found], (n, n)).T
-    lengths = np.array([length for _, length in found])
+    return _completed(problem, point, problem.known(point))
+
+
+def _completed(problem: Problem, point: Point, known: Floats) -> Floats:
+    """With its rows of NaN measured, and made convex."""
+    places, sizes = np.flatnonzero(np.isnan(np.diag(known))), typical(point.x)
+    found = problem.each(lambda own, k: _rough_column(own, point, places[k]), len(places))
+    columns, misfit = known.copy(), np.full(len(known), np.inf)
     # Of an entry's two estimates, trust the one from the step nearer to a good length.
-    with np.errstate(divide="ignore"):
-        misfit = np.abs(np.log(lengths / 1e-4))
-    hessian = np.where(misfit[None, :] <= misfit[:, None], columns, columns.T)
-    hessian = hessian.clip(-1e150, 1e150)
+    for k, (column, length) in zip(places, found, strict=True):
+        columns[:, k], misfit[k] = (
+            column,
+            abs(math.log(length / 1e-4)) if 0 < length < math.inf else 1e3,
+        )
+    hessian = np.where(misfit[None, :] <= misfit[:, None], columns, columns.T).clip(-1e150, 1e150)
     least = np.maximum(np.abs(point.gradient) / sizes, 1e-8 / sizes**2)
     return convex((hessian + hessian.T) / 2, least, 1e-6)
 
@@ -78,14 +85,21 @@ def first_hessian(problem: Problem, point: Point, earlier: Floats | None) -> Flo
     """That of an earlier fit, if it puts the minimum near. Rows that are NaN are measured."""
     if earlier is None or (new := np.isnan(np.diag(earlier))).all():
         return rough_hessian(problem, point)
-    hessian, places, sizes = earlier.copy(), np.flatnonzero(new), typical(point.x)
-    found = problem.each(lambda own, k: _rough_column(own, point, places[k]), len(places))
-    for k, (column, _) in zip(places, found, strict=True):
-        hessian[k] = hessian[:, k] = column.clip(-1e150, 1e150)
-    if new.any():
-        hessian = convex(hessian, np.maximum(abs(point.gradient) / sizes, 1e-8 / sizes**2), 1e-6)
+    hessian = _completed(problem, point, earlier) if new.any() else earlier
     step = box_step(hessian, point.gradient, problem.lower - point.x, problem.upper - point.x)
     return hessian if abs(step @ point.gradient) < _NEAR**2 else rough_hessian(problem, point)
+
+
+def _refreshed(problem: Problem, point: Point, hessian: Floats) -> Floats:
+    """With the known block in place of its own, and the same curvature where that block follows."""
+    known = problem.known(point)
+    own = ~np.isnan(np.diag(known))
+    new, old = (each[np.ix_(own, own)] for each in (known, hessian))
+    if not own.any() or not is_definite(new) or not is_definite(old):
+        return hessian
+    scale = np.sqrt(np.diag(old))[:, None]
+    follow = np.linalg.solve(old / scale / scale.T, hessian[own] / scale) / scale
+    return hessian + follow.T @ (new - old) @ follow
 
 
 def runs_away(start: Point, point: Point, hessian: Floats) -> bool:
@@ -138,6 +152,8 @@ def descend(problem: Problem, point: Point, hessian: Floats, limit: int, goal: f
             radius = np.maximum(radius * max(length, 0.25), np.abs(length * step))
         hessian = _update(hessian, found.x - point.x, found.gradient - point.gradient)
         point = found
+        if problem.block and decrement > _STALE:
+            hessian = _refreshed(problem, point, hessian)
     return Descent(point, hessian, limit, False)
 
 

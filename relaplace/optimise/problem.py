@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from relaplace.support.cores import in_background
-from relaplace.support.types import Bools, Floats
+from relaplace.support.types import Bools, Floats, Indices
 
 Result = TypeVar("Result")
 
@@ -33,6 +33,15 @@ class Objective(Protocol):
 
     def twin(self) -> "Objective | None":
         """A copy that another thread can use meanwhile, if there is any gain in that."""
+
+
+class Block(Protocol):
+    """A part of the Hessian that is known nearly, and far more cheaply than by differences."""
+
+    places: Indices  # of its parameters
+    is_exact: bool
+
+    def at(self, theta: Floats, *, closely: bool = False) -> Floats | None: ...
 
 
 class Point(NamedTuple):
@@ -61,10 +70,19 @@ class Problem:
     upper: Floats
     exact: bool = False  # the gradient is cheap and good to rounding, so differences can be central
     costly: bool = False  # an evaluation takes long enough that a few of them matter
+    block: Block | None = None
 
     def at(self, x: Floats, tolerance: float = TIGHT) -> Point:
         x = np.minimum(np.maximum(x, self.lower), self.upper)
         return Point(x, *self.objective.evaluate(x, tolerance), tolerance, self.objective.noise)
+
+    def known(self, point: Point, *, closely: bool = False) -> Floats:
+        """The Hessian, with NaN in the rows and columns that are not known without differences."""
+        hessian = np.full((len(point.x),) * 2, np.nan)
+        found = self.block.at(point.x, closely=closely) if self.block else None
+        if self.block and found is not None and np.abs(found).max() < 1e150:
+            hessian[np.ix_(self.block.places, self.block.places)] = found
+        return hessian
 
     def unfenced(self) -> "Problem":
         """A copy with bounds of its own to draw in."""

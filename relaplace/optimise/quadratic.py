@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_lapack, lapack
 
 from relaplace.support.jit import fortran_routine, helper, kernel, pointer, spliced, unchecked
 from relaplace.support.types import Bytes, Floats
@@ -26,6 +26,12 @@ def convex(hessian: Floats, least: Floats, floor: float) -> Floats:
     values, vectors = np.linalg.eigh(scaled)
     vectors *= scale[:, None]
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+
+
+def is_definite(hessian: Floats) -> bool:
+    """With no pivot that is lost in the rounding."""
+    factor, status = lapack.dpotrf(hessian)
+    return not status and bool((np.diag(factor) ** 2 > 1e-9 * np.diag(hessian)).all())
 
 
 def least_share(hessian: Floats) -> float:

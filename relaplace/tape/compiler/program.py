@@ -17,6 +17,7 @@ from relaplace.tape.compiler.tiles import Tiles, laid_out
 from relaplace.tape.compiler.unit import NO_SEEDS, Builder, Unit
 from relaplace.tape.scalar.operations import RANDOM
 from relaplace.tape.tracing.blame import widest_coupling
+from relaplace.tape.tracing.blocks import as_index
 from relaplace.tape.tracing.excerpt import excerpt, read_by
 from relaplace.tape.tracing.listing import Listing
 from relaplace.tape.tracing.trace import Trace
@@ -56,7 +57,9 @@ class Program(Unit):
     def uses_fixed(self) -> Bools:
         """For each fixed input, whether anything reads it."""
         used = np.append(self.used(VALUE), np.zeros(self.size - self.stages[-1], np.bool_))
-        used[self.tiles.places() if self.tiles else []] = True
+        for template in self.tiles.templates() if self.tiles else ():
+            for port in template.inputs:
+                used[as_index(port.places)] = True
         for product in self.products:
             used[product.operands.node] = True
         return used[self.fixed].copy()

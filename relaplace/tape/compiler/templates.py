@@ -4,6 +4,7 @@ A template reads its leaves from the program's values, and adds its derivatives 
 Those are seeds of the edge pushing, so a leaf may be any node, and not only an input.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from relaplace.support.types import Floats, Ids, Nodes
 from relaplace.tape.compiler.differentiate import Seeds
-from relaplace.tape.compiler.graph import FIRST_INPUT, ONE, append_nodes
+from relaplace.tape.compiler.graph import FIRST_INPUT, ONE, GraphFullError, append_nodes
 from relaplace.tape.compiler.merge import IS_STEP
 from relaplace.tape.compiler.repeats import Leaf, Repeat
 from relaplace.tape.compiler.simplify import Outputs
@@ -22,6 +23,7 @@ from relaplace.tape.compiler.unit import NO_SEEDS, Builder, Unit
 from relaplace.tape.scalar.operations import DOT, RANDOM
 from relaplace.tape.tracing.blocks import Lanes, as_index, compact, ends, shifted, spread
 from relaplace.tape.tracing.calls import MatrixProduct
+from relaplace.tape.tracing.listing import Listing
 from relaplace.tape.tracing.trace import Trace
 
 
@@ -35,6 +37,7 @@ class Product(NamedTuple):
 
 class _Compiled(NamedTuple):
     count: int  # type: ignore[assignment]
+    listing: Listing
     unit: Unit
     leaves: dict[int, Leaf]  # those that it uses, by their nodes in it
 
@@ -47,7 +50,7 @@ class Wiring:
         self._compiled = [_compile(each, hessian) for each in repeats]
         self._products: dict[int, Any] = {}
         needed, exact = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
-        for _, unit, leaves in self._compiled:
+        for _, _, unit, leaves in self._compiled:
             for leaf in leaves.values():
                 if leaf.product:
                     self._products[leaf.product] = trace.operation(leaf.product)[1]  # type: ignore[index]
@@ -69,7 +72,7 @@ class Wiring:
         node[scaled] = append_nodes(graph, graph.kind[node[scaled]], (scale[scaled], node[scaled]))
         self._nodes = [
             {k: self._in_graph(leaf.lanes, node) for k, leaf in leaves.items() if _is_node(leaf)}
-            for _, _, leaves in self._compiled
+            for *_, leaves in self._compiled
         ]
         expected = self._trace.n_random + len(self._ids)
         slots = Slots(graph, expected), Slots(graph, 2 * expected)
@@ -101,7 +104,7 @@ class Wiring:
             )
         edges = [int(number[each.weight[0]]) for each in self._slots]
         templates = []
-        for (count, unit, leaves), nodes, targets in zip(
+        for (count, listing, unit, leaves), nodes, targets in zip(
             self._compiled, self._nodes, self._targets, strict=True
         ):
             inputs = [
@@ -120,17 +123,23 @@ class Wiring:
                 [port._replace(places=shifted(port.places, edge)) for port in ports]
                 for ports, edge in zip(targets, edges, strict=True)
             )
-            templates.append(Template(count, unit, inputs, data, *outputs))
+            templates.append(Template(count, listing, unit, inputs, data, *outputs))
         return templates, products, [*edges, edges[1] + len(self._slots[1].weight), nodes_end]
 
 
+def compile_template(listing: Listing, hessian: bool, also: Any = ()) -> Unit:
+    root, capacity = np.array([len(listing.values) - 1], np.int32), 1 << 17
+    while True:
+        with contextlib.suppress(GraphFullError):
+            builder = Builder(listing, root, capacity := 2 * capacity, also=also)
+            return builder.finish(1, NO_SEEDS if hessian else None)[0]
+
+
 def _compile(repeat: Repeat, hessian: bool) -> _Compiled:
-    listing = repeat.template
-    root, capacity = np.array([len(listing.values) - 1], np.int32), 1 << 18
-    unit = Builder(listing, root, capacity).finish(1, NO_SEEDS if hessian else None)[0]
+    unit = compile_template(repeat.template, hessian)
     used = unit.used(HESSIAN)
     leaves = {k: leaf for k, leaf in enumerate(repeat.leaves, FIRST_INPUT) if used[k]}
-    return _Compiled(repeat.count, unit, leaves)
+    return _Compiled(repeat.count, repeat.template, unit, leaves)
 
 
 def _is_node(leaf: Leaf) -> bool:
@@ -155,7 +164,7 @@ def _targets(
     compiled: _Compiled, nodes: dict[int, Lanes], slots: tuple[Slots, Slots]
 ) -> tuple[list[Port], list[Port]]:
     """The slots of the gradient's lanes, and those of the Hessian's."""
-    count, unit, _ = compiled
+    count, _, unit, _ = compiled
     nonzero, first = _nonzero(compiled), unit.random.start
     moving = np.arange(unit.stages[-1]) >= unit.stages[VALUE]
     moving[unit.random] = True
@@ -181,7 +190,7 @@ def _targets(
 
 def _nonzero(compiled: _Compiled) -> list[Any]:
     """For each node, the lanes in which no zero in the data makes it zero."""
-    _, unit, leaves = compiled
+    *_, unit, leaves = compiled
     found: list[Any] = [True] * unit.stages[-1]
     data: dict[int, Floats] = {k: x.lanes for k, x in leaves.items() if not x.kind}
     if not unit.n_random or not (gaps := [k for k in data if not data[k].all()]):

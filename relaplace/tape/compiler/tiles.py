@@ -1,5 +1,6 @@
 """Templates laid out in flat arrays, for one kernel to sweep a tile of lanes at a time."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from relaplace.tape.compiler.unit import Unit
 from relaplace.tape.scalar.operations import DOT
 from relaplace.tape.scalar.vector_functions import HAS_VECTOR_FORM
 from relaplace.tape.tracing.blocks import Lanes, spread
+from relaplace.tape.tracing.listing import Listing
 
 # A template's plan has its lanes, the edges of its stages, and then the edges of its kinds of port.
 COUNT, STAGES = 0, 1
@@ -32,6 +34,7 @@ class Port(NamedTuple):
 
 class Template(NamedTuple):
     count: int  # type: ignore[assignment]
+    listing: Listing
     unit: Unit
     inputs: list[Port]
     data: dict[int, Floats]  # by node
@@ -57,6 +60,7 @@ class Tiles(NamedTuple):
     tables: Tables
     kept: int  # values that are stored from one sweep to the next, as they are slow to work out
     terms: int  # over all lanes
+    sources: list[tuple[Listing, Unit]]
     scattered: int  # the end of the places that two lanes may both add to
 
     @property
@@ -64,21 +68,30 @@ class Tiles(NamedTuple):
         """That of a sweep, in scalar terms."""
         return self.terms / _SPEED_UP
 
-    def places(self) -> Indices:
-        """Those of the program's values that are read."""
-        tables, found = self.tables, [np.empty(0, np.int64)]
-        for plan in tables.plans.reshape(-1, PLAN):
-            for k in range(plan[SHARED], plan[DATA]):
-                base, step, count = tables.base[k], tables.step[k], plan[COUNT]
-                listed = tables.index[base : base + count]
-                found.append(listed if step == TABLE else base + np.arange(count if step else 1))
-        return np.concatenate(found)
+    def templates(self) -> Iterator[Template]:
+        """As they were given, but for their derivatives' ports."""
+        tables = self.tables
+        for plan, source in zip(tables.plans.reshape(-1, PLAN).tolist(), self.sources, strict=True):
+            count, inputs, data = plan[COUNT], [], {}
+            for k in range(plan[SHARED], plan[TOTAL]):
+                node, base, step = (
+                    int(tables.node[k] - plan[STAGES]),
+                    int(tables.base[k]),
+                    tables.step[k],
+                )
+                if k >= plan[DATA]:
+                    data[node] = tables.data[base : base + count]
+                elif step == TABLE:
+                    inputs.append(Port(node, 1.0, tables.index[base : base + count].view(np.int32)))
+                else:
+                    inputs.append(Port(node, 1.0, range(base, base + count) if step else base))
+            yield Template(count, *source, inputs, data, [], [])
 
 
 def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
     codes, plans, hows, moves, ports, index, data = ([] for _ in range(7))  # type: ignore[var-annotated]
     nodes = terms = listed = stored = kept = work = 0
-    for count, unit, inputs, own, gradient, hessian in templates:
+    for count, _, unit, inputs, own, gradient, hessian in templates:
         number = np.arange(unit.stages[-1], dtype=np.uint32)
         number[FIRST_INPUT:] += nodes
         code, total = unit.code, Port(int(unit.outputs.node[0]), unit.outputs.scale[0], 0)
@@ -104,12 +117,12 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
                     index.append(spread(places, count))
                     listed += count
         plans.append(len(ports))
-        varies = _downstream(unit, [*own, *(port.node for port in varying)])
+        varies = downstream(unit, [*own, *(port.node for port in varying)])
         is_kept = varies & (code.op > DOT) & ~HAS_VECTOR_FORM[code.op]
         is_kept[: unit.stages[FIXED_ONLY]] = False
         places = kept + count * (np.cumsum(is_kept) - 1)
         hows.append(np.where(is_kept, places, np.where(varies, AFRESH, UNIFORM)))
-        moves.append(_downstream(unit, [port.node for port in inputs]))
+        moves.append(downstream(unit, [port.node for port in inputs]))
         data += own.values()
         nodes, terms, stored = (
             nodes + len(number),
@@ -128,10 +141,17 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
         np.array(slots),
     )
     whole = whole._replace(start=np.append(whole.start, np.uint32(terms)))
-    return Tiles(whole, tables, kept, work, max(slots[3], int(tables.index.max(initial=0)) + 1))
+    return Tiles(
+        whole,
+        tables,
+        kept,
+        work,
+        [x[1:3] for x in templates],
+        max(slots[3], int(tables.index.max(initial=0)) + 1),
+    )
 
 
-def _downstream(unit: Unit, sources: list[int]) -> Bools:
+def downstream(unit: Unit, sources: list[int]) -> Bools:
     """These nodes, and those whose values depend on them."""
     op, start, _, left, right, _ = (each.tolist() for each in unit.code)
     found: Any = [False] * len(op)

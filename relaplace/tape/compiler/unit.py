@@ -10,7 +10,7 @@ from relaplace.tape.compiler.differentiate import Derivatives, Seeds, differenti
 from relaplace.tape.compiler.graph import FIRST_INPUT, new_graph
 from relaplace.tape.compiler.simplify import Outputs, simplify
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, VALUE, Code, arrange
-from relaplace.tape.scalar.operations import RANDOM, RESULT
+from relaplace.tape.scalar.operations import RANDOM, RESULT, SMOOTH
 from relaplace.tape.tracing.calls import Call
 from relaplace.tape.tracing.listing import Listing
 
@@ -52,9 +52,13 @@ class Unit:
 class Builder:
     """Once it is made, `values` are the roots in its `graph`, to which more nodes may be added."""
 
-    def __init__(self, listing: Listing, roots: Ids, capacity: int, exact: Any = ()) -> None:
-        self._listing, self._capacity = listing, capacity
+    def __init__(
+        self, listing: Listing, roots: Ids, capacity: int, exact: Any = (), also: Any = ()
+    ) -> None:
+        """`also` are the nodes of fixed inputs that derivatives are to be taken in too."""
+        self._listing, self._capacity, self._has_more = listing, capacity, len(also) > 0
         self.graph = new_graph(listing.n_fixed, listing.n_random, capacity)
+        self.graph.kind[list(also)] = RANDOM | SMOOTH
         built = simplify(listing, roots, np.asarray(exact, np.int32), self.graph)
         self.values, self._sources, self._strict = built
 
@@ -67,7 +71,7 @@ class Builder:
         random = slice(fixed.stop, fixed.stop + self._listing.n_random)
         found = Derivatives(_NOTHING, _NOTHING, np.empty(0, np.int64), np.empty(0, np.int64))
         if seeds:
-            inputs = range(random.start, random.stop)
+            inputs = range(fixed.start if self._has_more else random.start, random.stop)
             found = differentiate(graph, self.values, seeds, inputs, self._capacity)
         wanted = self.values, found.gradient, found.hessian
         code, stages, number = arrange(graph, wanted, self._strict)

@@ -61,6 +61,11 @@ class Replay:
         found = self._read(self.program.outputs, self._values)
         return found + self._tiled.total if self._tiled else found
 
+    def values(self) -> Floats:
+        """Those of all the nodes that the outputs need, to read."""
+        self._advance(VALUE)
+        return self._values
+
     def gradient(self) -> Floats:
         self._advance(GRADIENT)
         return self._read(self.program.gradient, self._values)

@@ -43,22 +43,22 @@ class MatrixProduct(Call):
     name = "matrix product"
 
     def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
+        self.matrix = matrix
 
     def __abs__(self) -> "MatrixProduct":
-        return MatrixProduct(abs(self._matrix))
+        return MatrixProduct(abs(self.matrix))
 
     def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
         return self.value(x), self.pullback
 
     def value(self, x: Floats) -> Floats:
-        return _product(self._matrix, x)
+        return _product(self.matrix, x)
 
     def pullback(self, weights: Floats) -> Floats:
-        return _product(self._matrix.T, weights)
+        return _product(self.matrix.T, weights)
 
     def push(self, x: Floats, direction: Floats) -> Floats:
-        return _product(self._matrix, direction)
+        return _product(self.matrix, direction)
 
 
 class DenseProduct(Call):
