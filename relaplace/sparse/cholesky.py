@@ -1,13 +1,18 @@
-"""The numeric factorisation, right-looking: a finished supernode updates those to its right."""
+"""The numeric factorisation, left-looking: a supernode takes updates from those to its left.
+
+It writes only its own panel, and in one order, so threads change nothing in the result.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, potrf, syrk, trsm
+from relaplace.sparse.dense.blas import LARGE, PLAIN, TRANSPOSED, gemm
+from relaplace.sparse.dense.routines import COLUMNS, subtract_columns, subtract_product
 from relaplace.sparse.layout import Layout
-from relaplace.support.jit import inlined, kernel, pointer
+from relaplace.sparse.loops import short_loops
+from relaplace.sparse.parallel.progress import finish, wait_for
+from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Floats
 
 
@@ -19,55 +24,63 @@ def factorise(
 
     Says whether every pivot was positive and finite.
     """
+    short_loops()
+    nodes, links = layout.supernodes, layout.incoming
+    counting = pointer(layout.relative, 0)
     for index in range(begin, end):
-        node = layout.supernodes[index]
-        width, height = node.width, node.height
-        below = height - width
-        panel, lower = pointer(values, node.offset), pointer(values, node.offset + width)
+        node = nodes[index]
+        width, height, panel = node.width, node.height, pointer(values, node.offset)
+        # A[I, J] ← A[I, J] − L[I, K] L[J, K]ᵀ, for each supernode K that has rows J among ours
+        for at in range(node.incoming, node.incoming + node.sources):
+            link = links[at]
+            wait_for(status, link.other)
+            rows, columns, other = link.rows, link.columns, nodes[link.other]
+            step, places = other.height, pointer(layout.relative, link.start)
+            source = pointer(values, other.offset + step - rows)
+            if other.width == 1:
+                for j in range(columns):
+                    target, weight = pointer(values, node.offset + places[j] * height), source[j]
+                    for i in range(j, rows):
+                        target[np.int64(places[i])] -= weight * source[i]
+            elif link.start == 0 and columns * other.width >= LARGE:
+                gemm(
+                    PLAIN, TRANSPOSED, rows, columns, other.width,
+                    -1.0, source, step, source, step, 1.0, panel, height,
+                )  # fmt: skip
+            else:
+                subtract_product(
+                    rows, columns, other.width, 1, source, step,
+                    source, None, step, None, 1, panel, places, height,
+                )  # fmt: skip
         if width == 1:
             if not 0.0 < panel[0] < math.inf:
                 return False
             panel[0] = math.sqrt(panel[0])
             scale = 1.0 / panel[0]
-            for i in range(below):
-                lower[i] *= scale
-            _subtract_outer_product(layout, values, node, lower)
-            continue
-        # L₁₁ L₁₁ᵀ = A₁₁
-        potrf(LOWER, width, panel, height, pointer(status, 0))
-        for j in range(width):
-            if j + 1 == status[0] or not 0.0 < panel[j * height + j] < math.inf:
-                return False
-        if below:
-            # L₂₁ = A₂₁ L₁₁⁻ᵀ, then A₂₂ ← A₂₂ − L₂₁ L₂₁ᵀ
-            trsm(
-                RIGHT, LOWER, TRANSPOSED, NON_UNIT, below, width, 1.0, panel, height, lower, height
-            )
-            syrk(LOWER, PLAIN, below, width, 1.0, lower, height, 0.0, pointer(work, 0), below)
-            _subtract_block(layout, values, node, work)
+            for i in range(1, height):
+                panel[i] *= scale
+        else:
+            # The same within the panel: by blocks of columns, and then by columns within a block.
+            for j in range(width):
+                within = j & (COLUMNS - 1)
+                first = j - within
+                block = pointer(values, node.offset + first * height + first)
+                if j and not within:
+                    left, columns = pointer(values, node.offset + j), width - j
+                    subtract_product(
+                        height - j, COLUMNS if columns > COLUMNS else columns, j, 1, left, height,
+                        left, None, height, None, 1, block, counting, height,
+                    )  # fmt: skip
+                row = pointer(values, node.offset + first * height + j)
+                pivot = row[within * height]
+                for k in range(within):
+                    pivot -= row[k * height] * row[k * height]
+                if not 0.0 < pivot < math.inf:
+                    return False
+                root, column = math.sqrt(pivot), pointer(values, node.offset + j * height + first)
+                subtract_columns(
+                    height - first, within, block, height, row, height, column, 1 / root
+                )
+                column[within] = root
+        finish(status, index)
     return True
-
-
-@inlined
-def _subtract_outer_product(layout: Layout, values: Floats, node: Any, column: Any) -> None:
-    for k in range(node.link_start, node.link_start + node.links):
-        link = layout.links[k]
-        relative = pointer(layout.relative, link.start)
-        for j in range(link.begin, link.end):
-            target = pointer(values, link.offset + relative[j] * link.height)
-            weight = column[j]
-            for i in range(j, node.height - 1):
-                target[np.int64(relative[i])] -= weight * column[i]
-
-
-@inlined
-def _subtract_block(layout: Layout, values: Floats, node: Any, block: Floats) -> None:
-    below = node.height - node.width
-    for k in range(node.link_start, node.link_start + node.links):
-        link = layout.links[k]
-        relative = pointer(layout.relative, link.start)
-        for j in range(link.begin, link.end):
-            target = pointer(values, link.offset + relative[j] * link.height)
-            source = pointer(block, j * below)
-            for i in range(j, below):
-                target[np.int64(relative[i])] -= source[i]

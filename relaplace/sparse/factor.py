@@ -1,12 +1,15 @@
 """A numeric Cholesky factor, refilled many times on one analysis."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from relaplace.sparse import cholmod
+from relaplace.sparse import cholmod, tridiagonal
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
+from relaplace.sparse.parallel.threads import factorise_tasks, invert_tasks, run, substitute_halves
 from relaplace.sparse.quadratic import quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
@@ -28,7 +31,8 @@ class Factor:
         self.values = np.empty(analysis.size)
         self._inverse = np.empty(analysis.size)
         self._inverted = False
-        self._work = np.empty(max(analysis.workspace, 1))
+        self._works = [_aligned(analysis.workspace) for _ in range(analysis.schedule.threads)]
+        self._work = self._works[0]
         self._status = np.zeros(1, np.int32)
         pattern = analysis.for_cholmod
         self._cholmod = cholmod.Numeric(analysis.position, *pattern) if pattern else None
@@ -37,32 +41,41 @@ class Factor:
         """Factorise A + diag(shift), and say whether it is positive definite."""
         analysis, values = self.analysis, self.values
         self._inverted = False
-        values.fill(0.0)
         if self._cholmod:
+            values.fill(0.0)
             if (lower := self._cholmod.factorise(entries, shift)) is not None:
                 place(analysis, lower, values)
             return lower is not None
+        if analysis.starts is None and len(analysis.schedule.tasks) > 1:
+            shifts = np.empty(0) if shift is None else shift[self._order]
+            matrix = analysis.slots, np.ascontiguousarray(entries, float), shifts
+            return self._share(factorise_tasks, *matrix)
+        values.fill(0.0)
         values[analysis.slots] = entries
         if shift is not None:
             values[analysis.diagonal] += shift
-        return all(
-            factorise(analysis.layout, values, self._work, self._status, begin, end)
-            for begin, end in analysis.stretches
-        )
+        if analysis.starts is not None:
+            return tridiagonal.factorise(analysis.starts, values)
+        count = len(analysis.layout.supernodes)
+        return factorise(analysis.layout, values, self._work, self._status, 0, count)
 
     def copy_from(self, other: "Factor") -> None:
         self.values[:], self._inverted = other.values, False
 
     def pivots(self) -> Floats:
         """The squares of L's diagonal: what elimination leaves of each of A's diagonal entries."""
-        return np.square(self.values[self.analysis.diagonal])
+        return np.square(self.values.take(self.analysis.diagonal))
 
     def log_determinant(self) -> float:
         return float(np.log(self.pivots()).sum())
 
     def solve(self, b: Floats) -> Floats:
         """A⁻¹ b."""
-        return self._substitute(b[self._order], True, True)[self.analysis.position]
+        if (starts := self.analysis.starts) is not None and b.shape == self._order.shape:
+            x = np.empty(len(b))
+            tridiagonal.solve(starts, self.values, self._order, np.ascontiguousarray(b, float), x)
+            return x
+        return self._substitute(b.take(self._order, 0), True, True).take(self.analysis.position, 0)
 
     def whiten(self, b: Floats) -> Floats:
         """L⁻¹ P b, which is standard normal if b has covariance A."""
@@ -74,7 +87,7 @@ class Factor:
 
     def inverse_entries(self) -> Floats:
         """A⁻¹ at each of A's entries."""
-        return self._selected_inverse()[self.analysis.slots]
+        return self._selected_inverse().take(self.analysis.slots)
 
     def inverse_diagonal(self) -> Floats:
         return self._selected_inverse()[self.analysis.diagonal]
@@ -95,7 +108,11 @@ class Factor:
 
     def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
         layout = self.analysis.layout
-        if x.ndim == 1:
+        if x.ndim == 1 and self.analysis.schedule.halves:
+            substitute_halves(
+                self.analysis.schedule.halves, self.values, x, self._works, forward, backward
+            )
+        elif x.ndim == 1:
             substitute(layout, self.values, x, self._work, forward, backward)
         elif x.shape[1] < _BLOCK:
             for column in x.T:
@@ -108,8 +125,23 @@ class Factor:
 
     def _selected_inverse(self) -> Floats:
         if not self._inverted:
-            buffers = self.values, self._inverse, self._work, self._status
-            for begin, end in reversed(self.analysis.stretches):
-                invert(self.analysis.layout, *buffers, begin, end)
+            layout = self.analysis.layout
+            if self.analysis.starts is not None:
+                tridiagonal.invert(self.analysis.starts, self.values, self._inverse)
+            elif len(self.analysis.schedule.tasks) > 1:
+                self._share(invert_tasks, self._inverse)
+            else:
+                buffers = self.values, self._inverse, self._work, self._status
+                invert(layout, *buffers, 0, len(layout.supernodes))
             self._inverted = True
         return self._inverse
+
+    def _share(self, tasks: Callable[..., int], *arguments: Any) -> bool:
+        analysis = self.analysis
+        return run(tasks, analysis.schedule, analysis.layout, self._works, self.values, *arguments)
+
+
+def _aligned(size: int) -> Floats:
+    """An array that begins with a line of the cache."""
+    spare = np.empty(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :]

@@ -18,23 +18,25 @@ SUPERNODE = np.dtype(
         ("first", np.int32),  # its first column
         ("width", np.int32),
         ("height", np.int32),
-        ("links", np.int32),  # how many supernodes own the rows below it
-        ("link_start", np.int64),
+        ("sources", np.int32),  # how many supernodes have rows among its columns
+        ("targets", np.int32),  # how many own the rows below it
+        ("incoming", np.uint32),  # where its links from the sources begin
+        ("outgoing", np.uint32),  # and those to the targets
         ("row_start", np.int64),
         ("offset", np.int64),  # of its panel among the values
     ],
     align=True,
 )
 
-# Rows begin to end, counted from the first row below a supernode, are columns of one later
-# supernode. relative[start + i] is the place of row i ≥ begin among that target's rows.
+# The last `rows` rows of a source begin with `columns` columns of a later supernode, its target.
+# relative[start + i] is the place of the i-th of them among the target's rows. `relative` opens
+# with 0, 1, 2 and so on, so a start of zero means that they are the target's first rows.
 LINK = np.dtype(
     [
-        ("begin", np.int32),
-        ("end", np.int32),
-        ("height", np.int64),  # of the target
-        ("offset", np.int64),  # of the target's panel
-        ("start", np.int64),
+        ("other", np.int32),  # the supernode at the far end
+        ("rows", np.int32),
+        ("columns", np.int32),
+        ("start", np.uint32),
     ],
     align=True,
 )
@@ -42,7 +44,8 @@ LINK = np.dtype(
 
 class Layout(NamedTuple):
     supernodes: NDArray[np.void]
-    links: NDArray[np.void]
+    incoming: NDArray[np.void]
+    outgoing: NDArray[np.void]
     rows: Nodes
     relative: Nodes
     owner: Indices  # the supernode of each column

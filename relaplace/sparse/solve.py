@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from relaplace.sparse.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, gemv, trsm, trsv
+from relaplace.sparse.dense.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, trsm
+from relaplace.sparse.dense.routines import (
+    solve_transposed_triangle,
+    solve_triangle,
+    subtract_columns,
+    subtract_dots,
+)
+from relaplace.sparse.dense.vectors import LANES
 from relaplace.sparse.layout import Layout
+from relaplace.sparse.loops import short_loops
 from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Floats
 
@@ -13,38 +21,48 @@ def substitute(
     layout: Layout, values: Floats, x: Floats, work: Floats, forward: bool, backward: bool
 ) -> None:
     """x ← L⁻¹ x if `forward`, and then x ← L⁻ᵀ x if `backward`."""
-    count = len(layout.supernodes)
+    short_loops()
+    count, nodes = len(layout.supernodes), layout.supernodes
     dense, whole = pointer(work, 0), pointer(x, 0)
     for index in range(count if forward else 0):
-        node = layout.supernodes[index]
+        node = nodes[index]
         width, height, own = node.width, node.height, pointer(x, node.first)
-        panel, lower = pointer(values, node.offset), pointer(values, node.offset + width)
-        rows = pointer(layout.rows, node.row_start + width)
+        panel, rows = pointer(values, node.offset), pointer(layout.rows, node.row_start)
         if width == 1:
-            solved = own[0] * (1.0 / panel[0])
-            own[0] = solved
-            for i in range(height - 1):
-                whole[np.int64(rows[i])] -= lower[i] * solved
+            own[0] = solved = own[0] * (1.0 / panel[0])
+            for i in range(1, height):
+                whole[np.int64(rows[i])] -= panel[i] * solved
             continue
-        trsv(LOWER, PLAIN, NON_UNIT, width, panel, height, own, 1)
-        gemv(PLAIN, height - width, width, 1.0, lower, height, own, 1, 0.0, dense, 1)
-        for i in range(height - width):
-            whole[np.int64(rows[i])] -= dense[i]
+        for i in range(height):
+            dense[i] = whole[np.int64(rows[i])]
+        for first in range(0, width, LANES):
+            size = LANES if width - first > LANES else width - first
+            corner, part = node.offset + first * height + first, pointer(work, first)
+            solve_triangle(size, pointer(values, corner), height, part)
+            lower, rest = pointer(values, corner + size), pointer(work, first + size)
+            subtract_columns(height - first - size, size, lower, height, part, 1, rest, 1.0)
+        for i in range(height):
+            whole[np.int64(rows[i])] = dense[i]
     for index in range(count - 1 if backward else -1, -1, -1):
-        node = layout.supernodes[index]
+        node = nodes[index]
         width, height, own = node.width, node.height, pointer(x, node.first)
-        panel, lower = pointer(values, node.offset), pointer(values, node.offset + width)
-        rows = pointer(layout.rows, node.row_start + width)
+        panel, rows = pointer(values, node.offset), pointer(layout.rows, node.row_start)
         if width == 1:
             remainder = own[0]
-            for i in range(height - 2, -1, -1):
-                remainder -= lower[i] * whole[np.int64(rows[i])]
+            for i in range(height - 1, 0, -1):
+                remainder -= panel[i] * whole[np.int64(rows[i])]
             own[0] = remainder * (1.0 / panel[0])
             continue
-        for i in range(height - width):
+        for i in range(height):
             dense[i] = whole[np.int64(rows[i])]
-        gemv(TRANSPOSED, height - width, width, -1.0, lower, height, dense, 1, 1.0, own, 1)
-        trsv(LOWER, TRANSPOSED, NON_UNIT, width, panel, height, own, 1)
+        for first in range((width - 1) & -LANES, -1, -LANES):
+            size = LANES if width - first > LANES else width - first
+            corner, part = node.offset + first * height + first, pointer(work, first)
+            lower, rest = pointer(values, corner + size), pointer(work, first + size)
+            subtract_dots(height - first - size, size, lower, height, rest, part)
+            solve_transposed_triangle(size, pointer(values, corner), height, part)
+        for i in range(width):
+            own[i] = dense[i]
 
 
 @kernel

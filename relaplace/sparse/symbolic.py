@@ -1,6 +1,5 @@
 """Symbolic analysis: all that a factorisation needs which depends on the pattern alone."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +7,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relaplace.sparse import cholmod
+from relaplace.sparse.dense.vectors import LANES
 from relaplace.sparse.layout import LINK, SUPERNODE, Layout, locate, search
+from relaplace.sparse.loops import short_loops
 from relaplace.sparse.ordering import fill_reducing_tree
+from relaplace.sparse.parallel.schedule import Schedule, schedule
 from relaplace.sparse.tree import Tree, grouped, triangle
 from relaplace.support import memory
-from relaplace.support.jit import kernel
+from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Floats, Indices
 
-# Under this many flops a supernode's columns are quicker one by one than through BLAS.
-_BLAS_FLOPS = 3000
-# Kernels return to Python after about this many, so that Ctrl-C is heard.
-_STRETCH_FLOPS, _WIDEST = 2e9, 1024
+# Under this many flops a supernode's columns are quicker one by one than as a block.
+_BLOCK_FLOPS = 1000
+# A supernode may store this many zeros, and this share of its entries besides.
+_ZEROS, _SHARE = 60, 0.05
+# A wide supernode is cut into panels, each about this share of its height, within these limits.
+_PANEL_SHARE, _NARROWEST, _WIDEST = 7, 32, 192
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,8 @@ class Analysis:
     size: int  # stored values
     workspace: int
     flops: float
-    stretches: list[tuple[int, int]]  # of supernodes
+    schedule: Schedule
+    starts: Indices | None  # where each column is stored, and their end, if L is tridiagonal
     for_cholmod: tuple[Indices, Indices] | None  # the pattern, if CHOLMOD is to factorise it
 
 
@@ -46,24 +51,25 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike, tree: Tree | None = Non
     supernodes = _supernodes(tree)
     width, height = supernodes["width"].astype(np.int64), supernodes["height"].astype(np.int64)
     size = int(width @ height)
-    workspace = int(np.where(width > 1, height * (height - width), 0).max(initial=0))
+    workspace = int(np.where(width > 1, 2 * height * (width + 2 * LANES), 0).max(initial=0))
     memory.require(
-        8.0 * (2 * size + workspace),
+        8.0 * (2 * size + 2 * workspace),
         f"the Cholesky factor of a {n:,} × {n:,} matrix, with {tree.counts.sum():,} nonzeros,",
         "The likely cause is random effects that are each tied to many others, as in large crossed "
         "factors or a fine three-dimensional grid.",
     )
     low, high = triangle(tree.position, rows, columns)
-    layout = _layout(supernodes, tree, low, high)
-    slots, diagonal = np.empty(len(rows), np.int64), np.empty(n, np.int64)
-    _locate_all(layout, high, low, slots)
-    _locate_all(layout, tree.position, tree.position, diagonal)
-    ticks = np.cumsum(width * height**2.0) // _STRETCH_FLOPS
-    edges = [0, *(np.flatnonzero(np.diff(ticks)) + 1).tolist(), len(supernodes)]
-    stretches = list(itertools.pairwise(edges))
+    owner = np.repeat(np.arange(len(supernodes)), width)
+    above = np.append(owner, len(supernodes))[tree.parent[supernodes["first"] + width - 1]]
+    layout, slots = _layout(supernodes, owner, above, low, high)
+    diagonal = (supernodes["offset"] - supernodes["first"] * (height + 1))[owner]
+    diagonal = (diagonal + np.arange(n) * (height + 1)[owner])[tree.position]
+    plan = schedule(layout, above, low)
+    is_tridiagonal = size == n + np.count_nonzero(tree.parent[:-1] == np.arange(1, n))
+    starts = np.append(supernodes["offset"], size) if is_tridiagonal else None
     pattern = (rows, columns) if n and cholmod.backend.get() == "cholmod" else None
     costs = size, workspace, tree.flops
-    return Analysis(tree.position, layout, slots, diagonal, *costs, stretches, pattern)
+    return Analysis(tree.position, layout, slots, diagonal, *costs, plan, starts, pattern)
 
 
 def place(analysis: Analysis, lower: Any, values: Floats) -> None:
@@ -76,12 +82,9 @@ def place(analysis: Analysis, lower: Any, values: Floats) -> None:
 
 
 def _supernodes(tree: Tree) -> np.ndarray:
-    n = len(tree.parent)
-    opens = np.ones(n + 1, np.bool_)
-    _merge_columns(tree.parent, tree.counts, opens)
-    first = np.maximum.accumulate(np.arange(n + 1) * opens)
-    edges = np.flatnonzero((np.arange(n + 1) - first) % _WIDEST == 0)
-    width = np.diff(edges)
+    edges = np.zeros(len(tree.parent) + 1, np.int64)
+    edges = edges[: _merge_columns(tree.parent, tree.counts, edges) + 1]
+    width = edges[1:] - edges[:-1]
     height = width - 1 + tree.counts[edges[1:] - 1]
     supernodes = np.zeros(len(width), SUPERNODE)
     supernodes["first"], supernodes["width"], supernodes["height"] = edges[:-1], width, height
@@ -90,29 +93,37 @@ def _supernodes(tree: Tree) -> np.ndarray:
     return supernodes
 
 
-def _layout(supernodes: np.ndarray, tree: Tree, low: Indices, high: Indices) -> Layout:
-    count, n = len(supernodes), len(tree.parent)
-    owner = np.repeat(np.arange(count), supernodes["width"])
-    above = np.append(owner, count)[tree.parent[supernodes["first"] + supernodes["width"] - 1]]
-    rows = np.empty(supernodes["height"].sum(dtype=np.int64), np.uint32)
-    cursor = supernodes["row_start"].copy()
-    _fill_rows(*grouped(high, owner[low], n), owner, above, cursor, np.full(count, -1), rows)
+def _layout(
+    supernodes: np.ndarray, owner: Indices, above: Indices, low: Indices, high: Indices
+) -> tuple[Layout, Indices]:
+    """The layout, and the slot of each entry of the lower triangle."""
+    count, heights = len(supernodes), supernodes["height"]
+    rows, slots = np.empty(heights.sum(dtype=np.int64), np.uint32), np.empty_like(low)
+    entries = *grouped(high, np.arange(len(low)), len(owner)), low, slots
+    work = np.zeros(count, np.int64), np.full(count, -1)
+    _fill_rows(supernodes, owner, above, *entries, *work, rows)
     # The first pass only counts.
-    layout = Layout(supernodes, np.empty(0, LINK), rows, np.empty(0, np.uint32), owner)
-    links, relative = _link(layout)
-    layout = layout._replace(links=np.empty(links, LINK), relative=np.empty(relative, np.uint32))
-    _link(layout)
-    return layout
+    links, tallest = np.empty(0, LINK), int(heights.max(initial=0))
+    layout = Layout(supernodes, links, links, rows, np.empty(0, np.uint32), owner)
+    n_links, filled = _link(layout, tallest)
+    relative = np.empty(filled, np.uint32)
+    relative[:tallest] = np.arange(tallest)
+    supernodes["incoming"] = np.cumsum(supernodes["sources"]) - supernodes["sources"]
+    supernodes["sources"] = 0
+    layout = Layout(supernodes, *np.empty((2, n_links), LINK), rows, relative, owner)
+    _link(layout, tallest)
+    return layout, slots
 
 
 @kernel
-def _merge_columns(parent: Indices, count: Indices, opens: np.ndarray) -> None:
-    """Clear opens[j] where column j joins the supernode before it.
+def _merge_columns(parent: Indices, count: Indices, edges: Indices) -> int:
+    """Write where each supernode ends, from edges[1] on, and give their number.
 
     A run of identical columns joins its last child if that stores few zeros.
     """
+    short_loops()
     n = len(parent)
-    first = begin = 0
+    first = begin = made = 0
     nonzeros = flops = 0.0
     while first < n:
         end, run, run_flops = begin, 0.0, 0.0
@@ -126,68 +137,90 @@ def _merge_columns(parent: Indices, count: Indices, opens: np.ndarray) -> None:
         if not joins and begin < n and parent[begin - 1] == begin:
             width = end - first
             stored = width * (count[end - 1] + 0.5 * (width - 1))
-            allowed = 0.5 if width <= 16 else 0.2 if width <= 48 else 0.05
-            joins = stored - nonzeros - run <= allowed * stored
+            joins = count[begin - 1] > 2 and stored - nonzeros - run <= _ZEROS + _SHARE * stored
         if joins:
             begin, nonzeros, flops = end, nonzeros + run, flops + run_flops
             continue
-        if flops >= _BLAS_FLOPS:
-            for column in range(first + 1, begin):
-                opens[column] = False
-        first, begin, nonzeros, flops = begin, end, run, run_flops
+        panel = (count[first] // _PANEL_SHARE) & -LANES
+        panel = _WIDEST if panel > _WIDEST else _NARROWEST if panel < _NARROWEST else panel
+        while first < begin:
+            left = begin - first
+            first += 1 if flops < _BLOCK_FLOPS else panel if left > panel + LANES else left
+            made += 1
+            edges[made] = first
+        begin, nonzeros, flops = end, run, run_flops
+    return made
 
 
 @kernel
 def _fill_rows(
-    start: Indices,
-    sources: Indices,
+    supernodes: np.ndarray,
     owner: Indices,
     above: Indices,
-    cursor: Indices,
+    start: Indices,
+    entries: Indices,
+    columns: Indices,
+    slots: Indices,
+    filled: Indices,
     seen: Indices,
     rows: np.ndarray,
 ) -> None:
     """Row i of L reaches each supernode on a path from one of A's entries in that row up to i."""
+    short_loops()
     for row in range(len(owner)):
-        seen[owner[row]] = row
-        rows[cursor[owner[row]]] = row
-        cursor[owner[row]] += 1
+        index = owner[row]
+        seen[index] = row
+        rows[supernodes[index].row_start + filled[index]] = row
+        filled[index] += 1
         for k in range(start[row], start[row + 1]):
-            node = sources[k]
-            while seen[node] != row:
-                seen[node] = row
-                rows[cursor[node]] = row
-                cursor[node] += 1
-                node = above[node]
+            column = columns[entries[k]]
+            index = own = owner[column]
+            while seen[index] != row:
+                seen[index] = row
+                rows[supernodes[index].row_start + filled[index]] = row
+                filled[index] += 1
+                index = above[index]
+            node = supernodes[own]
+            slots[entries[k]] = node.offset + (column - node.first) * node.height + filled[own] - 1
 
 
 @kernel
-def _link(layout: Layout) -> tuple[int, int]:
+def _link(layout: Layout, filled: int) -> tuple[int, int]:
     """Count the links and their relative rows, and fill them in if there is room."""
-    links = filled = 0
+    short_loops()
+    nodes, rows, links = layout.supernodes, pointer(layout.rows, 0), 0
     for index in range(len(layout.supernodes)):
-        node = layout.supernodes[index]
-        base, below = node.row_start + node.width, node.height - node.width
-        node.link_start = links
-        begin = 0
-        while begin < below:
-            target = layout.supernodes[layout.owner[layout.rows[base + begin]]]
-            end = search(layout.rows, base + begin, base + below, target.first + target.width)
-            if len(layout.links):
-                link = layout.links[links]
-                link.begin, link.end, link.start = begin, end - base, filled - begin
-                link.height, link.offset = target.height, target.offset
+        node = nodes[index]
+        begin, stop = node.row_start + node.width, node.row_start + node.height
+        node.outgoing = links
+        while begin < stop:
+            other = layout.owner[rows[begin]]
+            target, end, count = nodes[other], begin, stop - begin
+            while end < stop and rows[end] < target.first + target.width:
+                end += 1
+            is_run = rows[target.row_start + count - 1] == rows[stop - 1]
+            if len(layout.outgoing):
+                link = layout.outgoing[links]
+                link.other, link.rows, link.columns = index, count, end - begin
+                link.start = 0 if is_run else filled
+                layout.incoming[target.incoming + target.sources] = link
+                link.other = other
                 at, last = target.row_start, target.row_start + target.height
-                for i in range(begin, below):
-                    row = np.int64(layout.rows[base + i])
-                    if layout.rows[at] != row:
-                        at = search(layout.rows, at, last, int(row))
-                    layout.relative[link.start + i] = at - target.row_start
+                for i in range(0 if is_run else count):
+                    row = np.int64(rows[begin + i])
+                    if rows[at] != row:
+                        # Where the target has no gaps there is no need to search.
+                        near = at + row - rows[at]
+                        at = (
+                            near
+                            if near < last and rows[near] == row
+                            else search(layout.rows, at, last, row)
+                        )
+                    layout.relative[filled + i] = at - target.row_start
                     at += 1
-            links += 1
-            filled += below - begin
-            begin = end - base
-        node.links = links - node.link_start
+            target.sources += 1
+            links, filled, begin = links + 1, filled + (0 if is_run else count), end
+        node.targets = links - node.outgoing
     return links, filled
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relaplace.sparse.loops import short_loops
 from relaplace.support.jit import kernel
 from relaplace.support.types import Indices
 
@@ -32,7 +33,7 @@ def elimination_tree(position: Indices, rows: Indices, columns: Indices) -> Tree
 
     # The largest child goes last, next to its parent, where the two can share a supernode.
     size = np.ones(n + 1, np.int64)
-    _add_up(parent, size)
+    add_up(parent, size)
     heaviest = np.full(n + 1, -1)
     place = np.empty(n + 1, np.int64)
     _postorder(parent, size, heaviest, place, np.empty(n + 1, np.int64))
@@ -42,8 +43,15 @@ def elimination_tree(position: Indices, rows: Indices, columns: Indices) -> Tree
     count = np.zeros(n + 1, np.int64)
     by_column = grouped(place[low], place[high], n)
     _count_changes(*by_column, renumbered, count, np.full(n, -1), np.arange(n + 1))
-    _add_up(renumbered, count)
+    add_up(renumbered, count)
     return Tree(place[position], renumbered, count[:n])
+
+
+def tridiagonal_tree(n: int, columns: Indices) -> Tree:
+    """The same in the natural order, where only these columns have an entry, in the next row."""
+    parent, counts = np.full(n, n), np.ones(n, np.int64)
+    parent[columns], counts[columns] = columns + 1, 2
+    return Tree(np.arange(n), parent, counts)
 
 
 def triangle(position: Indices, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
@@ -61,6 +69,7 @@ def grouped(keys: Indices, values: Indices, n: int) -> tuple[Indices, Indices]:
 
 @kernel
 def _group(keys: Indices, values: Indices, start: Indices, members: Indices) -> None:
+    short_loops()
     for k in range(len(keys)):
         start[keys[k] + 2] += 1
     for key in range(1, len(start)):
@@ -73,6 +82,7 @@ def _group(keys: Indices, values: Indices, start: Indices, members: Indices) -> 
 @kernel
 def _find_parents(start: Indices, columns: Indices, parent: Indices, shortcut: Indices) -> None:
     """Row i adopts the present root above each of its entries (Liu 1986)."""
+    short_loops()
     for row in range(len(parent)):
         for k in range(start[row], start[row + 1]):
             node = columns[k]
@@ -85,8 +95,9 @@ def _find_parents(start: Indices, columns: Indices, parent: Indices, shortcut: I
 
 
 @kernel
-def _add_up(parent: Indices, totals: Indices) -> None:
+def add_up(parent: Indices, totals: Indices) -> None:
     """Replace each node's value by the sum over its subtree."""
+    short_loops()
     for node in range(len(parent)):
         totals[parent[node]] += totals[node]
 
@@ -96,6 +107,7 @@ def _postorder(
     parent: Indices, size: Indices, heaviest: Indices, place: Indices, free: Indices
 ) -> None:
     """Hand each subtree a run of places, from the top of its parent's run downwards."""
+    short_loops()
     n = len(parent)
     for node in range(n):
         rival = heaviest[parent[node]]
@@ -123,6 +135,7 @@ def _count_changes(
     Row i of L is the union of the paths from its entries up to i. Each entry opens a path, two
     that follow each other in postorder merge at their common ancestor, and all end above i.
     """
+    short_loops()
     for column in range(len(parent)):
         if latest[column] < 0:
             change[column] += 1

@@ -1,0 +1,23 @@
+"""A hint to the compiler, for kernels whose loops are short."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from numba.extending import intrinsic
+
+from relaplace.support.jit import types
+
+
+@intrinsic
+def _short_loops(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+# short_loops() stops LLVM from unrolling and vectorising a kernel's loops. That would slow both
+# the compiling and any loop of a few steps.
+short_loops: Callable[[], None] = cast(Any, _short_loops)

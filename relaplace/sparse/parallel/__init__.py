@@ -1,0 +1,1 @@
+"""Two threads within one factorisation, inverse or solve."""

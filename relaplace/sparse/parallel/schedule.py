@@ -1,0 +1,82 @@
+"""The work on a large factor, cut into tasks for two threads. It depends on the pattern alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relaplace.sparse.layout import Layout
+from relaplace.sparse.tree import add_up, grouped
+from relaplace.support.types import Indices
+
+# Costs are in flops of a dense product. A supernode and a stored value each cost some besides.
+_SUPERNODE, _VALUE = 1000, 40
+_SHARED = 8e6  # the cost from which a second thread repays its start
+_TASKS, _LONGEST = 32, 1e9  # subtrees are about this share of the whole, and cost no more than this
+_TALL = 128  # the height from which two threads can work along one chain of supernodes
+_SHARED_SOLVE = 3e5  # the stored values by which a second thread must shorten a solve
+
+
+class Halves(NamedTuple):
+    """Two sets of subtrees, and the supernodes above them."""
+
+    first: Layout
+    second: Layout
+    top: Layout
+    cut: int  # the first column that is not in the first set
+    shared: Indices  # the columns of the top
+
+
+class Schedule(NamedTuple):
+    """Each task is a run of supernodes, and comes after those below it in the tree."""
+
+    tasks: Indices  # a row for each: its first supernode, its end, and the same among `entries`
+    entries: Indices  # those of A, by task
+    threads: int
+    halves: Halves | None  # for solves
+
+
+def schedule(layout: Layout, above: Indices, columns: Indices) -> Schedule:
+    """`above` is each supernode's parent, and `columns` is where A's entries lie in L."""
+    count = len(above)
+    width, height = (layout.supernodes[name].astype(np.int64) for name in ("width", "height"))
+    cost = _SUPERNODE + width * height * (_VALUE + height)
+    total = int(cost.sum())
+    if total < _SHARED:
+        return Schedule(np.array([[0, count, 0, 0]]), columns[:0], 1, None)
+    grain, subtree = int(min(total / _TASKS, _LONGEST)), _subtree_sums(above, cost)
+    is_top = subtree > grain
+    threads = 2 if cost[is_top & (height < _TALL)].sum() < 0.7 * total else 1
+    is_top &= threads > 1
+    # A task ends at the root of a subtree, once it is long enough.
+    ends = np.flatnonzero(np.append(is_top, True)[above] | is_top | (threads == 1))
+    ticks = (np.cumsum(cost)[ends] - 1) // grain
+    is_last = (ticks[1:] != ticks[:-1]) | is_top[ends[1:]] | is_top[ends[:-1]]
+    edges = np.concatenate([[0], ends[:-1][is_last] + 1, [count]])
+    task = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[layout.owner]
+    start, entries = grouped(task[columns], np.arange(len(columns)), len(edges) - 1)
+    tasks = np.column_stack([edges[:-1], edges[1:], start[:-1], start[1:]])
+    # The subtrees go first. Above them the branches take turns, so that a thread seldom waits.
+    order = np.argsort((subtree * is_top)[edges[:-1]], kind="stable")
+    halves = _halves(layout, above, width * (height + 10) + 20) if threads > 1 else None
+    return Schedule(tasks[order], entries, threads, halves)
+
+
+def _subtree_sums(above: Indices, values: Indices) -> Indices:
+    sums = np.append(values, 0)
+    add_up(above, sums)
+    return sums[:-1]
+
+
+def _halves(layout: Layout, above: Indices, cost: Indices) -> Halves | None:
+    """Cut the supernodes in two where that saves most. The top is what lies above both sides."""
+    count, before = len(above), np.cumsum(cost) - cost
+    lowest = np.arange(count) + 1 - _subtree_sums(above, np.ones(count, np.int64))
+    second = np.cumsum(np.bincount(lowest, cost, count)[::-1])[::-1]
+    saved = np.minimum(before, second)
+    cut = int(np.argmax(saved))
+    if saved[cut] < _SHARED_SOLVE:
+        return None
+    is_second, nodes = lowest >= cut, layout.supernodes
+    is_top = ~is_second & (np.arange(count) >= cut)
+    parts = (layout._replace(supernodes=x) for x in (nodes[:cut], nodes[is_second], nodes[is_top]))
+    return Halves(*parts, int(nodes["first"][cut]), np.flatnonzero(is_top[layout.owner]))
