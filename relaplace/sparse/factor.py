@@ -9,7 +9,7 @@ import numpy as np
 from relaplace.sparse import cholmod, tridiagonal
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
-from relaplace.sparse.parallel.threads import factorise_tasks, invert_tasks, run, substitute_halves
+from relaplace.sparse.parallel.threads import factorise_tasks, invert_tasks, run, solve_by_halves
 from relaplace.sparse.quadratic import quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
@@ -108,10 +108,8 @@ class Factor:
 
     def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
         layout = self.analysis.layout
-        if x.ndim == 1 and self.analysis.schedule.halves:
-            substitute_halves(
-                self.analysis.schedule.halves, self.values, x, self._works, forward, backward
-            )
+        if x.ndim == 1 and forward and backward and (halves := self.analysis.schedule.halves):
+            solve_by_halves(halves, self.values, x, self._works)
         elif x.ndim == 1:
             substitute(layout, self.values, x, self._work, forward, backward)
         elif x.shape[1] < _BLOCK:

@@ -52,7 +52,7 @@ def fill_reducing_tree(n: int, rows: Indices, columns: Indices) -> Tree:
         return position
 
     # On a regular grid the entries lie on a few diagonals. Dissection wins unless the grid is thin.
-    is_grid = np.count_nonzero(np.bincount(np.abs(edges[0] - edges[1]))) <= 4 * typical
+    is_grid = np.count_nonzero(np.bincount(np.abs(edges[0] - edges[1]))) <= typical
     is_dissected = is_grid and best.flops > _DISSECTION_FLOPS
     if is_dissected:
         best = better(dense_last(dissect(n, *edges)))

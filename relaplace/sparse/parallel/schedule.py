@@ -13,16 +13,15 @@ _SUPERNODE, _VALUE = 1000, 40
 _SHARED = 8e6  # the cost from which a second thread repays its start
 _TASKS, _LONGEST = 32, 1e9  # subtrees are about this share of the whole, and cost no more than this
 _TALL = 128  # the height from which two threads can work along one chain of supernodes
-_SHARED_SOLVE = 3e5  # the stored values by which a second thread must shorten a solve
+_SHARED_SOLVE = 1e5  # the stored values by which a second thread must shorten a solve
 
 
 class Halves(NamedTuple):
     """Two sets of subtrees, and the supernodes above them."""
 
-    first: Layout
-    second: Layout
-    top: Layout
-    cut: int  # the first column that is not in the first set
+    layout: Layout
+    supernodes: np.ndarray  # of the first set, the second and the top. The first opens the layout
+    edges: Indices  # where each of the three begins among them, and the end
     shared: Indices  # the columns of the top
 
 
@@ -78,5 +77,6 @@ def _halves(layout: Layout, above: Indices, cost: Indices) -> Halves | None:
         return None
     is_second, nodes = lowest >= cut, layout.supernodes
     is_top = ~is_second & (np.arange(count) >= cut)
-    parts = (layout._replace(supernodes=x) for x in (nodes[:cut], nodes[is_second], nodes[is_top]))
-    return Halves(*parts, int(nodes["first"][cut]), np.flatnonzero(is_top[layout.owner]))
+    parts = nodes[:cut], nodes[is_second], nodes[is_top]
+    edges = np.cumsum([0, *map(len, parts)])
+    return Halves(layout, np.concatenate(parts, dtype=nodes.dtype), edges, np.flatnonzero(is_top[layout.owner]))

@@ -13,7 +13,7 @@ from relaplace.sparse.dense.routines import clear
 from relaplace.sparse.inverse import invert
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.loops import short_loops
-from relaplace.sparse.parallel.progress import finish, take_tasks
+from relaplace.sparse.parallel.progress import finish, take_tasks, wait_for
 from relaplace.sparse.parallel.schedule import Halves, Schedule
 from relaplace.sparse.solve import substitute
 from relaplace.support.cores import side_by_side
@@ -103,23 +103,51 @@ def invert_tasks(
     return _PAUSED
 
 
-def substitute_halves(
-    halves: Halves, values: Floats, x: Floats, works: list[Floats], forward: bool, backward: bool
+def solve_by_halves(halves: Halves, values: Floats, x: Floats, works: list[Floats]) -> None:
+    """x ← L⁻ᵀ L⁻¹ x."""
+    shared = *halves, values, x, np.empty(len(x)), np.zeros(6, np.int32)
+    side_by_side(lambda: _solve_steps(*shared, works[0]), lambda: _solve_steps(*shared, works[1]))
+
+
+@kernel
+def _solve_steps(
+    layout: Layout,
+    supernodes: np.ndarray,
+    edges: Indices,
+    shared: Indices,
+    values: Floats,
+    x: Floats,
+    spare: Floats,
+    status: np.ndarray,
+    work: Floats,
 ) -> None:
-    """`substitute`. Both halves add to the top's rows on the way up, so one has its own copy."""
-    first, second, top, cut, shared = halves
-    if forward:
-        copy = np.zeros(len(x))
-        copy[:cut] = x[:cut]
-        side_by_side(
-            lambda: substitute(first, values, copy, works[0], True, False),
-            lambda: substitute(second, values, x, works[1], True, False),
-        )
-        x[:cut] = copy[:cut]
-        x[shared] += copy[shared]
-    substitute(top, values, x, works[0], forward, backward)
-    if backward:
-        side_by_side(
-            lambda: substitute(first, values, x, works[0], False, True),
-            lambda: substitute(second, values, x, works[1], False, True),
-        )
+    """Five steps: up each half, through the top and back, and down each half.
+
+    Both halves add to the top's rows on the way up, so the first works on a copy.
+    """
+    short_loops()
+    cut = supernodes[edges[1] - 1].first + supernodes[edges[1] - 1].width
+    while True:
+        step = take_tasks(status, 1)
+        if step > 4:
+            return
+        if step == 0:
+            for i in range(cut):
+                spare[i] = x[i]
+            for i in range(len(shared)):
+                spare[shared[i]] = 0.0
+        elif step == 2:
+            wait_for(status, 0)
+            wait_for(status, 1)
+            for i in range(len(shared)):
+                x[shared[i]] += spare[shared[i]]
+        elif step > 2:
+            wait_for(status, 2)
+        part = step % 3
+        _, incoming, outgoing, rows, relative, owner = layout
+        some = Layout(supernodes[edges[part] : edges[part + 1]], incoming, outgoing, rows, relative, owner)
+        substitute(some, values, x if step else spare, work, step <= 2, step >= 2)
+        if step == 0:
+            for i in range(cut):
+                x[i] = spare[i]
+        finish(status, step)
