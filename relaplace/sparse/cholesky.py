@@ -37,9 +37,10 @@ def factorise(
             rows, columns, other = link.rows, link.columns, nodes[link.other]
             step, places = other.height, pointer(layout.relative, link.start)
             source = pointer(values, other.offset + step - rows)
+            corner = node.offset - link.shift * (height + 1)
             if other.width == 1:
                 for j in range(columns):
-                    target, weight = pointer(values, node.offset + places[j] * height), source[j]
+                    target, weight = pointer(values, corner + places[j] * height), source[j]
                     for i in range(j, rows):
                         target[np.int64(places[i])] -= weight * source[i]
             elif link.start == 0 and columns * other.width >= LARGE:
@@ -50,7 +51,7 @@ def factorise(
             else:
                 subtract_product(
                     rows, columns, other.width, 1, source, step,
-                    source, None, step, None, 1, panel, places, height,
+                    source, None, step, None, 1, pointer(values, corner), places, height,
                 )  # fmt: skip
         if width == 1:
             if not 0.0 < panel[0] < math.inf:

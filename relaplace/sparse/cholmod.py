@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from relaplace.sparse.tree import triangle
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats, Indices
 
@@ -50,7 +49,8 @@ def using(name: str) -> Iterator[None]:
 
 def _lower(position: Indices, rows: Indices, columns: Indices) -> Any:
     """The permuted lower triangle with a full diagonal. Its data say where each entry came from."""
-    n, (low, high) = len(position), triangle(position, rows, columns)
+    n, ends = len(position), (position[rows], position[columns])
+    low, high = np.minimum(*ends), np.maximum(*ends)
     absent = np.setdiff1d(np.arange(n), low[low == high])
     source = np.append(np.arange(1, len(rows) + 1), np.full(len(absent), len(rows) + 1))
     entries = np.append(high, absent), np.append(low, absent)

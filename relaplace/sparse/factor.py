@@ -1,18 +1,17 @@
 """A numeric Cholesky factor, refilled many times on one analysis."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from relaplace.sparse import cholmod, tridiagonal
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
-from relaplace.sparse.parallel.threads import factorise_tasks, invert_tasks, run, solve_by_halves
+from relaplace.sparse.parallel import threads
 from relaplace.sparse.quadratic import quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
+from relaplace.sparse.tree import inverted
 from relaplace.support.types import Floats, Indices
 
 _BLOCK = 16  # columns, from which they are solved together
@@ -26,13 +25,12 @@ class Factor:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
-        self._order = np.empty_like(analysis.position)
-        self._order[analysis.position] = np.arange(len(self._order))
+        self._order = inverted(analysis.position)
         self.values = np.empty(analysis.size)
         self._inverse = np.empty(analysis.size)
         self._inverted = False
-        self._works = [_aligned(analysis.workspace) for _ in range(analysis.schedule.threads)]
-        self._work = self._works[0]
+        count = analysis.schedule.threads if analysis.schedule else 1
+        self._works = [_aligned(analysis.workspace) for _ in range(count)]
         self._status = np.zeros(1, np.int32)
         pattern = analysis.for_cholmod
         self._cholmod = cholmod.Numeric(analysis.position, *pattern) if pattern else None
@@ -46,10 +44,19 @@ class Factor:
             if (lower := self._cholmod.factorise(entries, shift)) is not None:
                 place(analysis, lower, values)
             return lower is not None
-        if analysis.starts is None and len(analysis.schedule.tasks) > 1:
-            shifts = np.empty(0) if shift is None else shift[self._order]
-            matrix = analysis.slots, np.ascontiguousarray(entries, float), shifts
-            return self._share(factorise_tasks, *matrix)
+        if plan := analysis.schedule:
+            shift = (
+                np.empty(0)
+                if shift is None
+                else np.broadcast_to(shift, len(self._order))[self._order]
+            )
+            matrix = (
+                plan.entries,
+                analysis.slots,
+                _plain(entries).reshape(len(analysis.slots)),
+                _plain(shift),
+            )
+            return threads.run(threads.factorise_tasks, plan, self._works, values, *matrix)
         values.fill(0.0)
         values[analysis.slots] = entries
         if shift is not None:
@@ -57,7 +64,7 @@ class Factor:
         if analysis.starts is not None:
             return tridiagonal.factorise(analysis.starts, values)
         count = len(analysis.layout.supernodes)
-        return factorise(analysis.layout, values, self._work, self._status, 0, count)
+        return factorise(analysis.layout, values, self._works[0], self._status, 0, count)
 
     def copy_from(self, other: "Factor") -> None:
         self.values[:], self._inverted = other.values, False
@@ -73,7 +80,7 @@ class Factor:
         """A⁻¹ b."""
         if (starts := self.analysis.starts) is not None and b.shape == self._order.shape:
             x = np.empty(len(b))
-            tridiagonal.solve(starts, self.values, self._order, np.ascontiguousarray(b, float), x)
+            tridiagonal.solve(starts, self.values, self._order, _plain(b), x)
             return x
         return self._substitute(b.take(self._order, 0), True, True).take(self.analysis.position, 0)
 
@@ -107,11 +114,11 @@ class Factor:
         return forms
 
     def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
-        layout = self.analysis.layout
-        if x.ndim == 1 and forward and backward and (halves := self.analysis.schedule.halves):
-            solve_by_halves(halves, self.values, x, self._works)
+        layout, plan = self.analysis.layout, self.analysis.schedule
+        if x.ndim == 1 and forward and backward and plan and plan.halves:
+            threads.solve_by_halves(plan, self.values, x, self._works)
         elif x.ndim == 1:
-            substitute(layout, self.values, x, self._work, forward, backward)
+            substitute(layout, self.values, x, self._works[0], forward, backward)
         elif x.shape[1] < _BLOCK:
             for column in x.T:
                 column[:] = self._substitute(column.copy(), forward, backward)
@@ -126,17 +133,19 @@ class Factor:
             layout = self.analysis.layout
             if self.analysis.starts is not None:
                 tridiagonal.invert(self.analysis.starts, self.values, self._inverse)
-            elif len(self.analysis.schedule.tasks) > 1:
-                self._share(invert_tasks, self._inverse)
+            elif plan := self.analysis.schedule:
+                threads.run(threads.invert_tasks, plan, self._works, self.values, self._inverse)
             else:
-                buffers = self.values, self._inverse, self._work, self._status
+                buffers = self.values, self._inverse, self._works[0], self._status
                 invert(layout, *buffers, 0, len(layout.supernodes))
             self._inverted = True
         return self._inverse
 
-    def _share(self, tasks: Callable[..., int], *arguments: Any) -> bool:
-        analysis = self.analysis
-        return run(tasks, analysis.schedule, analysis.layout, self._works, self.values, *arguments)
+
+def _plain(x: Floats) -> Floats:
+    """Any other kind of array would have a kernel compiled again."""
+    x = np.ascontiguousarray(x, float)
+    return x if x.flags.writeable else x.copy()
 
 
 def _aligned(size: int) -> Floats:

@@ -48,8 +48,9 @@ def invert(
                 other, places = nodes[link.other], pointer(layout.relative, link.start)
                 column = pointer(values, node.offset + height - link.rows)
                 product = pointer(inverse, node.offset + height - link.rows)
+                corner = other.offset - link.shift * (other.height + 1)
                 for j in range(link.columns):
-                    source = pointer(inverse, other.offset + places[j] * other.height)
+                    source = pointer(inverse, corner + places[j] * other.height)
                     weight = column[j]
                     total = source[np.int64(places[j])] * weight
                     for i in range(j + 1, link.rows):
@@ -93,7 +94,8 @@ def invert(
             link = links[at]
             wait_for(status, link.other)
             other, places = nodes[link.other], pointer(layout.relative, link.start)
-            rows, columns, source = link.rows, link.columns, pointer(inverse, other.offset)
+            rows, columns = link.rows, link.columns
+            source = pointer(inverse, other.offset - link.shift * (other.height + 1))
             top = (height - rows) * step
             near_y, near_s = pointer(work, top), pointer(work, half + top)
             if link.start == 0 and columns * width >= LARGE:

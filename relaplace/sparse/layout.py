@@ -29,14 +29,16 @@ SUPERNODE = np.dtype(
 )
 
 # The last `rows` rows of a source begin with `columns` columns of a later supernode, its target.
-# relative[start + i] is the place of the i-th of them among the target's rows. `relative` opens
-# with 0, 1, 2 and so on, so a start of zero means that they are the target's first rows.
+# relative[start + i] − shift is the place of the i-th of them among the target's rows. The shift
+# lets the panels of one wide supernode share a list. `relative` opens with 0, 1, 2 and so on, so a
+# start of zero means that they are the target's first rows.
 LINK = np.dtype(
     [
         ("other", np.int32),  # the supernode at the far end
         ("rows", np.int32),
         ("columns", np.int32),
-        ("start", np.uint32),
+        ("shift", np.int32),
+        ("start", np.int64),
     ],
     align=True,
 )

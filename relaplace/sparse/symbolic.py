@@ -12,10 +12,10 @@ from relaplace.sparse.layout import LINK, SUPERNODE, Layout, locate, search
 from relaplace.sparse.loops import short_loops
 from relaplace.sparse.ordering import fill_reducing_tree
 from relaplace.sparse.parallel.schedule import Schedule, schedule
-from relaplace.sparse.tree import Tree, grouped, triangle
+from relaplace.sparse.tree import Graph, Tree, graph_of, inverted
 from relaplace.support import memory
-from relaplace.support.jit import kernel, pointer
-from relaplace.support.types import Floats, Indices
+from relaplace.support.jit import kernel, pointer, unchecked
+from relaplace.support.types import Floats, Indices, Nodes
 
 # Under this many flops a supernode's columns are quicker one by one than as a block.
 _BLOCK_FLOPS = 1000
@@ -36,7 +36,7 @@ class Analysis:
     size: int  # stored values
     workspace: int
     flops: float
-    schedule: Schedule
+    schedule: Schedule | None  # if the factor is large
     starts: Indices | None  # where each column is stored, and their end, if L is tridiagonal
     for_cholmod: tuple[Indices, Indices] | None  # the pattern, if CHOLMOD is to factorise it
 
@@ -47,7 +47,8 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike, tree: Tree | None = Non
     `tree` is that of an order of elimination, if one has been chosen already.
     """
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
-    tree = tree or fill_reducing_tree(n, rows, columns)
+    graph = graph_of(n, rows, columns)
+    tree = tree or fill_reducing_tree(n, rows, columns, graph)
     supernodes = _supernodes(tree)
     width, height = supernodes["width"].astype(np.int64), supernodes["height"].astype(np.int64)
     size = int(width @ height)
@@ -58,15 +59,11 @@ def analyse(n: int, rows: ArrayLike, columns: ArrayLike, tree: Tree | None = Non
         "The likely cause is random effects that are each tied to many others, as in large crossed "
         "factors or a fine three-dimensional grid.",
     )
-    low, high = triangle(tree.position, rows, columns)
-    owner = np.repeat(np.arange(len(supernodes)), width)
-    above = np.append(owner, len(supernodes))[tree.parent[supernodes["first"] + width - 1]]
-    layout, slots = _layout(supernodes, owner, above, low, high)
-    diagonal = (supernodes["offset"] - supernodes["first"] * (height + 1))[owner]
-    diagonal = (diagonal + np.arange(n) * (height + 1)[owner])[tree.position]
-    plan = schedule(layout, above, low)
+    slots, diagonal = np.empty(len(rows), np.int64), np.empty(n, np.int64)
+    layout, above = _layout(supernodes, tree, graph, slots, diagonal)
     is_tridiagonal = size == n + np.count_nonzero(tree.parent[:-1] == np.arange(1, n))
     starts = np.append(supernodes["offset"], size) if is_tridiagonal else None
+    plan = None if is_tridiagonal else schedule(layout, above, tree.position, rows, columns)
     pattern = (rows, columns) if n and cholmod.backend.get() == "cholmod" else None
     costs = size, workspace, tree.flops
     return Analysis(tree.position, layout, slots, diagonal, *costs, plan, starts, pattern)
@@ -94,14 +91,15 @@ def _supernodes(tree: Tree) -> np.ndarray:
 
 
 def _layout(
-    supernodes: np.ndarray, owner: Indices, above: Indices, low: Indices, high: Indices
+    supernodes: np.ndarray, tree: Tree, graph: Graph, slots: Indices, diagonal: Indices
 ) -> tuple[Layout, Indices]:
-    """The layout, and the slot of each entry of the lower triangle."""
-    count, heights = len(supernodes), supernodes["height"]
-    rows, slots = np.empty(heights.sum(dtype=np.int64), np.uint32), np.empty_like(low)
-    entries = *grouped(high, np.arange(len(low)), len(owner)), low, slots
+    """The layout, and each supernode's parent. Fills in where A's entries and its diagonal go."""
+    count, widths, heights = len(supernodes), supernodes["width"], supernodes["height"]
+    owner = np.repeat(np.arange(count), widths)
+    above = np.append(owner, count)[tree.parent[supernodes["first"] + widths - 1]]
+    rows, order = np.empty(heights.sum(dtype=np.int64), np.uint32), inverted(tree.position)
     work = np.zeros(count, np.int64), np.full(count, -1)
-    _fill_rows(supernodes, owner, above, *entries, *work, rows)
+    _fill_rows(supernodes, owner, above, graph, order, tree.position, *work, rows, slots, diagonal)
     # The first pass only counts.
     links, tallest = np.empty(0, LINK), int(heights.max(initial=0))
     layout = Layout(supernodes, links, links, rows, np.empty(0, np.uint32), owner)
@@ -112,7 +110,7 @@ def _layout(
     supernodes["sources"] = 0
     layout = Layout(supernodes, *np.empty((2, n_links), LINK), rows, relative, owner)
     _link(layout, tallest)
-    return layout, slots
+    return layout, above
 
 
 @kernel
@@ -157,23 +155,28 @@ def _fill_rows(
     supernodes: np.ndarray,
     owner: Indices,
     above: Indices,
-    start: Indices,
-    entries: Indices,
-    columns: Indices,
-    slots: Indices,
+    graph: Graph,
+    order: Indices,
+    position: Indices,
     filled: Indices,
     seen: Indices,
-    rows: np.ndarray,
+    rows: Nodes,
+    slots: Indices,
+    diagonal: Indices,
 ) -> None:
     """Row i of L reaches each supernode on a path from one of A's entries in that row up to i."""
     short_loops()
+    start, neighbours, entries = unchecked(graph)
     for row in range(len(owner)):
-        index = owner[row]
-        seen[index] = row
-        rows[supernodes[index].row_start + filled[index]] = row
+        index, vertex = owner[row], order[row]
+        node, seen[index] = supernodes[index], row
+        rows[node.row_start + filled[index]] = row
+        diagonal[vertex] = node.offset + filled[index] * (node.height + 1)
         filled[index] += 1
-        for k in range(start[row], start[row + 1]):
-            column = columns[entries[k]]
+        for k in range(start[vertex], start[vertex + 1]):
+            column = position[neighbours[k]]
+            if column > row:
+                continue
             index = own = owner[column]
             while seen[index] != row:
                 seen[index] = row
@@ -192,34 +195,38 @@ def _link(layout: Layout, filled: int) -> tuple[int, int]:
     for index in range(len(layout.supernodes)):
         node = nodes[index]
         begin, stop = node.row_start + node.width, node.row_start + node.height
-        node.outgoing = links
+        node.outgoing, previous, start, shift = links, node, 0, 0
         while begin < stop:
             other = layout.owner[rows[begin]]
             target, end, count = nodes[other], begin, stop - begin
             while end < stop and rows[end] < target.first + target.width:
                 end += 1
-            is_run = rows[target.row_start + count - 1] == rows[stop - 1]
+            dropped = previous.height - target.height
+            if rows[target.row_start + count - 1] == rows[stop - 1]:
+                start, shift = 0, 0
+            elif start and dropped > 0 and rows[previous.row_start + dropped] == target.first:
+                shift += dropped  # its rows are the last of the previous target's
+            else:
+                start, shift, filled = filled, 0, filled + count
+                at, last = target.row_start, target.row_start + target.height
+                for i in range(count if len(layout.outgoing) else 0):
+                    row = np.int64(rows[begin + i])
+                    near = at + row - rows[at]  # its place if the target's rows have no gap
+                    at = (
+                        near
+                        if near < last and rows[near] == row
+                        else search(layout.rows, at, last, row)
+                    )
+                    layout.relative[start + i] = at - target.row_start
+                    at += 1
             if len(layout.outgoing):
                 link = layout.outgoing[links]
                 link.other, link.rows, link.columns = index, count, end - begin
-                link.start = 0 if is_run else filled
+                link.start, link.shift = start, shift
                 layout.incoming[target.incoming + target.sources] = link
                 link.other = other
-                at, last = target.row_start, target.row_start + target.height
-                for i in range(0 if is_run else count):
-                    row = np.int64(rows[begin + i])
-                    if rows[at] != row:
-                        # Where the target has no gaps there is no need to search.
-                        near = at + row - rows[at]
-                        at = (
-                            near
-                            if near < last and rows[near] == row
-                            else search(layout.rows, at, last, row)
-                        )
-                    layout.relative[filled + i] = at - target.row_start
-                    at += 1
             target.sources += 1
-            links, filled, begin = links + 1, filled + (0 if is_run else count), end
+            links, start, begin, previous = links + 1, start + end - begin, end, target
         node.targets = links - node.outgoing
     return links, filled
 

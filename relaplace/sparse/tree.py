@@ -5,8 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.sparse.loops import short_loops
-from relaplace.support.jit import kernel
-from relaplace.support.types import Indices
+from relaplace.support.jit import int64, kernel, pointer
+from relaplace.support.types import Indices, Nodes
+
+
+class Graph(NamedTuple):
+    """Both triangles of a pattern: row i is neighbours[start[i]:start[i + 1]]."""
+
+    start: Indices
+    neighbours: Nodes
+    entries: Nodes  # which of the pattern's entries each one is
 
 
 class Tree(NamedTuple):
@@ -15,80 +23,88 @@ class Tree(NamedTuple):
     position: Indices  # where each original row and column goes
     parent: Indices  # the first row below the diagonal of L in each column, or n at a root
     counts: Indices  # the nonzeros of each column of L, its diagonal included
-
-    @property
-    def flops(self) -> float:
-        return float(np.square(self.counts, dtype=float).sum())
+    flops: float
 
 
-def elimination_tree(position: Indices, rows: Indices, columns: Indices) -> Tree:
-    """The tree of the pattern (rows, columns) under `position`, in time near linear in its entries.
+def graph_of(n: int, rows: Indices, columns: Indices) -> Graph:
+    """Each entry is given in one triangle only."""
+    start, (neighbours, entries) = (
+        np.zeros(n + 2, np.int64),
+        np.empty((2, 2 * len(rows)), np.uint32),
+    )
+    ends = (np.require(each, np.int64, "CW") for each in (rows, columns))
+    _fill_graph(*ends, start, neighbours, entries)
+    return Graph(start[:-1], neighbours, entries)
+
+
+def inverted(permutation: Indices) -> Indices:
+    inverse = np.empty(len(permutation), np.int64)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+def elimination_tree(graph: Graph, position: Indices) -> Tree:
+    """The tree of a pattern under `position`, in time near linear in its entries.
 
     The order is rearranged into a postorder, which changes no fill.
     """
-    n = len(position)
-    low, high = triangle(position, rows, columns)
-    parent = np.full(n, n)
-    _find_parents(*grouped(high, low, n), parent, np.full(n, n))
-
-    # The largest child goes last, next to its parent, where the two can share a supernode.
-    size = np.ones(n + 1, np.int64)
+    n, (start, neighbours, _) = len(position), graph
+    parent, place, size = np.full(n, n), np.full(n + 1, n), np.ones(n + 1, np.int64)
+    _find_parents(start, neighbours, inverted(position), position, parent, place)
     add_up(parent, size)
-    heaviest = np.full(n + 1, -1)
-    place = np.empty(n + 1, np.int64)
-    _postorder(parent, size, heaviest, place, np.empty(n + 1, np.int64))
-    renumbered = np.empty(n, np.int64)
+    _postorder(parent, size, np.full(n + 1, -1), place, np.empty(n + 1, np.int64))
+    position, renumbered = place[position], np.empty(n, np.int64)
     renumbered[place[:n]] = place[parent]
 
-    count = np.zeros(n + 1, np.int64)
-    by_column = grouped(place[low], place[high], n)
-    _count_changes(*by_column, renumbered, count, np.full(n, -1), np.arange(n + 1))
+    count, work = np.zeros(n + 1, np.int64), (np.full(n, -1), np.arange(n + 1))
+    _count_changes(start, neighbours, inverted(position), position, renumbered, count, *work)
     add_up(renumbered, count)
-    return Tree(place[position], renumbered, count[:n])
+    return Tree(position, renumbered, count[:n], float(np.square(count[:n], dtype=float).sum()))
 
 
 def tridiagonal_tree(n: int, columns: Indices) -> Tree:
     """The same in the natural order, where only these columns have an entry, in the next row."""
     parent, counts = np.full(n, n), np.ones(n, np.int64)
     parent[columns], counts[columns] = columns + 1, 2
-    return Tree(np.arange(n), parent, counts)
-
-
-def triangle(position: Indices, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
-    """The column and the row of each entry in the lower triangle of the permuted matrix."""
-    first, second = position[rows], position[columns]
-    return np.minimum(first, second), np.maximum(first, second)
-
-
-def grouped(keys: Indices, values: Indices, n: int) -> tuple[Indices, Indices]:
-    """(start, members), with the values of key k in members[start[k]:start[k + 1]]."""
-    start, members = np.zeros(n + 2, np.int64), np.empty_like(values)
-    _group(keys, values, start, members)
-    return start[:-1], members
+    return Tree(np.arange(n), parent, counts, n + 3.0 * len(columns))
 
 
 @kernel
-def _group(keys: Indices, values: Indices, start: Indices, members: Indices) -> None:
+def _fill_graph(
+    rows: Indices, columns: Indices, start: Indices, neighbours: Nodes, entries: Nodes
+) -> None:
     short_loops()
-    for k in range(len(keys)):
-        start[keys[k] + 2] += 1
-    for key in range(1, len(start)):
-        start[key] += start[key - 1]
-    for k in range(len(keys)):
-        members[start[keys[k] + 1]] = values[k]
-        start[keys[k] + 1] += 1
+    lengths, ends = pointer(start, 2), pointer(start, 1)
+    for k in range(len(rows)):
+        lengths[rows[k]] += 1
+        lengths[columns[k]] += rows[k] != columns[k]
+    for row in range(len(start) - 2):
+        lengths[row] += ends[row]
+    for k in range(len(rows)):
+        row, column = rows[k], columns[k]
+        here, there = ends[row], ends[column]
+        neighbours[here], entries[here], ends[row] = column, k, here + 1
+        neighbours[there], entries[there], ends[column] = row, k, there + 1
 
 
 @kernel
-def _find_parents(start: Indices, columns: Indices, parent: Indices, shortcut: Indices) -> None:
+def _find_parents(
+    start: Indices,
+    neighbours: Nodes,
+    order: Indices,
+    position: Indices,
+    parent: Indices,
+    shortcut: Indices,
+) -> None:
     """Row i adopts the present root above each of its entries (Liu 1986)."""
     short_loops()
+    adjacent, higher = pointer(neighbours, 0), pointer(shortcut, 0)
     for row in range(len(parent)):
-        for k in range(start[row], start[row + 1]):
-            node = columns[k]
+        for k in range(start[order[row]], start[order[row] + 1]):
+            node = position[adjacent[k]]
             while node < row:
-                above = shortcut[node]
-                shortcut[node] = row
+                above = higher[node]
+                higher[node] = row
                 if above > row:
                     parent[node] = row
                 node = above
@@ -128,7 +144,14 @@ def _postorder(
 
 @kernel
 def _count_changes(
-    start: Indices, rows: Indices, parent: Indices, change: Indices, latest: Indices, root: Indices
+    start: Indices,
+    neighbours: Nodes,
+    order: Indices,
+    position: Indices,
+    parent: Indices,
+    change: Indices,
+    latest: Indices,
+    root: Indices,
 ) -> None:
     """Weights whose subtree sums are the column counts (Gilbert, Ng and Peyton 1994).
 
@@ -136,20 +159,21 @@ def _count_changes(
     that follow each other in postorder merge at their common ancestor, and all end above i.
     """
     short_loops()
+    adjacent, last, up = pointer(neighbours, 0), pointer(latest, 0), pointer(root, 0)
     for column in range(len(parent)):
-        if latest[column] < 0:
-            change[column] += 1
+        opened = int64(last[column] < 0)
         change[parent[column]] -= 1
-        for k in range(start[column], start[column + 1]):
-            row = rows[k]
-            if row == column:
+        for k in range(start[order[column]], start[order[column] + 1]):
+            row = position[adjacent[k]]
+            if row <= column:
                 continue
-            change[column] += 1
-            node = latest[row]
+            node, last[row] = last[row], column
             if node >= 0:
-                while root[node] != node:
-                    root[node] = root[root[node]]
-                    node = root[node]
+                while up[node] != node:
+                    up[node] = node = up[up[node]]
+                if node == column:
+                    continue
                 change[node] -= 1
-            latest[row] = column
-        root[column] = parent[column]
+            opened += 1
+        change[column] += opened
+        up[column] = parent[column]

@@ -14,7 +14,7 @@ from scipy import sparse
 from relaplace.sparse.factor import Factor
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.symbolic import analyse
-from relaplace.sparse.tree import Tree, elimination_tree
+from relaplace.sparse.tree import Tree, elimination_tree, graph_of
 from relaplace.support.jit import helper, int64, kernel, pointer
 from relaplace.support.types import Bools, Floats, Indices
 
@@ -112,9 +112,8 @@ def _shallow(
     def tried(order: Indices) -> tuple[float, Tree, tuple[Indices, Indices]]:
         firsts = np.repeat(_firsts(rows, order), np.diff(rows.indptr))
         links = np.argsort(order)[firsts], rows.indices.astype(np.int64)
-        tree = elimination_tree(
-            order, np.append(lower.row, links[0]), np.append(lower.col, links[1])
-        )
+        ends = np.append(lower.row, links[0]), np.append(lower.col, links[1])
+        tree = elimination_tree(graph_of(len(order), *ends), order)
         return _path_costs(tree)[_firsts(rows, tree.position)].sum() + tree.flops / 10, tree, links
 
     given, earliest = tried(position), position.copy()

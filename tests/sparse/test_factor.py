@@ -4,61 +4,17 @@ from scipy import sparse
 
 from relaplace import ModelError
 from relaplace.sparse import Factor, analyse
-from relaplace.sparse.tree import elimination_tree
+from relaplace.sparse.cholesky import factorise
+from relaplace.sparse.inverse import invert
+from relaplace.sparse.solve import substitute
+from relaplace.sparse.tree import elimination_tree, graph_of
+from tests.sparse.patterns import SMALL, factor_of, grid, positive_definite
 
 
-def grid(side):
-    line = sparse.diags([1.0, 1.0], [-1, 1], shape=(side, side))
-    neighbours = sparse.kronsum(line, line)
-    return neighbours + neighbours @ neighbours
-
-
-def arrow(n):
-    pattern = sparse.lil_matrix((n, n))
-    pattern[0, :] = 1
-    return pattern + sparse.eye(n, k=1)
-
-
-def crossed(rng):
-    return sparse.coo_matrix(
-        (np.ones(3000), (rng.integers(300, size=3000), 300 + rng.integers(60, size=3000))),
-        shape=(360, 360),
-    )
-
-
-PATTERNS = {
-    "one": lambda rng: sparse.eye(1),
-    "diagonal": lambda rng: sparse.eye(30),
-    "tridiagonal": lambda rng: sparse.eye(200, k=1),
-    "band": lambda rng: sum(sparse.eye(200, k=k) for k in range(25)),
-    "dense": lambda rng: np.ones((90, 90)),
-    "blocks": lambda rng: sparse.block_diag(
-        [sparse.coo_array(np.ones((k, k))) for k in (1, 2, 40, 3, 30)]
-    ),
-    "grid": lambda rng: grid(22),
-    "arrow": lambda rng: arrow(400),
-    "crossed": crossed,
-    "random": lambda rng: sparse.random(300, 300, 0.01, random_state=rng),
-}
-
-
-def positive_definite(pattern, rng):
-    mask = sparse.coo_matrix(pattern).toarray() != 0
-    lower = np.tril(mask | mask.T, -1) * rng.normal(size=mask.shape)
-    matrix = lower + lower.T
-    return matrix + np.diag(np.abs(matrix).sum(axis=0) + rng.uniform(0.1, 1, len(mask)))
-
-
-def factor_of(matrix):
-    rows, columns = np.nonzero(np.tril(matrix))
-    factor = Factor(analyse(len(matrix), rows, columns))
-    return factor, factor.factorise(matrix[rows, columns])
-
-
-@pytest.fixture(params=PATTERNS)
+@pytest.fixture(params=SMALL)
 def matrix(request):
     rng = np.random.default_rng(1)
-    return positive_definite(PATTERNS[request.param](rng), rng)
+    return positive_definite(SMALL[request.param](rng), rng)
 
 
 def test_solves_and_log_determinant_match_dense_algebra(matrix):
@@ -89,7 +45,7 @@ def test_quadratic_forms_match_the_dense_inverse(matrix, density):
 
 def test_column_counts_match_a_dense_factor(matrix):
     position = np.random.default_rng(4).permutation(len(matrix))
-    tree = elimination_tree(position, *np.nonzero(np.tril(matrix)))
+    tree = elimination_tree(graph_of(len(matrix), *np.nonzero(np.tril(matrix))), position)
     order = np.argsort(tree.position)
     filled = matrix[np.ix_(order, order)] != 0
     for j in range(len(matrix)):
@@ -125,3 +81,45 @@ def test_a_factor_too_large_for_memory_is_refused(monkeypatch):
     pattern = sparse.tril(grid(70)).tocoo()
     with pytest.raises(ModelError, match=r"4,900 × 4,900 matrix.*needs .* MB"):
         analyse(4900, pattern.row, pattern.col)
+
+
+def test_an_empty_matrix_has_a_determinant_of_one():
+    factor, definite = factor_of(np.empty((0, 0)))
+    assert definite
+    assert factor.log_determinant() == 0
+    assert factor.solve(np.empty(0)).size == factor.inverse_entries().size == 0
+
+
+def test_many_columns_are_solved_together(matrix):
+    b = np.random.default_rng(5).normal(size=(len(matrix), 20))
+    np.testing.assert_allclose(matrix @ factor_of(matrix)[0].solve(b), b, atol=1e-12)
+
+
+def test_the_kernels_alone_work_on_any_layout_within_its_workspace(matrix):
+    rows, columns = np.nonzero(np.tril(matrix))
+    analysis, status = analyse(len(matrix), rows, columns), np.zeros(1, np.int32)
+    layout, count = analysis.layout, len(analysis.layout.supernodes)
+    values, inverse = np.zeros(analysis.size), np.full(analysis.size + 16, np.nan)
+    work, x = np.full(analysis.workspace + 16, np.nan), np.ones(len(matrix))
+    values[analysis.slots] = matrix[rows, columns]
+    assert factorise(layout, values, work, status, 0, count)
+    invert(layout, values, inverse, work, status, 0, count)
+    substitute(layout, values, x, work, True, True)
+    expected = np.linalg.inv(matrix)
+    np.testing.assert_allclose(inverse[analysis.slots], expected[rows, columns], atol=1e-12)
+    np.testing.assert_allclose(x[analysis.position], expected.sum(axis=1), atol=1e-12)
+    assert np.isnan(work[-16:]).all() and np.isnan(inverse[-16:]).all()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_entries_may_come_in_any_order_and_either_triangle_with_no_diagonal(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 150)
+    matrix = positive_definite(rng.random((n, n)) < 10 ** rng.uniform(-2.5, -0.5), rng)
+    pairs = rng.permuted(rng.permutation(np.argwhere(np.tril(matrix, -1))), axis=1)
+    rows, columns = pairs.T
+    factor = Factor(analyse(n, rows, columns))
+    assert factor.factorise(matrix[rows, columns], np.diag(matrix))
+    expected = np.linalg.inv(matrix)
+    np.testing.assert_allclose(factor.inverse_entries(), expected[rows, columns], atol=1e-12)
+    np.testing.assert_allclose(factor.solve(np.ones(n)), expected.sum(axis=1), atol=1e-12)

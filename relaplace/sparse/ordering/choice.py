@@ -5,62 +5,63 @@ import numpy as np
 from relaplace.sparse import cholmod
 from relaplace.sparse.ordering.dissection import dissect
 from relaplace.sparse.ordering.minimum_degree import minimum_degree
-from relaplace.sparse.tree import Tree, elimination_tree, tridiagonal_tree
+from relaplace.sparse.tree import (
+    Graph,
+    Tree,
+    elimination_tree,
+    graph_of,
+    inverted,
+    tridiagonal_tree,
+)
 from relaplace.support.types import Indices
 
 _DISSECTION_FLOPS = 3e6  # under this there is too little to gain
 _MULTILEVEL_FLOPS = 1e10  # from here, METIS repays the time that it takes
 
 
-def fill_reducing_tree(n: int, rows: Indices, columns: Indices) -> Tree:
+def fill_reducing_tree(n: int, rows: Indices, columns: Indices, graph: Graph | None = None) -> Tree:
     """The best of ever dearer orderings, up to the first that leaves little to gain."""
-    backend = cholmod.backend.get()
-    if backend == "cholmod" and n:
-        return elimination_tree(cholmod.ordering(n, rows, columns), rows, columns)
-    off_diagonal = rows != columns
-    rows, columns = rows[off_diagonal], columns[off_diagonal]
-    if np.abs(rows - columns).max(initial=0) <= 1:
-        return tridiagonal_tree(n, np.minimum(rows, columns))
-    best, entries = elimination_tree(np.arange(n), rows, columns), n + len(rows)
+    backend, offsets = cholmod.backend.get(), np.abs(rows - columns)
+    if offsets.max(initial=0) <= 1:
+        return tridiagonal_tree(n, np.minimum(rows, columns)[offsets == 1])
+    graph = graph or graph_of(n, rows, columns)
+    if backend == "cholmod":
+        return elimination_tree(graph, cholmod.ordering(n, rows, columns))
+    best, entries = elimination_tree(graph, np.arange(n)), n + np.count_nonzero(offsets)
 
     def better(position: Indices) -> Tree:
-        return min(best, elimination_tree(position, rows, columns), key=lambda tree: tree.flops)
+        return min(best, elimination_tree(graph, position), key=lambda tree: tree.flops)
 
     # Ordering costs about as much as factorising 100 times at 20 flops a column.
     if best.counts.sum() <= 1.1 * entries or best.flops < 20 * n + 1e5:
         return best
-    degree = np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n)
+    degree = graph.start[1:] - graph.start[:-1]
     typical = np.partition(degree, n // 2)[n // 2]
     # Grouping factors, nested or crossed, need no more than that those of many levels go first.
     if degree.max() > 2 * typical:
         order = np.argsort(degree, kind="stable")
-        position = np.empty(n, np.int64)
-        position[order] = np.arange(n)
-        tree = elimination_tree(position, rows, columns)
+        tree = elimination_tree(graph, inverted(order))
         best = min(best, tree, key=lambda tree: tree.flops)
         is_light = best.counts.sum() <= 5 * entries and best.flops <= 2000 * entries
         if is_light or _ends_dense(tree.counts[tree.position[order]], entries):
             return best
-    # Dense rows spoil a search by levels, and slow minimum degree, so they are set aside to go last.
+    # Dense rows spoil a search by levels and slow minimum degree, so they are set aside to go last.
     dense = degree > max(32.0, min(10 * np.sqrt(n), 20 * typical + 100))
     kept = ~(dense[rows] | dense[columns]) if dense.any() else slice(None)
-    edges = rows[kept], columns[kept]
 
     def dense_last(position: Indices) -> Indices:
-        if dense.any():
-            position[np.lexsort((position, degree * dense))] = np.arange(n)
-        return position
+        return inverted(np.lexsort((position, degree * dense))) if dense.any() else position
 
     # On a regular grid the entries lie on a few diagonals. Dissection wins unless the grid is thin.
-    is_grid = np.count_nonzero(np.bincount(np.abs(edges[0] - edges[1]))) <= typical
+    is_grid = np.count_nonzero(np.bincount(offsets[kept])) <= typical
     is_dissected = is_grid and best.flops > _DISSECTION_FLOPS
     if is_dissected:
-        best = better(dense_last(dissect(n, *edges)))
+        best = better(dense_last(dissect(graph, dense)))
         if best.flops > 500 * n:
             return best
-    best = better(dense_last(minimum_degree(n, *edges)))
+    best = better(dense_last(minimum_degree(n, rows[kept], columns[kept])))
     if not is_dissected and best.flops > _DISSECTION_FLOPS + 1000 * entries:
-        best = better(dense_last(dissect(n, *edges)))
+        best = better(dense_last(dissect(graph, dense)))
     if backend == "auto" and best.flops > _MULTILEVEL_FLOPS and cholmod.is_installed():
         best = better(cholmod.ordering(n, rows, columns))
     return best

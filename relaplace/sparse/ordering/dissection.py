@@ -5,177 +5,159 @@ it from those after. A second search starts from the whole of the first one's la
 a grid gives flat cuts. That is as good as a multilevel method there, and many times quicker.
 """
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from relaplace.sparse.loops import short_loops
-from relaplace.sparse.tree import grouped
-from relaplace.support.jit import helper, int64, kernel, pointer
-from relaplace.support.types import Indices, Nodes
+from relaplace.sparse.tree import Graph, inverted
+from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
+from relaplace.support.types import Bools, Indices, Nodes
 
 _LEAF = 4  # vertices, up to which a piece is left whole
-_TRIES, _TRY = 8, 40.0  # a cut of s vertices earns another try for each s³ / (_TRY edges)
-_STRETCH = 2e8  # edges between returns to Python, so that Ctrl-C is heard
-_PLACED = 2**32 - 1  # the mark of a vertex that has its place
+_SEARCHES = 16  # the most for one cut
+_SEARCH_FLOPS = 30  # that are worth one more search, for each of the piece's edges
+_STRETCH = 1e8  # edges between returns to Python, so that Ctrl-C is heard
+_PLACED = 2**62  # the mark of a vertex that has left the graph
 
 
-def dissect(n: int, rows: Indices, columns: Indices) -> Indices:
-    """Where each vertex goes. Each edge is given once."""
-    start, neighbours = grouped(np.append(rows, columns), np.append(columns, rows), n)
-    graph = start, neighbours.astype(np.uint32)
-    order, work = np.arange(n, dtype=np.uint32), np.zeros((5, n + 2), np.uint32)
-    pieces, state = np.zeros((n + 1, 2), np.int64), np.array([1, 0])
-    pieces[0] = 0, n
-    while state[0]:
-        _cut_pieces(*graph, order, pieces, state, *work)
-    position = np.empty(n, np.int64)
-    position[order] = np.arange(n)
-    return position
+class _State(NamedTuple):
+    start: Indices
+    neighbours: Nodes
+    order: Indices  # each piece is a range of it
+    pieces: Indices  # the begin and the end of each that is still to be cut
+    counters: Indices  # the length of `pieces`, and the highest mark so far
+    mark: Indices  # a vertex is new to a search if its mark is from before that
+    queue: Indices  # the vertices that the last search reached
+    levels: Indices  # where each of its levels begins in the queue, and the end
+    touches: Indices  # whether each in the queue has a neighbour in the next level
+    arranged: Indices  # the new order of the piece
+
+
+def dissect(graph: Graph, aside: Bools) -> Indices:
+    """Where each vertex goes. Those that are set aside go last."""
+    n, order = len(aside), np.argsort(aside, kind="stable")
+    pieces, counters = np.zeros(n + 2, np.int64), np.array([2 * (not aside.all()), 0])
+    pieces[1] = n - np.count_nonzero(aside)
+    work = np.empty((4, n + 1), np.int64)
+    state = _State(graph.start, graph.neighbours, order, pieces, counters, aside * _PLACED, *work)
+    while counters[0]:
+        _cut_pieces(state)
+    return inverted(order)
 
 
 @kernel
-def _cut_pieces(
-    start: Indices,
-    neighbours: Nodes,
-    order: Nodes,
-    pieces: Indices,
-    state: Indices,
-    mark: Nodes,
-    queue: Nodes,
-    touches: Nodes,
-    levels: Nodes,
-    spare: Nodes,
-) -> None:
-    """Rearrange each piece, a range of `order`, as its two sides and then their separator.
-
-    `state` has the number of pieces that are waiting, and the highest mark so far.
-    """
+def _cut_pieces(state: _State) -> None:
+    """Rearrange each piece as its components, or as two sides and then their separator."""
     short_loops()
-    waiting, clock, effort = state[0], state[1], 0
-    while waiting and effort < _STRETCH:
-        waiting -= 1
-        begin, end = pieces[waiting, 0], pieces[waiting, 1]
-        size, own = end - begin, pointer(order, begin)
-        if clock > _PLACED // 2:
-            for v in range(len(order)):
-                mark[v] = _PLACED if mark[v] == _PLACED else 0
-            clock = 0
-        best, best_before, best_cut = np.inf, 0, 0
-        searches, seeds, edges = 0, 1, 0
-        queue[0] = own[0]
-        while True:
-            base = clock + 1
-            depth = _search(start, neighbours, mark, queue, touches, levels, int64(seeds), base)
-            clock = base + depth
-            reached = int64(levels[depth])
-            if reached < size:
-                break
-            # The best level is short, and has much on both sides.
-            chosen = 0
-            for level in range(1, depth - 1):
-                cut = 0
-                for k in range(int64(levels[level]), int64(levels[level + 1])):
-                    cut += int64(touches[k])
-                after = size - int64(levels[level + 1])
-                before = size - after - cut
-                score = cut / (before * after)
-                if score < best:
-                    best, best_before, best_cut, chosen = score, before, cut, level
-            if chosen:
-                low, high, at = int64(levels[chosen]), int64(levels[chosen + 1]), 0
-                last = size - best_cut
-                for k in range(size):
-                    if low <= k < high and touches[k]:
-                        spare[last] = queue[k]
-                        last += 1
-                    else:
-                        spare[at] = queue[k]
-                        at += 1
-            if not searches:
-                for k in range(size):
-                    edges += start[own[k] + 1] - start[own[k]]
-            searches, effort = searches + 1, effort + edges
-            if searches & 1:
-                first = int64(levels[depth - 1])
-                seeds = size - first
-                for k in range(seeds):
-                    queue[k] = queue[first + k]
-            elif (
-                searches < 2 * _TRIES
-                and searches * _TRY * edges < 2.0 * best_cut * best_cut * best_cut
-            ):
-                queue[0], seeds = own[(searches * 2654435761 >> 7) % size], 1
-            else:
-                break
-        if reached < size:
-            # It falls apart: each component is a piece.
-            at = 0
-            for k in range(size):
-                if k == 0 or mark[own[k]] < base:
-                    if k:
-                        queue[0] = own[k]
-                        depth = _search(
-                            start, neighbours, mark, queue, touches, levels, int64(1), base
-                        )
-                        reached = int64(levels[depth])
-                        clock = base + depth if base + depth > clock else clock
-                    for i in range(reached):
-                        spare[at + i] = queue[reached - 1 - i]
-                    if reached > _LEAF:
-                        pieces[waiting, 0], pieces[waiting, 1] = begin + at, begin + at + reached
-                        waiting += 1
-                    at += reached
-        elif best_cut:
-            middle, last = begin + best_before, end - best_cut
-            for k in range(size - best_cut, size):
-                mark[spare[k]] = _PLACED
-            if best_before > _LEAF:
-                pieces[waiting, 0], pieces[waiting, 1] = begin, middle
-                waiting += 1
-            if last - middle > _LEAF:
-                pieces[waiting, 0], pieces[waiting, 1] = middle, last
-                waiting += 1
+    s, effort = unchecked(state), 0
+    while s.counters[0] and effort < _STRETCH:
+        s.counters[0] -= 2
+        begin, end = s.pieces[s.counters[0]], s.pieces[s.counters[0] + 1]
+        size, edges = end - begin, 0
+        for k in range(begin, end):
+            edges += s.start[s.order[k] + 1] - s.start[s.order[k]]
+        effort += 2 * edges
+        s.queue[0], base = s.order[begin], s.counters[1] + 1
+        depth = _search(s, int64(1), base)
+        if s.levels[depth] < size:
+            _split_components(s, begin, end, depth, base)
         else:
-            continue
+            before, cut = _best_cut(s, begin, size, edges, depth)
+            if not cut:
+                continue
+            for k in range(size - cut, size):
+                s.mark[s.arranged[k]] = _PLACED
+            _add_piece(s, begin, begin + before)
+            _add_piece(s, begin + before, end - cut)
         for k in range(size):
-            own[k] = spare[k]
-    state[0], state[1] = waiting, clock
+            s.order[begin + k] = s.arranged[k]
 
 
 @helper
-def _search(
-    start: Indices,
-    neighbours: Nodes,
-    mark: Nodes,
-    queue: Nodes,
-    touches: Nodes,
-    levels: Nodes,
-    seeds: int,
-    base: int,
-) -> int:
-    """Search from the first vertices of the queue, and mark each with `base` plus its level.
+def _add_piece(s: _State, begin: int, end: int) -> None:
+    if end - begin > _LEAF:
+        s.pieces[s.counters[0]], s.pieces[s.counters[0] + 1] = begin, end
+        s.counters[0] += 2
 
-    Gives the number of levels. Level l is queue[levels[l]:levels[l + 1]], and `touches` says which
-    of its vertices have a neighbour in the next.
+
+@spliced
+def _split_components(s: Any, begin: int, end: int, depth: int, base: int) -> None:
+    """The first has been searched already."""
+    done = 0
+    for k in range(begin, end):
+        if k > begin:
+            if s.mark[s.order[k]] >= base:
+                continue
+            s.queue[0] = s.order[k]
+            depth = _search(s, int64(1), base)
+        reached = s.levels[depth]
+        for i in range(reached):
+            s.arranged[done + i] = s.queue[reached - 1 - i]
+        _add_piece(s, begin + done, begin + done + reached)
+        done += reached
+
+
+@spliced
+def _best_cut(s: Any, begin: int, size: int, edges: int, depth: int) -> tuple[int, int]:
+    """Arrange a piece about the level that is shortest for how much it has on both sides.
+
+    Gives the sizes of the first side and of the separator. The piece has been searched once.
     """
+    best, best_before, best_cut = math.inf, 0, 0
+    for searches in range(1, _SEARCHES + 1):
+        chosen = 0
+        for level in range(1, depth - 1):
+            cut = 0
+            for k in range(s.levels[level], s.levels[level + 1]):
+                cut += s.touches[k]
+            before = s.levels[level + 1] - cut
+            score = cut / (before * (size - before - cut))
+            if score < best:
+                best, best_before, best_cut, chosen = score, before, cut, level
+        side, separator = 0, size - best_cut
+        for k in range(size if chosen else 0):
+            if s.levels[chosen] <= k < s.levels[chosen + 1] and s.touches[k]:
+                s.arranged[separator], separator = s.queue[k], separator + 1
+            else:
+                s.arranged[side], side = s.queue[k], side + 1
+        if searches & 1:
+            seeds = size - s.levels[depth - 1]
+            for k in range(seeds):
+                s.queue[k] = s.queue[size - seeds + k]
+        elif searches * edges * _SEARCH_FLOPS < 1.0 * best_cut * best_cut * best_cut:
+            s.queue[0], seeds = s.order[begin + (searches * 2654435761 >> 7) % size], 1
+        else:
+            break
+        depth = _search(s, int64(seeds), s.counters[1] + 1)
+    return best_before, best_cut
+
+
+@helper
+def _search(s: _State, seeds: int, base: int) -> int:
+    """From the first vertices of the queue, mark each with `base` plus its level. Gives the depth."""
     short_loops()
-    adjacent, line = pointer(neighbours, 0), pointer(queue, 0)
+    mark, queue, neighbours = s.mark, s.queue, s.neighbours
     for k in range(seeds):
-        mark[line[k]] = base
+        mark[queue[k]] = base
     head, tail, depth = 0, seeds, 0
     while head < tail:
-        levels[depth] = head
+        s.levels[depth] = head
         depth += 1
         stop, next_mark = tail, base + depth
         for k in range(head, stop):
-            vertex, touching = int64(line[k]), False
-            for at in range(start[vertex], start[vertex + 1]):
-                other = adjacent[at]
-                seen = int64(mark[other])
+            touches = False
+            for at in range(s.start[queue[k]], s.start[queue[k] + 1]):
+                other = int64(neighbours[at])
+                seen = mark[other]
                 if seen < base:
-                    mark[other], line[tail], seen = next_mark, other, next_mark
+                    mark[other], queue[tail], seen = next_mark, other, next_mark
                     tail += 1
-                touching |= seen == next_mark
-            touches[k] = touching
+                touches |= seen == next_mark
+            s.touches[k] = touches
         head = stop
-    levels[depth] = tail
+    s.levels[depth] = tail
+    if base + depth > s.counters[1]:
+        s.counters[1] = base + depth
     return depth

@@ -10,8 +10,8 @@ def minimum_degree(n: int, rows: Indices, columns: Indices) -> Indices:
     from scipy.sparse import csc_matrix
     from scipy.sparse.linalg import spilu
 
-    diagonal = np.arange(n)
-    low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+    diagonal, kept = np.arange(n), rows != columns
+    low, high = np.minimum(rows, columns)[kept], np.maximum(rows, columns)[kept]
     values = np.concatenate([np.full(len(low), 1e-9), np.ones(n)])
     entries = np.concatenate([high, diagonal]), np.concatenate([low, diagonal])
     factor = spilu(

@@ -5,21 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from relaplace.sparse.layout import Layout
-from relaplace.sparse.tree import add_up, grouped
-from relaplace.support.types import Indices
+from relaplace.sparse.tree import add_up
+from relaplace.support.types import Indices, Nodes
 
 # Costs are in flops of a dense product. A supernode and a stored value each cost some besides.
 _SUPERNODE, _VALUE = 1000, 40
 _SHARED = 8e6  # the cost from which a second thread repays its start
 _TASKS, _LONGEST = 32, 1e9  # subtrees are about this share of the whole, and cost no more than this
+_STRETCH = 4e9  # the cost between returns to Python, so that Ctrl-C is heard
 _TALL = 128  # the height from which two threads can work along one chain of supernodes
-_SHARED_SOLVE = 1e5  # the stored values by which a second thread must shorten a solve
+_SHARED_SOLVE = 2e5  # the stored values by which a second thread must shorten a solve
 
 
 class Halves(NamedTuple):
     """Two sets of subtrees, and the supernodes above them."""
 
-    layout: Layout
     supernodes: np.ndarray  # of the first set, the second and the top. The first opens the layout
     edges: Indices  # where each of the three begins among them, and the end
     shared: Indices  # the columns of the top
@@ -28,20 +28,24 @@ class Halves(NamedTuple):
 class Schedule(NamedTuple):
     """Each task is a run of supernodes, and comes after those below it in the tree."""
 
+    layout: Layout
     tasks: Indices  # a row for each: its first supernode, its end, and the same among `entries`
-    entries: Indices  # those of A, by task
+    entries: Nodes  # those of A, by task
     threads: int
+    stretch: int  # how many tasks a kernel takes before it returns to Python
     halves: Halves | None  # for solves
 
 
-def schedule(layout: Layout, above: Indices, columns: Indices) -> Schedule:
-    """`above` is each supernode's parent, and `columns` is where A's entries lie in L."""
+def schedule(
+    layout: Layout, above: Indices, position: Indices, rows: Indices, columns: Indices
+) -> Schedule | None:
+    """None if the factor is small. `above` is each supernode's parent."""
     count = len(above)
     width, height = (layout.supernodes[name].astype(np.int64) for name in ("width", "height"))
     cost = _SUPERNODE + width * height * (_VALUE + height)
     total = int(cost.sum())
     if total < _SHARED:
-        return Schedule(np.array([[0, count, 0, 0]]), columns[:0], 1, None)
+        return None
     grain, subtree = int(min(total / _TASKS, _LONGEST)), _subtree_sums(above, cost)
     is_top = subtree > grain
     threads = 2 if cost[is_top & (height < _TALL)].sum() < 0.7 * total else 1
@@ -51,13 +55,17 @@ def schedule(layout: Layout, above: Indices, columns: Indices) -> Schedule:
     ticks = (np.cumsum(cost)[ends] - 1) // grain
     is_last = (ticks[1:] != ticks[:-1]) | is_top[ends[1:]] | is_top[ends[:-1]]
     edges = np.concatenate([[0], ends[:-1][is_last] + 1, [count]])
-    task = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[layout.owner]
-    start, entries = grouped(task[columns], np.arange(len(columns)), len(edges) - 1)
+    numbers = np.arange(len(edges), dtype=np.min_scalar_type(len(edges)))
+    task = np.repeat(numbers[:-1], np.diff(edges))[layout.owner[position]]
+    task = np.minimum(task.take(rows), task.take(columns))
+    entries = np.argsort(task, kind="stable")
+    start = np.searchsorted(task.take(entries), numbers)
     tasks = np.column_stack([edges[:-1], edges[1:], start[:-1], start[1:]])
     # The subtrees go first. Above them the branches take turns, so that a thread seldom waits.
     order = np.argsort((subtree * is_top)[edges[:-1]], kind="stable")
     halves = _halves(layout, above, width * (height + 10) + 20) if threads > 1 else None
-    return Schedule(tasks[order], entries, threads, halves)
+    stretch = 1 + int(_STRETCH / (grain + cost.max()))
+    return Schedule(layout, tasks[order], entries.astype(np.uint32), threads, stretch, halves)
 
 
 def _subtree_sums(above: Indices, values: Indices) -> Indices:
@@ -79,4 +87,6 @@ def _halves(layout: Layout, above: Indices, cost: Indices) -> Halves | None:
     is_top = ~is_second & (np.arange(count) >= cut)
     parts = nodes[:cut], nodes[is_second], nodes[is_top]
     edges = np.cumsum([0, *map(len, parts)])
-    return Halves(layout, np.concatenate(parts, dtype=nodes.dtype), edges, np.flatnonzero(is_top[layout.owner]))
+    return Halves(
+        np.concatenate(parts, dtype=nodes.dtype), edges, np.flatnonzero(is_top[layout.owner])
+    )

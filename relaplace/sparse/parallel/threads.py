@@ -14,28 +14,25 @@ from relaplace.sparse.inverse import invert
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.loops import short_loops
 from relaplace.sparse.parallel.progress import finish, take_tasks, wait_for
-from relaplace.sparse.parallel.schedule import Halves, Schedule
+from relaplace.sparse.parallel.schedule import Schedule
 from relaplace.sparse.solve import substitute
 from relaplace.support.cores import side_by_side
 from relaplace.support.jit import kernel, pointer
-from relaplace.support.types import Floats, Indices
+from relaplace.support.types import Floats, Indices, Nodes
 
 _DONE, _PAUSED, _FAILED = range(3)
-_STRETCH = 4e9  # flops between returns to Python, so that Ctrl-C is heard
 
 
-def run(
-    tasks: Callable[..., int], plan: Schedule, layout: Layout, works: list[Floats], *arguments: Any
-) -> bool:
+def run(tasks: Callable[..., int], plan: Schedule, works: list[Floats], *arguments: Any) -> bool:
     """Call one of the kernels below until no task is left. Says whether all went well."""
-    status, stopped = np.zeros(1 + len(layout.supernodes), np.int32), False
+    status, stopped = np.zeros(1 + len(plan.layout.supernodes), np.int32), False
 
     def serve(work: Floats) -> bool:
         nonlocal stopped
         outcome = _PAUSED
         try:
             while outcome == _PAUSED and not stopped:
-                outcome = tasks(layout, plan.tasks, plan.entries, status, work, *arguments)
+                outcome = tasks(plan.layout, plan.tasks, plan.stretch, status, work, *arguments)
         finally:
             stopped = True
         return outcome != _FAILED
@@ -49,18 +46,18 @@ def run(
 def factorise_tasks(
     layout: Layout,
     tasks: Indices,
-    members: Indices,
+    stretch: int,
     status: np.ndarray,
     work: Floats,
     values: Floats,
+    members: Nodes,
     slots: Indices,
     entries: Floats,
     shift: Floats,
 ) -> int:
     """Each task first stores its part of A + diag(shift). `shift` is permuted, or else empty."""
     short_loops()
-    flops = 0.0
-    while flops < _STRETCH:
+    for _ in range(stretch):
         task = take_tasks(status, 1)
         if task >= len(tasks):
             return _DONE
@@ -78,7 +75,6 @@ def factorise_tasks(
             for index in range(begin, end):
                 finish(status, index)
             return _FAILED
-        flops += size * last.height + last.width * last.height * last.sources * last.width
     return _PAUSED
 
 
@@ -86,26 +82,25 @@ def factorise_tasks(
 def invert_tasks(
     layout: Layout,
     tasks: Indices,
-    members: Indices,
+    stretch: int,
     status: np.ndarray,
     work: Floats,
     values: Floats,
     inverse: Floats,
 ) -> int:
     short_loops()
-    flops = 0.0
-    while flops < _STRETCH:
+    for _ in range(stretch):
         task = len(tasks) - 1 - take_tasks(status, 1)
         if task < 0:
             return _DONE
         invert(layout, values, inverse, work, status, tasks[task, 0], tasks[task, 1])
-        flops += 1e8
     return _PAUSED
 
 
-def solve_by_halves(halves: Halves, values: Floats, x: Floats, works: list[Floats]) -> None:
+def solve_by_halves(plan: Schedule, values: Floats, x: Floats, works: list[Floats]) -> None:
     """x ← L⁻ᵀ L⁻¹ x."""
-    shared = *halves, values, x, np.empty(len(x)), np.zeros(6, np.int32)
+    assert plan.halves
+    shared = plan.layout, *plan.halves, values, x, np.empty(len(x)), np.zeros(6, np.int32)
     side_by_side(lambda: _solve_steps(*shared, works[0]), lambda: _solve_steps(*shared, works[1]))
 
 
@@ -145,7 +140,8 @@ def _solve_steps(
             wait_for(status, 2)
         part = step % 3
         _, incoming, outgoing, rows, relative, owner = layout
-        some = Layout(supernodes[edges[part] : edges[part + 1]], incoming, outgoing, rows, relative, owner)
+        nodes = supernodes[edges[part] : edges[part + 1]]
+        some = Layout(nodes, incoming, outgoing, rows, relative, owner)
         substitute(some, values, x if step else spare, work, step <= 2, step >= 2)
         if step == 0:
             for i in range(cut):
