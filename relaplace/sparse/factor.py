@@ -8,13 +8,14 @@ from relaplace.sparse import cholmod, tridiagonal
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
 from relaplace.sparse.parallel import threads
-from relaplace.sparse.quadratic import quadratic_forms
+from relaplace.sparse.quadratic import dense_forms, quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
 from relaplace.sparse.tree import inverted
 from relaplace.support.types import Floats, Indices
 
 _BLOCK = 16  # columns, from which they are solved together
+_DENSE_FLOPS = 1e7  # up to which quadratic forms take no notice of zeros
 
 
 class Factor:
@@ -104,10 +105,12 @@ class Factor:
     ) -> Floats:
         """xᵀ A⁻¹ x for each row x of a compressed sparse matrix with no repeated index.
 
-        It is −∞ for a row that would take more than `effort` steps, and a few for each entry.
+        It may be −∞ for a row that would take more than `effort` steps, and a few for each entry.
         """
         n, forms = len(self._order), np.empty(len(start) - 1)
         vectors = start.astype(np.int64, copy=False), self.analysis.position[indices], entries
+        if 0 < n * n * (len(forms) + 50) < _DENSE_FLOPS:
+            return dense_forms(self.analysis.layout, self.values, vectors)
         work = np.zeros(n), np.zeros(n, np.bool_), np.zeros(n + 1, np.int64)
         inverse = self._selected_inverse()
         quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work, effort)

@@ -6,6 +6,7 @@ rest. That is at once for a single state, or for a few neighbours.
 """
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from relaplace.sparse.layout import Layout, locate, search
 from relaplace.support.heap import pop, push
@@ -14,6 +15,20 @@ from relaplace.support.types import Floats, Indices
 
 LOOKUP = 48  # entries, above which their pairs are too many to look up
 _EFFORT = 50  # steps for each entry, which a row is always allowed
+
+
+def dense_forms(layout: Layout, values: Floats, vectors: tuple[Indices, Indices, Floats]) -> Floats:
+    """The same as |L⁻¹ x|², for a factor so small that it is not worth a kernel's compiling."""
+    (start, indices, entries), n = vectors, len(layout.owner)
+    nodes = layout.supernodes[layout.owner]
+    heights = nodes["height"]
+    rows = np.repeat(nodes["row_start"] - (np.cumsum(heights) - heights), heights)
+    lower, x = np.zeros((n, n)), np.zeros((len(start) - 1, n))
+    lower[layout.rows[rows + np.arange(len(values))], np.repeat(np.arange(n), heights)] = values
+    used = slice(start[0], start[-1])
+    x[np.repeat(np.arange(len(x)), np.diff(start)), indices[used]] = entries[used]
+    solved = solve_triangular(lower, x.T, lower=True, overwrite_b=True, check_finite=False)
+    return np.einsum("ij,ij->j", solved, solved)
 
 
 @kernel

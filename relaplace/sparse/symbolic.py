@@ -14,7 +14,7 @@ from relaplace.sparse.ordering import fill_reducing_tree
 from relaplace.sparse.parallel.schedule import Schedule, schedule
 from relaplace.sparse.tree import Graph, Tree, graph_of, inverted
 from relaplace.support import memory
-from relaplace.support.jit import kernel, pointer, unchecked
+from relaplace.support.jit import int64, kernel, pointer, unchecked
 from relaplace.support.types import Floats, Indices, Nodes
 
 # Under this many flops a supernode's columns are quicker one by one than as a block.
@@ -108,7 +108,8 @@ def _layout(
     relative[:tallest] = np.arange(tallest)
     supernodes["incoming"] = np.cumsum(supernodes["sources"]) - supernodes["sources"]
     supernodes["sources"] = 0
-    layout = Layout(supernodes, *np.empty((2, n_links), LINK), rows, relative, owner)
+    incoming, outgoing = np.empty(n_links, LINK), np.empty(n_links, LINK)
+    layout = Layout(supernodes, incoming, outgoing, rows, relative, owner)
     _link(layout, tallest)
     return layout, above
 
@@ -121,7 +122,7 @@ def _merge_columns(parent: Indices, count: Indices, edges: Indices) -> int:
     """
     short_loops()
     n = len(parent)
-    first = begin = made = 0
+    first = begin = made = int64(0)
     nonzeros = flops = 0.0
     while first < n:
         end, run, run_flops = begin, 0.0, 0.0
@@ -191,11 +192,11 @@ def _fill_rows(
 def _link(layout: Layout, filled: int) -> tuple[int, int]:
     """Count the links and their relative rows, and fill them in if there is room."""
     short_loops()
-    nodes, rows, links = layout.supernodes, pointer(layout.rows, 0), 0
+    nodes, rows, links = layout.supernodes, pointer(layout.rows, 0), int64(0)
     for index in range(len(layout.supernodes)):
         node = nodes[index]
         begin, stop = node.row_start + node.width, node.row_start + node.height
-        node.outgoing, previous, start, shift = links, node, 0, 0
+        node.outgoing, previous, start, shift = links, node, int64(0), int64(0)
         while begin < stop:
             other = layout.owner[rows[begin]]
             target, end, count = nodes[other], begin, stop - begin
@@ -210,7 +211,7 @@ def _link(layout: Layout, filled: int) -> tuple[int, int]:
                 start, shift, filled = filled, 0, filled + count
                 at, last = target.row_start, target.row_start + target.height
                 for i in range(count if len(layout.outgoing) else 0):
-                    row = np.int64(rows[begin + i])
+                    row = int64(rows[begin + i])
                     near = at + row - rows[at]  # its place if the target's rows have no gap
                     at = (
                         near

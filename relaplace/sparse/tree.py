@@ -32,8 +32,8 @@ def graph_of(n: int, rows: Indices, columns: Indices) -> Graph:
         np.zeros(n + 2, np.int64),
         np.empty((2, 2 * len(rows)), np.uint32),
     )
-    ends = (np.require(each, np.int64, "CW") for each in (rows, columns))
-    _fill_graph(*ends, start, neighbours, entries)
+    rows, columns = (np.require(each, np.int64, ["C", "W"]) for each in (rows, columns))
+    _fill_graph(rows, columns, start, neighbours, entries)
     return Graph(start[:-1], neighbours, entries)
 
 

@@ -35,7 +35,9 @@ def test_selected_inverse_matches_the_dense_inverse(matrix):
 
 
 @pytest.mark.parametrize("density", [0.005, 0.05, 1.0])
-def test_quadratic_forms_match_the_dense_inverse(matrix, density):
+@pytest.mark.parametrize("dense_flops", [0, np.inf])
+def test_quadratic_forms_match_the_dense_inverse(matrix, density, dense_flops, monkeypatch):
+    monkeypatch.setattr("relaplace.sparse.factor._DENSE_FLOPS", dense_flops)
     factor, _ = factor_of(matrix)
     x = sparse.random(40, len(matrix), density, format="csr", random_state=3)
     expected = np.diag(x @ np.linalg.solve(matrix, x.T.toarray()))

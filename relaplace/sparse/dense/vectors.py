@@ -113,3 +113,15 @@ def routine(write: Callable[..., None]) -> Callable[..., None]:
         return types.void(types.StarArgTuple.from_types(arguments)), generate
 
     return cast(Callable[..., None], intrinsic(typed))
+
+
+@intrinsic
+def _advanced(typing_context: Any, address: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return address(address, types.int64), generate
+
+
+# advanced(pointer, offset) points so many elements further on.
+advanced: Callable[[Any, Any], Any] = cast(Any, _advanced)

@@ -27,7 +27,7 @@ def fill_reducing_tree(n: int, rows: Indices, columns: Indices, graph: Graph | N
     graph = graph or graph_of(n, rows, columns)
     if backend == "cholmod":
         return elimination_tree(graph, cholmod.ordering(n, rows, columns))
-    best, entries = elimination_tree(graph, np.arange(n)), n + np.count_nonzero(offsets)
+    best, entries = elimination_tree(graph, np.arange(n)), n + int(np.count_nonzero(offsets))
 
     def better(position: Indices) -> Tree:
         return min(best, elimination_tree(graph, position), key=lambda tree: tree.flops)

@@ -136,7 +136,7 @@ def _best_cut(s: Any, begin: int, size: int, edges: int, depth: int) -> tuple[in
 
 @helper
 def _search(s: _State, seeds: int, base: int) -> int:
-    """From the first vertices of the queue, mark each with `base` plus its level. Gives the depth."""
+    """Mark each vertex with `base` plus its distance from the queue's first. Gives the depth."""
     short_loops()
     mark, queue, neighbours = s.mark, s.queue, s.neighbours
     for k in range(seeds):
