@@ -43,7 +43,7 @@ def fill_reducing_tree(n: int, rows: Indices, columns: Indices, graph: Graph | N
         tree = elimination_tree(graph, inverted(order))
         best = min(best, tree, key=lambda tree: tree.flops)
         is_light = best.counts.sum() <= 5 * entries and best.flops <= 2000 * entries
-        if is_light or _ends_dense(tree.counts[tree.position[order]], entries):
+        if is_light or _ends_dense(tree.counts[tree.position[order]], degree[order]):
             return best
     # Dense rows spoil a search by levels and slow minimum degree, so they are set aside to go last.
     dense = degree > max(32.0, min(10 * np.sqrt(n), 20 * typical + 100))
@@ -67,10 +67,11 @@ def fill_reducing_tree(n: int, rows: Indices, columns: Indices, graph: Graph | N
     return best
 
 
-def _ends_dense(counts: Indices, entries: int) -> bool:
-    """Whether there is little fill until each row that is left is tied to a tenth of the others.
+def _ends_dense(counts: Indices, degree: Indices) -> bool:
+    """Whether there is almost no fill until a row is tied to a tenth of those that are left.
 
-    No order could then save much.
+    No order could then save much. Both arrays are in the order of elimination.
     """
     first = int(np.argmax(10 * counts >= np.arange(len(counts), 0, -1)))
-    return bool(2 * first > len(counts) and counts[:first].sum() <= 1.5 * entries)
+    fill = (counts - degree - 1)[:first].clip(0).sum()
+    return bool(2 * first > len(counts) and fill <= 0.01 * counts[:first].sum())

@@ -16,6 +16,7 @@ from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bools, Indices, Nodes
 
 _LEAF = 4  # vertices, up to which a piece is left whole
+_LOPSIDED = 30  # each side is at least this share of a piece, which bounds the depth
 _SEARCHES = 16  # the most for one cut
 _SEARCH_FLOPS = 30  # that are worth one more search, for each of the piece's edges
 _STRETCH = 1e8  # edges between returns to Python, so that Ctrl-C is heard
@@ -113,8 +114,9 @@ def _best_cut(s: Any, begin: int, size: int, edges: int, depth: int) -> tuple[in
             for k in range(s.levels[level], s.levels[level + 1]):
                 cut += s.touches[k]
             before = s.levels[level + 1] - cut
-            score = cut / (before * (size - before - cut))
-            if score < best:
+            after = size - before - cut
+            score = cut / (before * after)
+            if score < best and _LOPSIDED * before >= size and _LOPSIDED * after >= size:
                 best, best_before, best_cut, chosen = score, before, cut, level
         side, separator = 0, size - best_cut
         for k in range(size if chosen else 0):

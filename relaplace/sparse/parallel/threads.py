@@ -16,7 +16,7 @@ from relaplace.sparse.loops import short_loops
 from relaplace.sparse.parallel.progress import finish, take_tasks, wait_for
 from relaplace.sparse.parallel.schedule import Schedule
 from relaplace.sparse.solve import substitute
-from relaplace.support.cores import side_by_side
+from relaplace.support.cores import side_by_side, single_threaded_blas
 from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Floats, Indices, Nodes
 
@@ -39,7 +39,8 @@ def run(tasks: Callable[..., int], plan: Schedule, works: list[Floats], *argumen
 
     if plan.threads == 1:
         return serve(works[0])
-    return all(side_by_side(lambda: serve(works[0]), lambda: serve(works[1])))
+    with single_threaded_blas():  # whose own threads would compete with these two
+        return all(side_by_side(lambda: serve(works[0]), lambda: serve(works[1])))
 
 
 @kernel
