@@ -11,7 +11,7 @@ import numpy as np
 from relaplace.sparse.dense.blas import LARGE, PLAIN, TRANSPOSED, gemm
 from relaplace.sparse.dense.routines import COLUMNS, subtract_columns, subtract_product
 from relaplace.sparse.dense.vectors import advanced
-from relaplace.sparse.layout import Layout
+from relaplace.sparse.layout import LARGEST, Layout
 from relaplace.sparse.loops import short_loops
 from relaplace.sparse.parallel.progress import finish, wait_for
 from relaplace.support.jit import int64, kernel, pointer, spliced
@@ -29,13 +29,13 @@ def factorise(
     """
     short_loops()
     for index in range(begin, end):
-        node = layout.supernodes[index]
+        node = layout.supernodes[np.uint64(index)]
         panel = pointer(values, node.offset)
         _take_updates(layout, values, status, node)
         if node.width > 1:
             if not _factorise_panel(node.width, node.height, panel, pointer(layout.relative, 0)):
                 return False
-        elif 0.0 < panel[0] < math.inf:
+        elif 0.0 < panel[0] < LARGEST:
             panel[0] = math.sqrt(panel[0])
             scale = 1.0 / panel[0]
             for i in range(1, node.height):
@@ -51,9 +51,9 @@ def _take_updates(layout: Layout, values: Floats, status: np.ndarray, node: Any)
     """A[I, J] ← A[I, J] − L[I, K] L[J, K]ᵀ, for each supernode K that has rows J among ours."""
     height = node.height
     for at in range(node.incoming, node.incoming + node.sources):
-        link = layout.incoming[at]
+        link = layout.incoming[np.uint64(at)]
         wait_for(status, link.other)
-        rows, columns, other = link.rows, link.columns, layout.supernodes[link.other]
+        rows, columns, other = int64(link.rows), int64(link.columns), layout.supernodes[link.other]
         step, places = other.height, pointer(layout.relative, link.start)
         source = pointer(values, other.offset + step - rows)
         panel = pointer(values, node.offset - link.shift * (height + 1))
@@ -91,7 +91,7 @@ def _factorise_panel(width: int, height: int, panel: Any, counting: Any) -> bool
         pivot = column[within]
         for k in range(within):
             pivot -= row[k * height] * row[k * height]
-        if not 0.0 < pivot < math.inf:
+        if not 0.0 < pivot < LARGEST:
             return False
         root = math.sqrt(pivot)
         subtract_columns(height - first, within, block, height, row, height, column, 1 / root)

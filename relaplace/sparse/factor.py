@@ -46,17 +46,10 @@ class Factor:
                 place(analysis, lower, values)
             return lower is not None
         if plan := analysis.schedule:
-            shift = (
-                np.empty(0)
-                if shift is None
-                else np.broadcast_to(shift, len(self._order))[self._order]
-            )
-            matrix = (
-                plan.entries,
-                analysis.slots,
-                _plain(entries).reshape(len(analysis.slots)),
-                _plain(shift),
-            )
+            n = len(self._order)
+            permuted = np.empty(0) if shift is None else np.full(n, shift, float)[self._order]
+            entries = _plain(entries).reshape(len(analysis.slots))
+            matrix = plan.entries, analysis.slots, entries, permuted
             return threads.run(threads.factorise_tasks, plan, self._works, values, *matrix)
         values.fill(0.0)
         values[analysis.slots] = entries

@@ -37,7 +37,7 @@ def invert(
     """Fill supernodes [begin, end) of `inverse` from the factor in `values`."""
     short_loops()
     for index in range(end - 1, begin - 1, -1):
-        node = layout.supernodes[index]
+        node = layout.supernodes[np.uint64(index)]
         panel, result = pointer(values, node.offset), pointer(inverse, node.offset)
         if node.width == 1:
             _invert_column(layout, inverse, status, node, panel, result)
@@ -58,9 +58,10 @@ def invert(
 def _invert_column(
     layout: Layout, inverse: Floats, status: np.ndarray, node: Any, panel: Any, result: Any
 ) -> None:
-    clear(node.height, result)
+    for i in range(node.height):
+        result[i] = 0.0
     for at in range(node.outgoing, node.outgoing + node.targets):
-        link = layout.outgoing[at]
+        link = layout.outgoing[np.uint64(at)]
         wait_for(status, link.other)
         other, places = layout.supernodes[link.other], pointer(layout.relative, link.start)
         top, corner = node.height - link.rows, other.offset - link.shift * (other.height + 1)

@@ -2,7 +2,7 @@
 
 Consecutive columns with the same rows below them form a supernode, stored as one dense column-major
 panel whose first rows are its own columns. A supernode of width one is an ordinary sparse column,
-and is handled without BLAS.
+and is handled by plain loops. A very wide one is stored as several.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from relaplace.support.jit import inlined
 from relaplace.support.types import Indices, Nodes
+
+# A pivot must lie under this. LLVM makes a comparison with infinity into twenty instructions.
+LARGEST = float(np.finfo(float).max)
 
 SUPERNODE = np.dtype(
     [
@@ -34,7 +37,7 @@ SUPERNODE = np.dtype(
 # start of zero means that they are the target's first rows.
 LINK = np.dtype(
     [
-        ("other", np.int32),  # the supernode at the far end
+        ("other", np.uint32),  # the supernode at the far end
         ("rows", np.int32),
         ("columns", np.int32),
         ("shift", np.int32),

@@ -11,8 +11,8 @@ from relaplace.support.jit import types
 @intrinsic
 def _short_loops(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.function.attributes.add("optsize")
-        builder.function.attributes.add("noinline")
+        for attribute in ("optsize", "noimplicitfloat", "noinline"):
+            builder.function.attributes.add(attribute)
         return context.get_dummy_value()
 
     return types.void(), generate

@@ -23,6 +23,7 @@ def substitute(
     """x ← L⁻¹ x if `forward`, and then x ← L⁻ᵀ x if `backward`."""
     short_loops()
     count, nodes = len(layout.supernodes), layout.supernodes
+    # A wide supernode works on a dense copy of its rows, a few columns at a time.
     dense, whole = pointer(work, 0), pointer(x, 0)
     for index in range(count if forward else 0):
         node = nodes[index]

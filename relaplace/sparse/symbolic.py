@@ -21,7 +21,7 @@ from relaplace.support.types import Floats, Indices, Nodes
 _BLOCK_FLOPS = 1000
 # A supernode may store this many zeros, and this share of its entries besides.
 _ZEROS, _SHARE = 60, 0.05
-# A wide supernode is cut into panels, each about this share of its height, within these limits.
+# A wide supernode is cut into panels, about so many times as tall as wide, within these limits.
 _PANEL_SHARE, _NARROWEST, _WIDEST = 7, 32, 192
 
 
@@ -213,13 +213,9 @@ def _link(layout: Layout, filled: int) -> tuple[int, int]:
                 for i in range(count if len(layout.outgoing) else 0):
                     row = int64(rows[begin + i])
                     near = at + row - rows[at]  # its place if the target's rows have no gap
-                    at = (
-                        near
-                        if near < last and rows[near] == row
-                        else search(layout.rows, at, last, row)
-                    )
-                    layout.relative[start + i] = at - target.row_start
-                    at += 1
+                    if near >= last or rows[near] != row:
+                        near = search(layout.rows, at, last, row)
+                    layout.relative[start + i], at = near - target.row_start, near + 1
             if len(layout.outgoing):
                 link = layout.outgoing[links]
                 link.other, link.rows, link.columns = index, count, end - begin

@@ -6,6 +6,7 @@ is values[starts[j]:starts[j + 1]], which is its diagonal entry and perhaps one 
 
 import math
 
+from relaplace.sparse.layout import LARGEST
 from relaplace.sparse.loops import short_loops
 from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Floats, Indices
@@ -19,7 +20,7 @@ def factorise(starts: Indices, values: Floats) -> bool:
     for j in range(len(starts) - 1):
         column = pointer(values, start[j])
         pivot, taken = column[0] - taken, 0.0
-        if not 0.0 < pivot < math.inf:
+        if not 0.0 < pivot < LARGEST:
             return False
         column[0] = root = math.sqrt(pivot)
         if start[j + 1] - start[j] > 1:

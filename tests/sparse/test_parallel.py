@@ -1,6 +1,5 @@
-import contextlib
 import dataclasses
-import threading
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -43,17 +42,6 @@ def problem(request):
         yield Problem(request.param, matrix, rows, columns, factor)
 
 
-@contextlib.contextmanager
-def second_thread_busy():
-    release = threading.Event()
-    waiting = cores.in_background(lambda: release.wait(60))
-    try:
-        yield
-    finally:
-        release.set()
-        waiting.result()
-
-
 def test_only_a_narrow_chain_is_left_to_one_thread(problem):
     plan = problem.factor.analysis.schedule
     assert plan.threads == (1 if problem.name == "long band" else 2)
@@ -72,8 +60,9 @@ def test_two_threads_match_dense_algebra(problem):
     assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-13)
 
 
-def test_one_thread_gives_the_same_bits_as_two(problem):
-    with second_thread_busy():
+def test_one_thread_gives_the_same_bits_as_two(problem, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(threads, "side_by_side", lambda first, second: [second(), first()])
         alone = problem.results()
     for _ in range(5):
         np.testing.assert_array_equal(problem.results(), alone)
@@ -101,14 +90,14 @@ def test_a_bad_pivot_on_either_thread_is_reported_and_leaves_no_trace(problem, b
     np.testing.assert_array_equal(problem.results(), expected)
 
 
-def test_an_interrupt_stops_both_threads(problem, monkeypatch):
+def test_an_interrupt_leaves_no_thread_waiting(problem, monkeypatch):
     analysis, real = problem.factor.analysis, threads.factorise_tasks
     factor = Factor(dataclasses.replace(analysis, schedule=analysis.schedule._replace(stretch=1)))
-    caller = threading.current_thread()
+    calls = itertools.count()
 
     def interrupted(*arguments):
         outcome = real(*arguments)
-        if threading.current_thread() is caller:
+        if next(calls) == 0:
             raise KeyboardInterrupt
         return outcome
 

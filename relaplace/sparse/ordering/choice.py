@@ -16,6 +16,7 @@ from relaplace.sparse.tree import (
 from relaplace.support.types import Indices
 
 _DISSECTION_FLOPS = 3e6  # under this there is too little to gain
+_WIDE = 30  # the cross-section of a grid, from which dissection beats minimum degree
 _MULTILEVEL_FLOPS = 1e10  # from here, METIS repays the time that it takes
 
 
@@ -52,19 +53,21 @@ def fill_reducing_tree(n: int, rows: Indices, columns: Indices, graph: Graph | N
     def dense_last(position: Indices) -> Indices:
         return inverted(np.lexsort((position, degree * dense))) if dense.any() else position
 
-    # On a regular grid the entries lie on a few diagonals. Dissection wins unless the grid is thin.
-    is_grid = np.count_nonzero(np.bincount(offsets[kept])) <= typical
-    is_dissected = is_grid and best.flops > _DISSECTION_FLOPS
-    if is_dissected:
-        best = better(dense_last(dissect(graph, dense)))
-        if best.flops > 500 * n:
-            return best
+    if best.flops > _DISSECTION_FLOPS and _is_wide_grid(n, offsets[kept], typical):
+        return better(dense_last(dissect(graph, dense)))
     best = better(dense_last(minimum_degree(n, rows[kept], columns[kept])))
-    if not is_dissected and best.flops > _DISSECTION_FLOPS + 1000 * entries:
+    if best.flops > _DISSECTION_FLOPS + 1000 * entries:
         best = better(dense_last(dissect(graph, dense)))
     if backend == "auto" and best.flops > _MULTILEVEL_FLOPS and cholmod.is_installed():
         best = better(cholmod.ordering(n, rows, columns))
     return best
+
+
+def _is_wide_grid(n: int, offsets: Indices, degree: int) -> bool:
+    """On a regular grid the entries lie on a few diagonals, whose ratios are about its sides."""
+    strides = np.append(np.flatnonzero(np.bincount(offsets)[1:]) + 1, n)
+    longest = (strides[1:] / strides[:-1]).max(initial=1.0)
+    return bool(len(strides) <= degree and n >= _WIDE * longest)
 
 
 def _ends_dense(counts: Indices, degree: Indices) -> bool:

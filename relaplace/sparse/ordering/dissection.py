@@ -16,7 +16,7 @@ from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bools, Indices, Nodes
 
 _LEAF = 4  # vertices, up to which a piece is left whole
-_LOPSIDED = 30  # each side is at least this share of a piece, which bounds the depth
+_LOPSIDED = 30  # a piece is at most so many times either side, which bounds the depth
 _SEARCHES = 16  # the most for one cut
 _SEARCH_FLOPS = 30  # that are worth one more search, for each of the piece's edges
 _STRETCH = 1e8  # edges between returns to Python, so that Ctrl-C is heard

@@ -11,7 +11,7 @@ from relaplace.support.types import Indices, Nodes
 # Costs are in flops of a dense product. A supernode and a stored value each cost some besides.
 _SUPERNODE, _VALUE = 1000, 40
 _SHARED = 8e6  # the cost from which a second thread repays its start
-_TASKS, _LONGEST = 32, 1e9  # subtrees are about this share of the whole, and cost no more than this
+_TASKS, _LONGEST = 32, 1e9  # about how many subtrees there are, and the most that one may cost
 _STRETCH = 4e9  # the cost between returns to Python, so that Ctrl-C is heard
 _TALL = 128  # the height from which two threads can work along one chain of supernodes
 _SHARED_SOLVE = 2e5  # the stored values by which a second thread must shorten a solve
@@ -87,6 +87,5 @@ def _halves(layout: Layout, above: Indices, cost: Indices) -> Halves | None:
     is_top = ~is_second & (np.arange(count) >= cut)
     parts = nodes[:cut], nodes[is_second], nodes[is_top]
     edges = np.cumsum([0, *map(len, parts)])
-    return Halves(
-        np.concatenate(parts, dtype=nodes.dtype), edges, np.flatnonzero(is_top[layout.owner])
-    )
+    shared = np.flatnonzero(is_top[layout.owner])
+    return Halves(np.concatenate(parts, dtype=nodes.dtype), edges, shared)

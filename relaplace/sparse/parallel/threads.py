@@ -67,7 +67,8 @@ def factorise_tasks(
         size = last.offset + last.width * last.height - first.offset
         clear(size, pointer(values, first.offset))
         for k in range(tasks[task, 2], tasks[task, 3]):
-            values[slots[members[k]]] = entries[members[k]]
+            entry = members[np.uint64(k)]
+            values[np.uint64(slots[entry])] = entries[entry]
         for column in range(first.first, last.first + last.width if len(shift) else 0):
             node = layout.supernodes[layout.owner[column]]
             values[node.offset + (column - node.first) * (node.height + 1)] += shift[column]
