@@ -51,7 +51,7 @@ def _take_updates(layout: Layout, values: Floats, status: np.ndarray, node: Any)
     """A[I, J] ← A[I, J] − L[I, K] L[J, K]ᵀ, for each supernode K that has rows J among ours."""
     height = node.height
     for at in range(node.incoming, node.incoming + node.sources):
-        link = layout.incoming[np.uint64(at)]
+        link = layout.links[np.uint64(at)]
         wait_for(status, link.other)
         rows, columns, other = int64(link.rows), int64(link.columns), layout.supernodes[link.other]
         step, places = other.height, pointer(layout.relative, link.start)

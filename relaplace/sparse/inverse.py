@@ -61,7 +61,7 @@ def _invert_column(
     for i in range(node.height):
         result[i] = 0.0
     for at in range(node.outgoing, node.outgoing + node.targets):
-        link = layout.outgoing[np.uint64(at)]
+        link = layout.links[np.uint64(at)]
         wait_for(status, link.other)
         other, places = layout.supernodes[link.other], pointer(layout.relative, link.start)
         top, corner = node.height - link.rows, other.offset - link.shift * (other.height + 1)
@@ -114,7 +114,7 @@ def _multiply_by_trailing(
     """
     m = (node.width + LANES - 1) & -LANES
     for at in range(node.outgoing + node.targets - 1, node.outgoing - 1, -1):
-        link = layout.outgoing[at]
+        link = layout.links[at]
         wait_for(status, link.other)
         other, places = layout.supernodes[link.other], pointer(layout.relative, link.start)
         rows, columns, height = int64(link.rows), int64(link.columns), other.height

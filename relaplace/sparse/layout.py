@@ -49,8 +49,7 @@ LINK = np.dtype(
 
 class Layout(NamedTuple):
     supernodes: NDArray[np.void]
-    incoming: NDArray[np.void]
-    outgoing: NDArray[np.void]
+    links: NDArray[np.void]  # by source, and then again by target
     rows: Nodes
     relative: Nodes
     owner: Indices  # the supernode of each column

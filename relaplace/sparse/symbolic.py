@@ -102,14 +102,13 @@ def _layout(
     _fill_rows(supernodes, owner, above, graph, order, tree.position, *work, rows, slots, diagonal)
     # The first pass only counts.
     links, tallest = np.empty(0, LINK), int(heights.max(initial=0))
-    layout = Layout(supernodes, links, links, rows, np.empty(0, np.uint32), owner)
+    layout = Layout(supernodes, links, rows, np.empty(0, np.uint32), owner)
     n_links, filled = _link(layout, tallest)
     relative = np.empty(filled, np.uint32)
     relative[:tallest] = np.arange(tallest)
-    supernodes["incoming"] = np.cumsum(supernodes["sources"]) - supernodes["sources"]
+    supernodes["incoming"] = n_links + np.cumsum(supernodes["sources"]) - supernodes["sources"]
     supernodes["sources"] = 0
-    incoming, outgoing = np.empty(n_links, LINK), np.empty(n_links, LINK)
-    layout = Layout(supernodes, incoming, outgoing, rows, relative, owner)
+    layout = Layout(supernodes, np.empty(2 * n_links, LINK), rows, relative, owner)
     _link(layout, tallest)
     return layout, above
 
@@ -210,17 +209,17 @@ def _link(layout: Layout, filled: int) -> tuple[int, int]:
             else:
                 start, shift, filled = filled, 0, filled + count
                 at, last = target.row_start, target.row_start + target.height
-                for i in range(count if len(layout.outgoing) else 0):
+                for i in range(count if len(layout.links) else 0):
                     row = int64(rows[begin + i])
                     near = at + row - rows[at]  # its place if the target's rows have no gap
                     if near >= last or rows[near] != row:
                         near = search(layout.rows, at, last, row)
                     layout.relative[start + i], at = near - target.row_start, near + 1
-            if len(layout.outgoing):
-                link = layout.outgoing[links]
+            if len(layout.links):
+                link = layout.links[links]
                 link.other, link.rows, link.columns = index, count, end - begin
                 link.start, link.shift = start, shift
-                layout.incoming[target.incoming + target.sources] = link
+                layout.links[target.incoming + target.sources] = link
                 link.other = other
             target.sources += 1
             links, start, begin, previous = links + 1, start + end - begin, end, target

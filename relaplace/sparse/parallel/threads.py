@@ -141,9 +141,9 @@ def _solve_steps(
         elif step > 2:
             wait_for(status, 2)
         part = step % 3
-        _, incoming, outgoing, rows, relative, owner = layout
+        _, links, rows, relative, owner = layout
         nodes = supernodes[edges[part] : edges[part + 1]]
-        some = Layout(nodes, incoming, outgoing, rows, relative, owner)
+        some = Layout(nodes, links, rows, relative, owner)
         substitute(some, values, x if step else spare, work, step <= 2, step >= 2)
         if step == 0:
             for i in range(cut):
