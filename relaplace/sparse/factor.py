@@ -4,15 +4,18 @@ import math
 
 import numpy as np
 
-from relaplace.sparse import cholmod
+from relaplace.sparse import cholmod, tridiagonal
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
-from relaplace.sparse.quadratic import quadratic_forms
+from relaplace.sparse.parallel import threads
+from relaplace.sparse.quadratic import dense_forms, quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
+from relaplace.sparse.tree import inverted
 from relaplace.support.types import Floats, Indices
 
 _BLOCK = 16  # columns, from which they are solved together
+_DENSE_FLOPS = 1e7  # up to which quadratic forms take no notice of zeros
 
 
 class Factor:
@@ -23,12 +26,12 @@ class Factor:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
-        self._order = np.empty_like(analysis.position)
-        self._order[analysis.position] = np.arange(len(self._order))
+        self._order = inverted(analysis.position)
         self.values = np.empty(analysis.size)
         self._inverse = np.empty(analysis.size)
         self._inverted = False
-        self._work = np.empty(max(analysis.workspace, 1))
+        count = analysis.schedule.threads if analysis.schedule else 1
+        self._works = [_aligned(analysis.workspace) for _ in range(count)]
         self._status = np.zeros(1, np.int32)
         pattern = analysis.for_cholmod
         self._cholmod = cholmod.Numeric(analysis.position, *pattern) if pattern else None
@@ -37,32 +40,43 @@ class Factor:
         """Factorise A + diag(shift), and say whether it is positive definite."""
         analysis, values = self.analysis, self.values
         self._inverted = False
-        values.fill(0.0)
         if self._cholmod:
+            values.fill(0.0)
             if (lower := self._cholmod.factorise(entries, shift)) is not None:
                 place(analysis, lower, values)
             return lower is not None
+        if plan := analysis.schedule:
+            n = len(self._order)
+            permuted = np.empty(0) if shift is None else np.full(n, shift, float)[self._order]
+            entries = _plain(entries).reshape(len(analysis.slots))
+            matrix = plan.entries, analysis.slots, entries, permuted
+            return threads.run(threads.factorise_tasks, plan, self._works, values, *matrix)
+        values.fill(0.0)
         values[analysis.slots] = entries
         if shift is not None:
             values[analysis.diagonal] += shift
-        return all(
-            factorise(analysis.layout, values, self._work, self._status, begin, end)
-            for begin, end in analysis.stretches
-        )
+        if analysis.starts is not None:
+            return tridiagonal.factorise(analysis.starts, values)
+        count = len(analysis.layout.supernodes)
+        return factorise(analysis.layout, values, self._works[0], self._status, 0, count)
 
     def copy_from(self, other: "Factor") -> None:
         self.values[:], self._inverted = other.values, False
 
     def pivots(self) -> Floats:
         """The squares of L's diagonal: what elimination leaves of each of A's diagonal entries."""
-        return np.square(self.values[self.analysis.diagonal])
+        return np.square(self.values.take(self.analysis.diagonal))
 
     def log_determinant(self) -> float:
         return float(np.log(self.pivots()).sum())
 
     def solve(self, b: Floats) -> Floats:
         """A⁻¹ b."""
-        return self._substitute(b[self._order], True, True)[self.analysis.position]
+        if (starts := self.analysis.starts) is not None and b.shape == self._order.shape:
+            x = np.empty(len(b))
+            tridiagonal.solve(starts, self.values, self._order, _plain(b), x)
+            return x
+        return self._substitute(b.take(self._order, 0), True, True).take(self.analysis.position, 0)
 
     def whiten(self, b: Floats) -> Floats:
         """L⁻¹ P b, which is standard normal if b has covariance A."""
@@ -74,7 +88,7 @@ class Factor:
 
     def inverse_entries(self) -> Floats:
         """A⁻¹ at each of A's entries."""
-        return self._selected_inverse()[self.analysis.slots]
+        return self._selected_inverse().take(self.analysis.slots)
 
     def inverse_diagonal(self) -> Floats:
         return self._selected_inverse()[self.analysis.diagonal]
@@ -84,19 +98,23 @@ class Factor:
     ) -> Floats:
         """xᵀ A⁻¹ x for each row x of a compressed sparse matrix with no repeated index.
 
-        It is −∞ for a row that would take more than `effort` steps, and a few for each entry.
+        It may be −∞ for a row that would take more than `effort` steps, and a few for each entry.
         """
         n, forms = len(self._order), np.empty(len(start) - 1)
         vectors = start.astype(np.int64, copy=False), self.analysis.position[indices], entries
+        if 0 < n * n * (len(forms) + 50) < _DENSE_FLOPS:
+            return dense_forms(self.analysis.layout, self.values, vectors)
         work = np.zeros(n), np.zeros(n, np.bool_), np.zeros(n + 1, np.int64)
         inverse = self._selected_inverse()
         quadratic_forms(self.analysis.layout, self.values, inverse, vectors, forms, work, effort)
         return forms
 
     def _substitute(self, x: Floats, forward: bool, backward: bool) -> Floats:
-        layout = self.analysis.layout
-        if x.ndim == 1:
-            substitute(layout, self.values, x, self._work, forward, backward)
+        layout, plan = self.analysis.layout, self.analysis.schedule
+        if x.ndim == 1 and forward and backward and plan and plan.halves:
+            threads.solve_by_halves(plan, self.values, x, self._works)
+        elif x.ndim == 1:
+            substitute(layout, self.values, x, self._works[0], forward, backward)
         elif x.shape[1] < _BLOCK:
             for column in x.T:
                 column[:] = self._substitute(column.copy(), forward, backward)
@@ -108,8 +126,25 @@ class Factor:
 
     def _selected_inverse(self) -> Floats:
         if not self._inverted:
-            buffers = self.values, self._inverse, self._work, self._status
-            for begin, end in reversed(self.analysis.stretches):
-                invert(self.analysis.layout, *buffers, begin, end)
+            layout = self.analysis.layout
+            if self.analysis.starts is not None:
+                tridiagonal.invert(self.analysis.starts, self.values, self._inverse)
+            elif plan := self.analysis.schedule:
+                threads.run(threads.invert_tasks, plan, self._works, self.values, self._inverse)
+            else:
+                buffers = self.values, self._inverse, self._works[0], self._status
+                invert(layout, *buffers, 0, len(layout.supernodes))
             self._inverted = True
         return self._inverse
+
+
+def _plain(x: Floats) -> Floats:
+    """Any other kind of array would have a kernel compiled again."""
+    x = np.ascontiguousarray(x, float)
+    return x if x.flags.writeable else x.copy()
+
+
+def _aligned(size: int) -> Floats:
+    """An array that begins with a line of the cache."""
+    spare = np.empty(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :]

@@ -2,7 +2,7 @@
 
 Consecutive columns with the same rows below them form a supernode, stored as one dense column-major
 panel whose first rows are its own columns. A supernode of width one is an ordinary sparse column,
-and is handled without BLAS.
+and is handled by plain loops. A very wide one is stored as several.
 """
 
 from typing import NamedTuple
@@ -13,27 +13,34 @@ from numpy.typing import NDArray
 from relaplace.support.jit import inlined
 from relaplace.support.types import Indices, Nodes
 
+# A pivot must lie under this. LLVM makes a comparison with infinity into twenty instructions.
+LARGEST = float(np.finfo(float).max)
+
 SUPERNODE = np.dtype(
     [
         ("first", np.int32),  # its first column
         ("width", np.int32),
         ("height", np.int32),
-        ("links", np.int32),  # how many supernodes own the rows below it
-        ("link_start", np.int64),
+        ("sources", np.int32),  # how many supernodes have rows among its columns
+        ("targets", np.int32),  # how many own the rows below it
+        ("incoming", np.uint32),  # where its links from the sources begin
+        ("outgoing", np.uint32),  # and those to the targets
         ("row_start", np.int64),
         ("offset", np.int64),  # of its panel among the values
     ],
     align=True,
 )
 
-# Rows begin to end, counted from the first row below a supernode, are columns of one later
-# supernode. relative[start + i] is the place of row i ≥ begin among that target's rows.
+# The last `rows` rows of a source begin with `columns` columns of a later supernode, its target.
+# relative[start + i] − shift is the place of the i-th of them among the target's rows. The shift
+# lets the panels of one wide supernode share a list. `relative` opens with 0, 1, 2 and so on, so a
+# start of zero means that they are the target's first rows.
 LINK = np.dtype(
     [
-        ("begin", np.int32),
-        ("end", np.int32),
-        ("height", np.int64),  # of the target
-        ("offset", np.int64),  # of the target's panel
+        ("other", np.uint32),  # the supernode at the far end
+        ("rows", np.int32),
+        ("columns", np.int32),
+        ("shift", np.int32),
         ("start", np.int64),
     ],
     align=True,
@@ -42,7 +49,7 @@ LINK = np.dtype(
 
 class Layout(NamedTuple):
     supernodes: NDArray[np.void]
-    links: NDArray[np.void]
+    links: NDArray[np.void]  # by source, and then again by target
     rows: Nodes
     relative: Nodes
     owner: Indices  # the supernode of each column
