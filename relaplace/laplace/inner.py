@@ -6,19 +6,18 @@ deviations, which does not depend on how the random effects are scaled.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from relaplace.laplace import fused
+from relaplace.laplace.fused import CONTRACTION, NEAR, SINGULAR, STABLE, VAGUE
 from relaplace.laplace.joint import Joint
 from relaplace.sparse import Factor
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 
-_NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
-_SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too
-_STABLE = 1e-3  # the change in log det H that the last step may make
-_VAGUE = 1e3  # a standard deviation so large that it may be that of a flat tail
-_CONTRACTION = 0.2  # steps on an old factor go on while each shrinks the decrement by this
+_NONE = np.empty(0)
 
 Stop = Callable[[Floats], bool] | None
 
@@ -46,8 +45,7 @@ class Inner:
         self.factored = False  # whether the factor is that of some Hessian, undamped
         self._damping = 0.0
         self._cuts = 0  # how many steps in a row have been cut very short
-        # A flop of the factor takes about a tenth of the time of a term of the tape.
-        self._reuse = joint.analysis.flops > 20 * joint.program.cost
+        self.fused = fused.fused(joint, self.replay, self.factor) if joint.is_small else None
 
     def minimise(
         self, start: Floats, tolerance: float, *, warm: bool, until: Stop = None, patience: int = 0
@@ -57,6 +55,47 @@ class Inner:
         `until` sees where each Newton step leads, and may end the search there and then.
         `patience` is the most steps to take, if that is to be fewer than usual.
         """
+        if self.fused and not until:
+            if self.in_kernel(start, tolerance, fused.SEARCH + fused.WARM * warm):
+                return
+            start = self.u
+        self.resume(start, tolerance, warm=warm, until=until, patience=patience)
+
+    def in_kernel(
+        self,
+        start: Floats,
+        tolerance: float,
+        wanted: int,
+        theta: Any = _NONE,
+        extra: float = 0.0,
+        out: Any = _NONE,
+    ) -> bool:
+        """Says whether it got all the way. `fused.evaluate` has the meaning of the arguments."""
+        own: Any = self.fused
+        own.vectors[fused.U], own.numbers[fused.FACTORED] = start, self.factored
+        is_done = fused.evaluate(own, wanted, theta, tolerance, extra, out)
+        self.adopt(inverted=is_done and wanted & fused.SLOPE > 0)
+        return is_done
+
+    def offer(self) -> None:
+        """Before a kernel of another's goes on from here."""
+        if self.fused:
+            self.fused.numbers[fused.FACTORED] = self.factored
+
+    def adopt(self, *, inverted: bool = False) -> None:
+        """Where a kernel has left the search."""
+        own: Any = self.fused
+        self.u, self.step, self.diagonal, self.pivot_shares = own.vectors[: fused.SHARES + 1].copy()
+        self.value, self.decrement, self.log_determinant, factored = own.numbers[
+            : fused.FACTORED + 1
+        ].tolist()
+        self.factored = bool(factored)
+        self.factor.changed(inverted=inverted)
+
+    def resume(
+        self, start: Floats, tolerance: float, *, warm: bool, until: Stop = None, patience: int = 0
+    ) -> None:
+        """The same search, in Python."""
         self._move(start)
         if not math.isfinite(self.value):
             raise InnerError("the objective is not finite where the search begins")
@@ -91,7 +130,7 @@ class Inner:
 
     def _follow_old_factor(self, tolerance: float, previous: float = math.inf) -> None:
         """The first such step is the prediction û + (dû/dθ) δθ. None needs a Hessian."""
-        while self._solve() < _CONTRACTION * previous:
+        while self._solve() < CONTRACTION * previous:
             if self.decrement <= tolerance and previous < math.inf:
                 return
             u, value, previous = self.u, self.value, self.decrement
@@ -110,7 +149,7 @@ class Inner:
                 previous = math.inf
                 continue
             if decrement <= tolerance or self._is_rounding(previous):
-                if self._is_mode(log_determinant, warm and (iteration == 0 or tolerance > _NEAR)):
+                if self._is_mode(log_determinant, warm and (iteration == 0 or tolerance > NEAR)):
                     return
                 if (drifting := drifting + 1) > 4:
                     raise self._blame("the objective flattens out with no minimum")
@@ -122,16 +161,16 @@ class Inner:
 
     def _is_rounding(self, previous: float) -> bool:
         """Whether the step that is left is only noise, given the decrement before this one."""
-        if previous / 4 < self.decrement < _NEAR:
+        if previous / 4 < self.decrement < NEAR:
             return True
         return self.decrement < 1e-2 and bool((abs(self.step) <= 1e-15 * abs(self.u)).all())
 
     def _is_mode(self, log_determinant: float, is_near_known_mode: bool) -> bool:
         """λ also vanishes where there is no mode, as in exp(u) alone, but then H keeps changing."""
-        if abs(self.log_determinant - log_determinant) < _STABLE:
+        if abs(self.log_determinant - log_determinant) < STABLE:
             return True
         is_trusted = is_near_known_mode and not self._is_quadratic
-        return is_trusted and not np.abs(self.step).max() > _VAGUE * self.decrement
+        return is_trusted and not np.abs(self.step).max() > VAGUE * self.decrement
 
     def _step(self, tolerance: float) -> None:
         """Newton's, and then any cheaper or safer ones that are called for."""
@@ -140,13 +179,13 @@ class Inner:
             raise self._blame("the objective is not smooth, or no step lowers it")
         if self._cuts >= 4 and not self._is_quadratic:
             self._take_damped_steps()
-        elif self._reuse and not self._is_quadratic:
+        elif self.joint.reuses_factor and not self._is_quadratic:
             self._follow_old_factor(tolerance, decrement)
 
     def _step_without_curvature(self, iteration: int) -> None:
         if self._is_quadratic and iteration > 30:
             raise self._blame("the objective has no curvature along some direction")
-        if self.decrement < _NEAR or not self._search():
+        if self.decrement < NEAR or not self._search():
             self._leave_saddle()
 
     def _take_damped_steps(self) -> None:
@@ -162,7 +201,7 @@ class Inner:
             scale[joint.used] = np.maximum(scale[joint.used], entries[joint.diagonal])
             if not self.factor.factorise(entries, damping * scale):
                 damping *= 16
-            elif damping < 1e-6 or not _NEAR < self._solve() < math.inf or not self._search():
+            elif damping < 1e-6 or not NEAR < self._solve() < math.inf or not self._search():
                 break
             else:
                 damping *= 4 if self._cuts else 0.25
@@ -175,7 +214,7 @@ class Inner:
         if self.factor.factorise(entries, joint.padding):
             pivots, self.diagonal = self.factor.pivots(), entries[joint.diagonal]
             self.pivot_shares[joint.used] = pivots[joint.used] / self.diagonal
-            if self.pivot_shares.min() > _SINGULAR:
+            if self.pivot_shares.min() > SINGULAR:
                 self.log_determinant, self.factored = float(np.log(pivots).sum()), True
                 return True
         # D holds each row's absolute sum, so any μ over one makes the matrix diagonally dominant.
@@ -203,7 +242,7 @@ class Inner:
                 raise self._blame("the objective falls without limit")
             if fall >= 1e-4 * length * slope - _noise(value):
                 break
-            if length == 1.0 and self.decrement < 10 * _NEAR and -fall < 1e-3:
+            if length == 1.0 and self.decrement < 10 * NEAR and -fall < 1e-3:
                 return True  # sums that cancel hide so small a fall, and the gradient will judge
             # The minimum of the parabola through what is known, kept within reason.
             shrink = 0.5 * length * slope / (length * slope - fall) if math.isfinite(fall) else 0.0

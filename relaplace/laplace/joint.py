@@ -1,10 +1,13 @@
 """What is known of a joint negative log-likelihood before any number is put in."""
 
+import functools
+
 import numpy as np
 
 from relaplace.sparse import analyse
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import Program
+from relaplace.tape.compiler.stage import HESSIAN
 
 _LARGE_BLOCK = 2000  # the order of a dense block from which the threads of BLAS pay
 _LARGE_FACTOR = 2e7  # entries, from which a second copy costs too much memory
@@ -42,6 +45,21 @@ class Joint:
     def cost(self) -> float:
         """That of an evaluation and a factorisation, in terms of the tape."""
         return self.program.cost + self.analysis.flops / 10
+
+    @functools.cached_property
+    def reuses_factor(self) -> bool:
+        """Whether a step on an old factor is much the cheaper."""
+        start, stages = self.program.code.start, self.program.stages
+        second = int(start[stages[HESSIAN + 1]]) - int(start[stages[HESSIAN]])
+        # A flop of the factor takes about a tenth of the time of a term of the tape.
+        return bool(second + self.analysis.flops / 10 > 2 * (self.program.cost - second))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its search is one kernel's work."""
+        analysis, m = self.analysis, len(self.start)
+        is_plain = not (analysis.schedule or analysis.for_cholmod) and len(self.diagonal) == m
+        return m > 0 and is_plain and self.padding is None and not self.is_costly
 
     @property
     def is_costly(self) -> bool:

@@ -11,17 +11,18 @@ f_u would be zero at the exact mode. Keeping it in w corrects both for what is l
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from relaplace.laplace import fused
+from relaplace.laplace.fused import is_believable
 from relaplace.laplace.inner import Inner, InnerError
 from relaplace.laplace.joint import Joint
 from relaplace.support.types import Floats
 
 TIGHT = 1e-10
 _SAME_MODE = 0.3  # standard deviations
-_SKEW = 1e4  # the most that ½ log det H may change over a standard deviation
 _UNIT = np.ones(1)
 
 
@@ -67,20 +68,27 @@ class Marginal:
 
     def value(self, theta: Floats, tolerance: float = TIGHT, *, cold: bool = False) -> float:
         """L, or infinity if no mode is found. A failure leaves the warm start as it was."""
+        self._begin(theta)
+        with np.errstate(all="ignore"):
+            self.replay.set_fixed(theta)
+            return self._search(None if cold else self.anchor, tolerance, self.inner.minimise)
+
+    def _begin(self, theta: Floats) -> None:
         if self._tick:
             self._tick(self)
         self.failure, self.noise, self._theta = None, 0.0, theta
-        with np.errstate(all="ignore"):
-            self.replay.set_fixed(theta)
-            starts = [] if cold or self.anchor is None else [(self.anchor, True)]
-            for start, warm in [*starts, (self.joint.start, False)]:
-                try:
-                    self.inner.minimise(start, tolerance, warm=warm)
-                except InnerError as failure:
-                    self.failure = self.failure or failure.with_traceback(None)
-                else:
-                    self.failure = None
-                    return self.inner.laplace
+
+    def _search(self, near: Floats | None, tolerance: float, search: Callable[..., None]) -> float:
+        """From a point that is near the mode, if there is one, and failing that from the start."""
+        attempts = [] if near is None else [(search, near, True)]
+        for own, start, warm in [*attempts, (self.inner.minimise, self.joint.start, False)]:
+            try:
+                own(start, tolerance, warm=warm)
+            except InnerError as failure:
+                self.failure = self.failure or failure.with_traceback(None)
+            else:
+                self.failure = None
+                return self.inner.laplace
         return math.inf
 
     def gradient(self, extra: float = 0.0) -> tuple[Floats, float]:
@@ -102,17 +110,38 @@ class Marginal:
         self, theta: Floats, tolerance: float = TIGHT, extra: float = 0.0
     ) -> tuple[float, Floats]:
         """L and ∇L, or infinity and NaN. `extra` adds that share of ½ log det H once more."""
-        value = self.value(theta, tolerance)
+        if self.inner.fused and self.anchor is not None:
+            value, found = self._in_kernel(np.array(theta, float), self.anchor, tolerance, extra)
+        else:
+            value, found = self.value(theta, tolerance), None
         if value < math.inf:
-            gradient, correction = self.gradient(extra)
-            # If so short a step would change L so much, H is changing too fast to mean anything.
-            allowed = _SKEW * self.inner.decrement + self.inner.decrement**2 + 1e-6
-            if abs(correction) <= allowed and np.isfinite(gradient).all():
+            gradient, correction = found or self.gradient(extra)
+            if is_believable(correction, self.inner.decrement) and np.isfinite(gradient).all():
                 # Terms that cancel, as two values of log Γ do at a huge size, are noisy too.
-                rounding = 1e-16 * math.sqrt(self.replay.sensitivity[0])
+                rounding = 1e-16 * math.sqrt(self.replay.sensitivity)
                 self.noise += rounding * (rounding > 1e-12 * abs(value))
                 return value + correction + 0.5 * extra * self.inner.log_determinant, gradient
         return math.inf, np.full(len(theta), np.nan)
+
+    def _in_kernel(
+        self, theta: Floats, start: Floats, tolerance: float, extra: float
+    ) -> tuple[float, Any]:
+        """What `value` gives, and what `gradient` does too if the kernel got that far."""
+        inner: Any = self.inner
+        gradient, is_whole = np.empty(len(theta)), not self.joint.program.makes_calls
+        wanted = fused.SEARCH + fused.WARM + fused.SLOPE + fused.FIXED * is_whole
+        self._begin(theta)
+        if not is_whole:
+            self.replay.at(np.append(theta, start))
+        if not inner.in_kernel(start, tolerance, wanted, theta, extra, gradient):
+            with np.errstate(all="ignore"):
+                return self._search(inner.u, tolerance, inner.resume), None
+        self._gradients += 1
+        correction, self.noise = inner.fused.numbers[fused.CORRECTION : fused.NOISE + 1].tolist()
+        if not is_whole:
+            with np.errstate(all="ignore"):
+                gradient = self.replay.pull_fixed()
+        return inner.laplace, (gradient, correction)
 
     def other_mode(self, theta: Floats) -> Mode | None:
         """The mode that a cold search finds, if it is not the one where this one is, at θ."""

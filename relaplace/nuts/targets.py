@@ -6,19 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaplace.laplace import Joint, Marginal
+from relaplace.laplace import Joint, Marginal, fused
+from relaplace.laplace.fused import Fused
 from relaplace.nuts.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
 from relaplace.nuts.whitening import Place, Whitening, locate, new_place, pull_back
-from relaplace.support.jit import kernel
+from relaplace.support.jit import address_of, call_at, int64, kernel
 from relaplace.support.types import Floats
+from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
+from relaplace.tape.compiler.simplify import Outputs
+from relaplace.tape.compiler.stage import INPUTS, SLOPES, VALUE
+from relaplace.tape.runtime import driven
+from relaplace.tape.runtime.driven import DONE, KNOWN, TOTAL, Driven
 from relaplace.tape.runtime.replay import Replay
-from relaplace.tape.runtime.sweeps import Scalar, value_and_gradient
 
 # How near the mode an inner search ends, in standard deviations. The energy is out by its square.
 _INNER_TOLERANCE = 1e-3
 _SHORT_TAPE = 200_000  # the terms below which a whole transition is one call to a kernel
-_UNIT = np.ones(1)
+_UNIT, _LOG_TWO_PI = np.ones(1), math.log(2 * math.pi)
+# Rows of modes: at each end of a trajectory, their last moves, and at the candidate and the draw.
+_MOVE, _CANDIDATE, _DRAW, _ROWS = 2, 4, 5, 6
 
 
 @dataclass(frozen=True)
@@ -36,12 +43,10 @@ class Density:
 
     @property
     def is_fused(self) -> bool:
-        program = self.first_order
-        return (
-            program is not None
-            and not (program.calls or program.tiles)
-            and len(program.code.coef) < _SHORT_TAPE
-        )
+        """Whether a whole transition is one call to a kernel."""
+        if (program := self.first_order) is None:
+            return self.joint.is_small and not self.joint.program.makes_calls
+        return not program.makes_calls and program.cost < _SHORT_TAPE
 
     @property
     def seconds_per_gradient(self) -> float:
@@ -49,7 +54,7 @@ class Density:
         terms = (self.first_order or self.joint.program).cost
         if self.first_order:
             return (2e-6 if self.is_fused else 1e-4) + 4e-9 * (terms + self.joint.analysis.size)
-        return 3e-4 + 1e-8 * (terms + self.joint.analysis.flops / 10)
+        return (1e-5 if self.is_fused else 3e-4) + 1e-8 * (terms + self.joint.analysis.flops / 10)
 
     def target(self, mode: Floats) -> "Target":
         return JointTarget(self) if self.first_order else LaplaceTarget(self, mode)
@@ -95,6 +100,8 @@ class LaplaceTarget(Target):
     def __init__(self, density: Density, mode: Floats) -> None:
         super().__init__(density)
         self._marginal, self.mode = Marginal(density.joint), mode
+        given = self._marginal.inner.fused, 0, self.place.point, 0.0, 0.0, self.place.point
+        self._address = address_of(fused.evaluate, *given) if density.is_fused else 0
 
     def _evaluate(self) -> float:
         value, self.place.gradient[:] = self._marginal.evaluate(self.place.point, _INNER_TOLERANCE)
@@ -111,23 +118,22 @@ class LaplaceTarget(Target):
 
     def transition(self, whitening: Whitening, tree: Tree, step: float) -> None:
         """Each end of the trajectory follows its own mode, and expects it to keep moving."""
-        state, picked = tree.state[0], tree.picked["index"]
-        modes, candidate, going = [self.mode, self.mode], self.mode, True
-        moves = np.zeros((2, len(self.mode)))
+        inner, modes, going = self._marginal.inner, np.zeros((_ROWS, len(self.mode))), True
+        modes[:2] = modes[_CANDIDATE] = modes[_DRAW] = self.mode
         begin(tree, step)
         while going:
-            side = state["side"]
-            self._marginal.anchor = modes[side] + moves[side]
-            potential = self.potential(whitening, tree.ends[side])
-            found = self._found()
-            moves[side], modes[side] = found - modes[side], found
-            if not state["steps"]:
-                moves[1 - side] = -moves[side]
-            going = advance(tree, potential)
-            if not state["diverged"] and picked[CANDIDATE] == state["steps"]:
-                candidate = found
-            if picked[DRAW] and picked[DRAW] == picked[CANDIDATE]:
-                self.mode = candidate
+            if self._address:
+                inner.offer()
+                going = _follow_marginal(
+                    tree, whitening, self.place, modes, inner.fused, self._address
+                )
+                inner.adopt()
+            if going:  # with a step that the kernel could not take
+                side = tree.state[0]["side"]
+                self._marginal.anchor = modes[side] + modes[_MOVE + side]
+                potential = self.potential(whitening, tree.ends[side])
+                going = _advance_modes(tree, potential, modes, inner.u, inner.step)
+        self.mode = modes[_DRAW]
 
     def complete(self, rng: np.random.Generator) -> Floats:
         marginal, noise = self._marginal, rng.standard_normal(len(self.mode))
@@ -142,7 +148,7 @@ class JointTarget(Target):
         super().__init__(density)
         assert density.first_order
         self._replay, self._fused = Replay(density.first_order), density.is_fused
-        self._scalar, self.mode = self._replay.scalar(), np.empty(0)
+        self._tape, self.mode = self._replay.driven(), np.empty(0)
 
     def _evaluate(self) -> float:
         replay, place, n = self._replay, self.place, self._replay.program.n_fixed
@@ -155,7 +161,7 @@ class JointTarget(Target):
     def transition(self, whitening: Whitening, tree: Tree, step: float) -> None:
         begin(tree, step)
         if self._fused:
-            _follow(tree, whitening, self.place, self._scalar)
+            _follow(tree, whitening, self.place, self._tape, self._replay.program.outputs)
             return
         while advance(tree, self.potential(whitening, tree.ends[tree.state["side"][0]])):
             pass
@@ -165,11 +171,63 @@ class JointTarget(Target):
 
 
 @kernel
-def _follow(tree: Tree, whitening: Whitening, place: Place, scalar: Scalar) -> None:
-    going = True
+def _follow(tree: Tree, whitening: Whitening, place: Place, tape: Driven, output: Outputs) -> None:
+    going, values, adjoints = True, tape.values, tape.adjoints
     while going:
         end = tree.ends[tree.state[0].side]
         log_jacobian = locate(whitening, end[POSITION], place)
-        value = value_and_gradient(scalar, place.point, place.gradient)
+        for k in range(len(place.point)):
+            values[FIRST_INPUT + k] = place.point[k]
+        tape.state[DONE] = tape.state[KNOWN] = INPUTS
+        driven.advance(tape, int64(SLOPES))
+        value = output.scale[0] * values[output.node[0]] + tape.sums[TOTAL]
+        adjoints[output.node[0]] += output.scale[0]
+        for stage in range(VALUE, INPUTS, -1):
+            driven.pull(tape, stage, 1.0)
+        for k in range(len(place.point)):
+            place.gradient[k], adjoints[FIRST_INPUT + k] = adjoints[FIRST_INPUT + k], 0.0
         pull_back(whitening, place, end[GRADIENT])
         going = advance(tree, value - log_jacobian)
+
+
+@kernel
+def _follow_marginal(
+    tree: Tree, whitening: Whitening, place: Place, modes: Floats, own: Fused, address: int
+) -> bool:
+    """Says whether it stopped at a step that is for Python to take."""
+    numbers, u = own.numbers, own.vectors[fused.U]
+    wanted = int64(fused.SEARCH + fused.WARM + fused.FIXED + fused.SLOPE)
+    while True:
+        side = tree.state[0].side
+        log_jacobian = locate(whitening, tree.ends[side, POSITION], place)
+        for i in range(len(u)):
+            u[i] = modes[side, i] + modes[_MOVE + side, i]
+        if not call_at(
+            address, True, own, wanted, place.point, _INNER_TOLERANCE, 0.0, place.gradient
+        ):
+            return True
+        if not fused.is_believable(numbers[fused.CORRECTION], numbers[fused.DECREMENT]):
+            return True
+        value = numbers[fused.F] + 0.5 * (numbers[fused.LOG_DETERMINANT] - len(u) * _LOG_TWO_PI)
+        pull_back(whitening, place, tree.ends[side, GRADIENT])
+        potential = value + numbers[fused.CORRECTION] - log_jacobian
+        if not _advance_modes(tree, potential, modes, u, own.vectors[fused.STEP]):
+            return False
+
+
+@kernel
+def _advance_modes(tree: Tree, potential: float, modes: Floats, u: Floats, step: Floats) -> bool:
+    """Finish a step whose mode is u + step, and say whether there is another."""
+    state, picked = tree.state[0], tree.picked
+    side, is_first = state.side, state.steps == 0
+    going = advance(tree, potential)
+    for i in range(len(u)):
+        found = u[i] + step[i]
+        modes[_MOVE + side, i], modes[side, i] = found - modes[side, i], found
+        if is_first:
+            modes[_MOVE + 1 - side, i] = -modes[_MOVE + side, i]
+        if not state.diverged and picked[CANDIDATE].index == state.steps:
+            modes[_CANDIDATE, i] = found
+        if picked[DRAW].index and picked[DRAW].index == picked[CANDIDATE].index:
+            modes[_DRAW, i] = modes[_CANDIDATE, i]
+    return going

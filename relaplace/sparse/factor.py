@@ -1,21 +1,38 @@
 """A numeric Cholesky factor, refilled many times on one analysis."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from relaplace.sparse import cholmod, tridiagonal
 from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.inverse import invert
+from relaplace.sparse.layout import Layout
 from relaplace.sparse.parallel import threads
 from relaplace.sparse.quadratic import dense_forms, quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
 from relaplace.sparse.tree import inverted
+from relaplace.support.jit import address_of
 from relaplace.support.types import Floats, Indices
 
 _BLOCK = 16  # columns, from which they are solved together
 _DENSE_FLOPS = 1e7  # up to which quadratic forms take no notice of zeros
+
+
+class Exposed(NamedTuple):
+    """A small factor's arrays, for a kernel that calls ours at their `addresses`."""
+
+    layout: Layout
+    values: Floats
+    inverse: Floats
+    work: Floats
+    status: np.ndarray
+    slots: Indices
+    diagonal: Indices
+    position: Indices
+    addresses: Indices  # of `factorise`, `invert` and `substitute`
 
 
 class Factor:
@@ -59,6 +76,20 @@ class Factor:
             return tridiagonal.factorise(analysis.starts, values)
         count = len(analysis.layout.supernodes)
         return factorise(analysis.layout, values, self._works[0], self._status, 0, count)
+
+    def exposed(self) -> Exposed:
+        own, values, work, status = self.analysis, self.values, self._works[0], self._status
+        addresses = [
+            address_of(factorise, own.layout, values, work, status, 0, 0),
+            address_of(invert, own.layout, values, values, work, status, 0, 0),
+            address_of(substitute, own.layout, values, values, work, True, True),
+        ]
+        places = own.slots, own.diagonal, own.position, np.array(addresses)
+        return Exposed(own.layout, values, self._inverse, work, status, *places)
+
+    def changed(self, *, inverted: bool) -> None:
+        """After a kernel has worked in its exposed arrays."""
+        self._inverted = inverted
 
     def copy_from(self, other: "Factor") -> None:
         self.values[:], self._inverted = other.values, False

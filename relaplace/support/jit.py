@@ -213,6 +213,39 @@ def _unchecked(typing_context: Any, arrays: Any) -> Any:
 unchecked: Callable[[Arrays], Arrays] = cast(Any, _unchecked)
 
 
+_addresses: dict[Any, int] = {}
+
+
+def address_of(function: Any, *arguments: Any) -> int:
+    """That of a kernel, for arguments of the one set of types that it is ever given."""
+    if function not in _addresses:
+        function.compile(signature := tuple(map(numba.typeof, arguments)))
+        compiled = function.overloads[signature]
+        name = compiled.fndesc.llvm_func_name
+        _addresses[function] = compiled.library.get_pointer_to_function(name)
+    return _addresses[function]
+
+
+@intrinsic
+def _call_at(typing_context: Any, address: Any, result: Any, *arguments: Any) -> Any:
+    given = [types.unliteral(each) for each in arguments]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prototype = context.call_conv.get_function_type(signature.return_type, given)
+        target = builder.inttoptr(values[0], prototype.as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, values[2])
+        call = context.call_conv.call_function
+        return call(builder, target, signature.return_type, given, unpacked)[1]
+
+    result = types.unliteral(result)
+    return result(types.int64, result, types.StarArgTuple.from_types(given)), generate
+
+
+# call_at(address, like, *arguments) calls a kernel from another, which is then compiled without a
+# copy of it. The result has the type of `like`. Nothing checks the types, and no error can pass.
+call_at: Callable[..., Any] = cast(Any, _call_at)
+
+
 def _capsule_name(capsule: object) -> bytes:
     prototype = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     return cast(bytes, prototype(("PyCapsule_GetName", ctypes.pythonapi))(capsule))

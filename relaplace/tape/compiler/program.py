@@ -46,6 +46,10 @@ class Program(Unit):
         return int(self.products[-1].results.stop if self.products else self.stages[-1])
 
     @property
+    def makes_calls(self) -> bool:
+        return bool(self.calls or self.products)
+
+    @property
     def terms(self) -> int:
         return len(self.code.coef) + (self.tiles.terms if self.tiles else 0)
 

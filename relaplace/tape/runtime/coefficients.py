@@ -14,10 +14,11 @@ from relaplace.support.types import Bools, Floats, Indices
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
-from relaplace.tape.compiler.stage import HESSIAN, VALUE
+from relaplace.tape.compiler.stage import HESSIAN, INPUTS, VALUE
 from relaplace.tape.compiler.templates import Product, compile_template
 from relaplace.tape.compiler.tiles import Port, Template, downstream, laid_out
 from relaplace.tape.runtime.replay import Replay
+from relaplace.tape.runtime.tile_sweeps import Task
 from relaplace.tape.runtime.tiled import Tiled
 from relaplace.tape.scalar.operations import DOT
 from relaplace.tape.tracing.blocks import Lanes, as_index, ends, shifted, spread
@@ -128,7 +129,7 @@ class Coefficients:
         """All the lanes' second derivatives at a replay's point."""
         found = np.zeros(self._size)
         if self._tiles:
-            Tiled(self._tiles, replay.values()).sweep(found, HESSIAN)
+            Tiled(self._tiles, replay.values()).sweep(found, Task(HESSIAN, VALUE, 0.0, INPUTS, 0))
         return found
 
     def assembled(self, entries: Floats, replay: Replay) -> tuple[Floats, Floats]:

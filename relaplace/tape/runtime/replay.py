@@ -12,8 +12,17 @@ from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, INPUTS, SLOPES, VALUE
 from relaplace.tape.runtime import sweeps
+from relaplace.tape.runtime.driven import (
+    DONE,
+    KNOWN,
+    SENSITIVITY,
+    TOTAL,
+    Driven,
+    link,
+    no_templates,
+)
 from relaplace.tape.runtime.jacobian import Linearisation, with_planes
-from relaplace.tape.runtime.tile_sweeps import PULL, PUSH
+from relaplace.tape.runtime.tile_sweeps import PULL, PUSH, Task
 from relaplace.tape.runtime.tiled import Tiled
 from relaplace.tape.tracing.calls import Call, Pullback
 
@@ -30,9 +39,15 @@ class Replay:
         self._early = [call for call in program.calls if call[0] < program.stages[VALUE]]
         self._late = program.calls[len(self._early) :]  # on random inputs, as only a report's are
         self._pullbacks: dict[int, Pullback] = {}
+        # The edges of the stages, and how far they have been evaluated, where a kernel can see them.
+        self._state = np.array([*program.stages, program.random.start, FIXED_ONLY, INPUTS, 0, 0, 0])
+        self._sums = np.zeros(2)
         self._tiled = Tiled(program.tiles, self._values) if program.tiles else None
-        self._done = FIXED_ONLY
-        self.sensitivity = np.zeros(1)  # Σ (adjoint · value)², over all pulls at this point
+
+    @property
+    def sensitivity(self) -> float:
+        """Σ (adjoint · value)², over all pulls at this point."""
+        return float(self._sums[SENSITIVITY])
 
     def at(self, inputs: Floats) -> Self:
         """Set the fixed inputs and the random ones, from one vector."""
@@ -43,23 +58,19 @@ class Replay:
 
     def set_fixed(self, fixed: Floats) -> None:
         self._values[self.program.fixed] = fixed
-        self._done, self.sensitivity[0] = FIXED_ONLY, 0.0
+        self._state[DONE], self._state[KNOWN], self._sums[SENSITIVITY] = FIXED_ONLY, INPUTS, 0.0
         self._run_with_calls(FIXED_ONLY, self._early)
         for call, operands, results in self.program.products:
             self._values[results] = call.value(self._read(operands, self._values))
-        if self._tiled:
-            self._tiled.known = INPUTS
 
     def set_random(self, random: Floats) -> None:
         self._values[self.program.random] = random
-        self._done = FIXED_ONLY
-        if self._tiled:
-            self._tiled.known = min(self._tiled.known, FIXED_ONLY)
+        self._state[DONE], self._state[KNOWN] = FIXED_ONLY, min(self._state[KNOWN], FIXED_ONLY)
 
     def outputs(self) -> Floats:
         self._advance(VALUE)
         found = self._read(self.program.outputs, self._values)
-        return found + self._tiled.total if self._tiled else found
+        return found + self._sums[TOTAL] if self._tiled else found
 
     def values(self) -> Floats:
         """Those of all the nodes that the outputs need, to read."""
@@ -98,7 +109,7 @@ class Replay:
         if self._tiled:
             self._reverse(middle := self._stages[GRADIENT], end)
             weight, end = 0.0 if outputs is None else float(outputs[0]), middle
-            self.sensitivity += self._tiled.sweep(self._adjoints, PULL, last, weight)
+            self._sums[SENSITIVITY] += self._sweep(self._adjoints, PULL, last, weight)
             self._adjoints[program.random.stop : self._stages[FIXED_ONLY]] = 0.0
         self._reverse(self._stages[VALUE], end)
         return self._take(program.random)
@@ -136,7 +147,7 @@ class Replay:
         for call, operands, results in program.products:
             moved = self._read(operands, tangents)
             tangents[results] = call.value(moved) if moved.any() else 0.0
-        total = self._tiled.sweep(tangents, PUSH) if self._tiled else 0.0
+        total = self._sweep(tangents, PUSH) if self._tiled else 0.0
         if not gradient:
             return self._read(program.outputs, tangents) + total
         sweeps.tangent(self._code, self._values, tangents, middle, self._stages[HESSIAN])
@@ -160,24 +171,37 @@ class Replay:
         sweeps.forward_chosen(self._code, self._values, nodes)
         return self._values
 
-    def scalar(self) -> sweeps.Scalar:
-        """This workspace, for a kernel to evaluate the first output in."""
-        scale, node = self.program.outputs
-        output = float(scale[0]), int(node[0]), self._stages[GRADIENT]
-        return sweeps.Scalar(self._code, self._values, self._adjoints, *output)
+    def driven(self) -> Driven:
+        """This workspace, for a kernel to work in."""
+        tiled, own = (
+            self._tiled,
+            (self._code, self._values, self._adjoints, self._state, self._sums),
+        )
+        link(
+            tape := Driven(
+                *own, *((*tiled.tiles[:2], tiled.spaces[0]) if tiled else no_templates())
+            )
+        )
+        return tape
 
     def _advance(self, stage: int) -> None:
-        while self._done < stage:
-            own = self._done + 1
+        for own in range(self._state[DONE] + 1, stage + 1):
             if self._tiled and own == HESSIAN and len(self.program.rows):
-                self._tiled.sweep(self._values, HESSIAN)
+                self._sweep(self._values, HESSIAN)
             if self._late and own == VALUE:
                 self._run_with_calls(VALUE, self._late)
             else:
                 sweeps.forward(self._code, self._values, self._stages[own], self._stages[own + 1])
             if self._tiled and own == VALUE:  # The gradient is nearly always wanted next.
-                self._tiled.sweep(self._values, GRADIENT)
-            self._done = own
+                self._sweep(self._values, GRADIENT)
+            self._state[DONE] = own
+
+    def _sweep(self, slopes: Floats, kind: int, stage: int = VALUE, weight: float = 0.0) -> float:
+        assert self._tiled
+        known = int(self._state[KNOWN])
+        self._sums[TOTAL], number = self._tiled.sweep(slopes, Task(kind, stage, weight, known, 0))
+        self._state[KNOWN] = max(known, min(kind, SLOPES))
+        return number
 
     def _run_with_calls(self, stage: int, calls: list[tuple[int, int, Call]]) -> None:
         first = self._stages[stage]
@@ -190,7 +214,7 @@ class Replay:
         sweeps.forward(self._code, self._values, first, self._stages[stage + 1])
 
     def _reverse(self, first: int, last: int) -> None:
-        sweeps.reverse(self._code, self._values, self._adjoints, first, last, self.sensitivity)
+        sweeps.reverse(self._code, self._values, self._adjoints, first, last, self._sums)
 
     def _take(self, nodes: slice) -> Floats:
         adjoints = self._adjoints[nodes].copy()

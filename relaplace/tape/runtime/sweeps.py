@@ -4,14 +4,14 @@ In derivatives, and in `np.where`, zero wins: a factor that is exactly zero canc
 NaN one. Otherwise the branch that was not taken would spoil the one that was.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from relaplace.support.heap import pop, push
 from relaplace.support.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
 from relaplace.support.types import Bools, Floats, Indices, Nodes
-from relaplace.tape.compiler.graph import BLOCK, FIRST_INPUT, ONE
+from relaplace.tape.compiler.graph import BLOCK, ONE
 from relaplace.tape.compiler.stage import Code
 from relaplace.tape.scalar.operations import CODES, DOT, INNER, SUM, evaluate
 from relaplace.tape.scalar.special import times
@@ -159,30 +159,6 @@ def reverse(
             if op == DOT and right != ONE:
                 adjoint[right] += _scaled(share, v[left])
     rounding[0] += sensitivity
-
-
-class Scalar(NamedTuple):
-    """A program with one output and no external calls, and its workspace."""
-
-    code: Code
-    values: Floats
-    adjoints: Floats
-    scale: float  # of the output
-    node: int
-    last: int  # the end of the nodes that its value needs
-
-
-@kernel
-def value_and_gradient(scalar: Scalar, inputs: Floats, gradient: Floats) -> float:
-    first, values, adjoints = FIRST_INPUT + len(inputs), scalar.values, scalar.adjoints
-    for k in range(len(inputs)):
-        values[FIRST_INPUT + k] = inputs[k]
-    forward(scalar.code, values, first, len(values))
-    adjoints[scalar.node] += scalar.scale
-    reverse(scalar.code, values, adjoints, first, scalar.last, gradient)  # as a scratch array
-    for k in range(len(inputs)):
-        gradient[k], adjoints[FIRST_INPUT + k] = adjoints[FIRST_INPUT + k], 0.0
-    return float(scalar.scale * values[scalar.node])
 
 
 @kernel

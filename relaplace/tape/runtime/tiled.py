@@ -6,7 +6,7 @@ import numpy as np
 
 from relaplace.support.cores import side_by_side
 from relaplace.support.types import Floats
-from relaplace.tape.compiler.stage import HESSIAN, INPUTS, SLOPES, VALUE
+from relaplace.tape.compiler.stage import HESSIAN
 from relaplace.tape.compiler.tiles import Tiles
 from relaplace.tape.runtime.tile_sweeps import PULL, Task, new_space, sweep
 
@@ -17,34 +17,23 @@ class Tiled:
     def __init__(self, tiles: Tiles, values: Floats) -> None:
         self.tiles, self._values, kept = tiles, values, np.empty(tiles.kept)
         self.spaces = [new_space(tiles, kept)]
-        self.known, self.total = INPUTS, 0.0
-        self._summed = tiles.scattered
-        if tiles.terms > _SHARED + 4 * self._summed:
-            self.spaces.append(new_space(tiles, kept, self._summed))
+        if tiles.terms > _SHARED + 4 * tiles.scattered:
+            self.spaces.append(new_space(tiles, kept, tiles.scattered))
 
-    def sweep(self, slopes: Floats, kind: int, stage: int = VALUE, weight: float = 0.0) -> float:
-        """Do a task, and give its number."""
-        code, tables = self.tiles[:2]
-        halves = [
+    def sweep(self, slopes: Floats, task: Task) -> tuple[float, float]:
+        """The templates' total, and the task's number."""
+        code, tables, spaces = self.tiles.code, self.tiles.tables, self.spaces
+        if len(spaces) == 1:
+            return sweep(code, tables, spaces[0], task, self._values, slopes)
+        first, second = (
             functools.partial(
-                sweep,
-                code,
-                tables,
-                space,
-                Task(kind, stage, weight, self.known, part),
-                self._values,
-                slopes,
+                sweep, code, tables, space, task._replace(part=part), self._values, slopes
             )
-            for part, space in enumerate(self.spaces, len(self.spaces) - 1)
-        ]
-        if len(halves) == 1:
-            self.total, number = halves[0]()
-        else:
-            own, spare = int(kind == HESSIAN), self.spaces[1].spare
-            sent = slice(self._summed) if kind == PULL else slice(*tables.slots[own : own + 2])
-            spare[sent] = 0.0
-            (a, b), (c, d) = side_by_side(*halves)
-            slopes[sent] += spare[sent]
-            self.total, number = a + c, b + d
-        self.known = max(self.known, min(kind, SLOPES))
-        return float(number)
+            for part, space in enumerate(spaces, 1)
+        )
+        own, spare = int(task.kind == HESSIAN), spaces[1].spare
+        sent = slice(len(spare)) if task.kind == PULL else slice(*tables.slots[own : own + 2])
+        spare[sent] = 0.0
+        (a, b), (c, d) = side_by_side(first, second)
+        slopes[sent] += spare[sent]
+        return a + c, b + d
