@@ -40,6 +40,17 @@ class Analysis:
     starts: Indices | None  # where each column is stored, and their end, if L is tridiagonal
     for_cholmod: tuple[Indices, Indices] | None  # the pattern, if CHOLMOD is to factorise it
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older release's pickle may hold one in a distribution. It is made afresh."""
+        if "schedule" not in state:
+            (nodes, _, rows, *_), slots = state["layout"], state["slots"]
+            order = inverted(state["position"])
+            nodes = nodes[np.searchsorted(nodes["offset"], slots, "right") - 1]
+            across, down = np.divmod(slots - nodes["offset"], nodes["height"])
+            ends = order[rows[nodes["row_start"] + down]], order[nodes["first"] + across]
+            state = vars(analyse(len(order), *ends))
+        vars(self).update(state)
+
 
 def analyse(n: int, rows: ArrayLike, columns: ArrayLike, tree: Tree | None = None) -> Analysis:
     """Analyse the symmetric n × n pattern with these entries, each given in one triangle only.

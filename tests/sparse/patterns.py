@@ -50,6 +50,7 @@ SMALL = {
     "distant pairs": lambda rng: sparse.eye(200, k=100),
     "band": lambda rng: sum(sparse.eye(200, k=k) for k in range(25)),
     "dense": lambda rng: np.ones((90, 90)),
+    "nearly dense": lambda rng: np.tril(rng.random((90, 90)) < 0.985),
     "blocks": lambda rng: blocks(*(np.ones((k, k)) for k in (1, 2, 40, 3, 30))),
     "grid": lambda rng: grid(22),
     "arrow": lambda rng: with_dense_row(sparse.eye(400, k=1)),
