@@ -140,7 +140,8 @@ class Family(Distribution):
         shape: Shape = ()
         for name in self.arguments:
             if (value := getattr(self, name)) is not None:
-                own = value.shape if hasattr(value, "shape") else value.batch_shape()
+                is_array = type(value) is Traced or not isinstance(value, Family)
+                own = value.shape if is_array else value.batch_shape()
                 if own and own != shape:
                     shape = np.broadcast_shapes(shape, own) if shape else own
         return shape

@@ -11,8 +11,8 @@ from scipy import sparse
 
 import relaplace as rl
 from relaplace import dist
+from relaplace.laplace.inner import Inner
 from relaplace.support import jit
-from relaplace.tape.runtime import sweeps
 from tests.examples import counts_model, linear_model, series
 
 
@@ -73,22 +73,23 @@ def test_100_000_reported_quantities_take_linear_memory():
     assert peak < 2000 * n
 
 
-@pytest.mark.parametrize("call", [1, 2, 7, 30])
+@pytest.mark.parametrize("call", [1, 2, 7, 20])
 def test_an_interrupted_model_still_gives_the_same_answers(call, monkeypatch):
-    model, reverse, calls = counts_model(), sweeps.reverse, iter(range(1, 10**6))
+    model, search, calls = counts_model(), Inner.in_kernel, iter(range(1, 10**6))
     expected, gradient = model.fit(), model.gradient(model.start + 0.1)
 
     def interrupted(*arguments):
+        is_done = search(*arguments)
         if next(calls) % call == 0:
             raise KeyboardInterrupt
-        reverse(*arguments)
+        return is_done
 
     with monkeypatch.context() as patch:
-        patch.setattr(sweeps, "reverse", interrupted)
+        patch.setattr(Inner, "in_kernel", interrupted)
         with pytest.raises(KeyboardInterrupt):
             model.fit()
         with pytest.raises(KeyboardInterrupt):
-            [model.gradient(model.start + 0.1) for _ in range(30)]
+            [model.gradient(model.start + 0.01 * k) for k in range(30)]
     np.testing.assert_array_equal(model.gradient(model.start + 0.1), gradient)
     np.testing.assert_array_equal(model.fit().summary(), expected.summary())
 

@@ -47,7 +47,7 @@ def advance(tape: Driven, stage: int) -> None:
     """Evaluate the stages up to this one that are still lacking."""
     state = tape.state
     for own in range(state[DONE] + 1, stage + 1):
-        if own == HESSIAN:
+        if own == HESSIAN and state[_SWEEP] and tape.tables.slots[2] > tape.tables.slots[1] + 1:
             _sweep(tape, int64(HESSIAN), own, 0.0)
         call_at(state[_FORWARD], None, tape.code, tape.values, state[own], state[own + 1])
         if own == VALUE:

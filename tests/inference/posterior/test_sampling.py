@@ -206,6 +206,7 @@ def test_a_script_with_no_main_guard_samples_in_processes(tmp_path):
 
 
 def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
+    monkeypatch.setattr("relaplace.nuts.chain._LEG", 0.01)
     fit, advance = hierarchy_fit(), workers.Workers.advance
     whole = quietly(rl.sample, fit, draws=1500, chains=2, seed=1, warmup=0)
 
