@@ -76,7 +76,7 @@ def _fingerprint(values: Floats) -> list[float]:
     # The arcsinh keeps data in large units from hiding those in small ones.
     ranked = np.sort(np.arcsinh(values))
     ramp = np.linspace(-1, 1, len(ranked))
-    return [float(x.sum()) for x in (abs(ranked), ranked, ranked * ramp, ranked * abs(ramp))]
+    return [*map(float, (abs(ranked).sum(), ranked.sum(), ranked @ ramp, ranked @ abs(ramp)))]
 
 
 def _differ(a: list[float] | None, b: list[float] | None) -> bool:

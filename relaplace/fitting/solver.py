@@ -62,7 +62,8 @@ def _solve(
         marginal.anchor = u
     unused = ~model.joint.program.uses_fixed()
     lower, upper = (np.where(unused, theta, side) for side in (parameters.lower, parameters.upper))
-    problem = Problem(marginal, lower, upper, not len(u), model.joint.is_costly, profiled(marginal))
+    costly = model.joint.is_costly
+    problem = Problem(marginal, lower, upper, not (len(u) or costly), costly, profiled(marginal))
     if not (first := problem.settle(theta)).finite:
         return _unstarted(model, marginal, start)
     search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)

@@ -51,12 +51,6 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def reordered(function: Function) -> Function:
-    """A helper whose sums may be taken in any order, so that its loops vectorise."""
-    options = _OPTIONS | {"fastmath": {"reassoc", "contract"}}
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
-
-
 def inlined(function: Function) -> Function:
     """A helper of a few lines that stands in a hot loop."""
     compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

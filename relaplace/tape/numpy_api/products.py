@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from relaplace.support.types import Ids
+from relaplace.support.types import Ids, Shape
 from relaplace.tape.scalar.operations import COPY, DOT, INNER, RANDOM
 from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.calls import DenseProduct, MatrixProduct
@@ -50,6 +50,8 @@ def _ids_but_zeros(tape: Any, values: Any) -> Any:
 
 
 def matmul(a: Any, b: Any) -> Any:
+    if type(a) is type(b) is Traced and _is_dense(a.shape, b.shape) and is_fixed_only(a, b):
+        return _inner_products(a, b)
     if isinstance(a, SparseSum) or isinstance(b, SparseSum):
         return a @ b if isinstance(a, SparseSum) else b.__rmatmul__(a)
     if is_boolean(a) and is_boolean(b):
@@ -65,13 +67,6 @@ def matmul(a: Any, b: Any) -> Any:
             return _constant_times(a, b)
         if large and a.ndim == b.ndim == 2 and is_fixed_only(a, b):
             return call(DenseProduct(a.shape, b.shape), [a, b]).reshape(len(a), b.shape[1])
-        if (
-            a.shape[-1] >= _DENSE
-            and a.ndim + b.ndim > 2
-            and type(a) is type(b)
-            and is_fixed_only(a, b)
-        ):
-            return _inner_products(a, b)
     if is_sparse(a) or is_sparse(b):
         raise refusals.unsupported("a product of a sparse matrix and a stack of matrices")
     if b.ndim == 1:
@@ -80,10 +75,18 @@ def matmul(a: Any, b: Any) -> Any:
     return contract(a[..., None, :], columns if a.ndim == 1 else columns[..., None, :, :])
 
 
+def _is_dense(a: Shape, b: Shape) -> bool:
+    """Whether a product has long rows, and is not one of two large matrices."""
+    is_small = len(a) == len(b) == 2 and a[0] * a[1] * b[1] < _LARGE
+    return (is_small or {len(a), len(b)} == {1, 2}) and a[-1] == b[0] >= _DENSE and all(a + b)
+
+
 def _inner_products(a: Traced, b: Traced) -> Traced:
     """Each row of a and column of b is copied to a run of nodes, as a dense product wants it."""
-    tape, length = a.tape, a.shape[-1]
-    rows, columns = (_copied(tape, ids_of(tape, each), length) for each in (a, b.T))
+    if b.ndim == 1:  # A replay looks for one vector that meets the rows of a matrix in turn.
+        a, b = b, a.T
+    tape, length = a.tape, len(b)
+    rows, columns = _copied(tape, ids_of(tape, a), length), _copied(tape, ids_of(tape, b).T, length)
     operands = np.empty((len(rows), len(columns), 3), np.int32)
     operands[..., 0], operands[..., 1], operands[..., 2] = (
         rows[:, None],
@@ -96,7 +99,7 @@ def _inner_products(a: Traced, b: Traced) -> Traced:
 def _copied(tape: Trace, ids: Ids, length: int) -> Ids:
     """The last node of each row's run. A loop that multiplies by one matrix copies it once."""
     for known, ends in tape.copies if ids.ndim > 1 else ():
-        if np.array_equal(known, ids):
+        if known.shape == ids.shape and (known == ids).all():
             return ends
     operands = np.empty((ids.size, 2), np.int32)
     operands[:, 0], operands[:, 1] = ids.ravel(), np.arange(len(tape) - 1, len(tape) + ids.size - 1)
@@ -112,7 +115,9 @@ def _constant_times(matrix: Any, b: Traced) -> Traced:
     entries = matrix.tocsr().data if is_sparse(matrix) else matrix
     is_large = entries.size * columns.shape[1] >= _LARGE
     if is_large and is_fixed_only(b) and np.isfinite(entries).all():
-        return call(MatrixProduct(matrix.astype(float)), [b]).reshape(shape)
+        # BLAS takes a tall matrix twice as quickly by columns.
+        own = matrix.astype(float) if is_sparse(matrix) else np.array(matrix, float, order="F")
+        return call(MatrixProduct(own), [b]).reshape(shape)
     rows, count = sparse.csr_array(matrix, dtype=float), columns.shape[1]
     b.tape.reserve(2 * rows.nnz * count)
     pairs = np.empty((count, rows.nnz, 2), np.int32)

@@ -26,7 +26,9 @@ def _sum(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True)
     a = a if where is True else np.where(where, a, 0.0)
     if not a.shape and axis is None:
         return Traced(a.tape, a[()].ids)
-    rows = a.reshape(-1) if axis is None and not keepdims else _rows(a, axis, keepdims)
+    if axis is None and not keepdims:
+        return a.sum()
+    rows = _rows(a, axis, keepdims)
     return Traced(a.tape, a.tape.reduced(SUM, ids_of(a.tape, rows))[()])
 
 

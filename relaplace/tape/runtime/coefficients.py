@@ -5,7 +5,9 @@ constant matrix A. So with c the lanes' second derivatives in two leaves, f_ββ
 and likewise for f_uβ.
 """
 
-from typing import Any, NamedTuple
+import functools
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,13 +28,22 @@ from relaplace.tape.tracing.blocks import Lanes, as_index, ends, shifted, spread
 _ROWS = 1 << 16  # entries of a dense matrix that are weighted at a time
 
 
-class _Leaf(NamedTuple):
-    """A is `matrix`, and then a choice of columns. With none, each lane has its own one column."""
+@dataclass
+class _Leaf:
+    """A has a one in each lane's column, or else is a matrix times a choice of coefficients."""
 
     columns: Any
     matrix: Any = None
-    scale: Any = 1.0  # of each column of the matrix
+    choice: Any = None
     is_random: bool = False
+
+    @functools.cached_property
+    def by_rows(self) -> Any:
+        return self.matrix if sparse.issparse(self.matrix) else np.ascontiguousarray(self.matrix)
+
+    @functools.cached_property
+    def gram(self) -> Any:
+        return self.matrix.T @ self.matrix
 
 
 def coefficients_of(program: Program) -> Indices:
@@ -123,7 +134,10 @@ class Coefficients:
         matrix, rows = product.call.matrix, shifted(places, -product.results.start)
         matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
         rows = spread(rows, count) if isinstance(rows, int) else as_index(rows)
-        return _Leaf(self._column[product.operands.node], matrix[rows], product.operands.scale)
+        columns, scale = self._column[product.operands.node], product.operands.scale
+        choice = np.zeros((len(columns), self._count + 1))
+        choice[np.arange(len(columns)), columns] = scale
+        return _Leaf(columns, matrix[rows], choice)
 
     def entries(self, replay: Replay) -> Floats:
         """All the lanes' second derivatives at a replay's point."""
@@ -157,20 +171,23 @@ def _add(total: Floats, a: _Leaf, weights: Floats, b: _Leaf) -> None:
         total, a, b = total.T, b, a
     if a.matrix is None:
         lanes = np.broadcast_to(a.columns, weights.shape), np.arange(len(weights) + 1)
-        rows, part = (
-            np.arange(len(total)),
-            sparse.csc_array((weights, *lanes), (len(total), len(weights))) @ b.matrix,
-        )
-    elif sparse.issparse(a.matrix) or sparse.issparse(b.matrix):
-        rows, part = a.columns, a.matrix.T @ (sparse.diags_array(weights) @ b.matrix)
+        part = sparse.csc_array((weights, *lanes), (len(total), len(weights))) @ b.by_rows
+    elif a is b and weights[0] == weights[-1] and not np.ptp(weights):
+        part = weights[0] * a.gram
     else:
-        step = max(_ROWS // a.matrix.shape[1], 256)
-        blocks = (slice(k, k + step) for k in range(0, len(weights), step))
-        rows, part = a.columns, sum((a.matrix[k].T * weights[k]) @ b.matrix[k] for k in blocks)
-    part = (
-        (part.toarray() if sparse.issparse(part) else part) * np.reshape(a.scale, (-1, 1)) * b.scale
-    )
-    if len(np.unique(rows)) < len(rows) or len(np.unique(b.columns)) < len(b.columns):
-        np.add.at(total, np.ix_(rows, b.columns), part)
-    else:
-        total[np.ix_(rows, b.columns)] += part
+        part = _weighted(a.matrix, weights, b.matrix)
+    part = (part.toarray() if sparse.issparse(part) else part) @ b.choice
+    total += part if a.matrix is None else a.choice.T @ part
+
+
+def _weighted(a: Any, weights: Floats, b: Any) -> Any:
+    if sparse.issparse(a) or sparse.issparse(b):
+        return a.T @ (sparse.diags_array(weights) @ b)
+    step, total = max(_ROWS // a.shape[1], 256), 0.0
+    for rows in (slice(k, k + step) for k in range(0, len(weights), step)):
+        if a is b and weights[rows].min() >= 0:  # so that NumPy works out one triangle only
+            half = a[rows].T * np.sqrt(weights[rows])
+            total += half @ half.T
+        else:
+            total += (a[rows].T * weights[rows]) @ b[rows]
+    return total

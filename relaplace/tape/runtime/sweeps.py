@@ -9,13 +9,22 @@ from typing import Any
 import numpy as np
 
 from relaplace.support.heap import pop, push
-from relaplace.support.jit import helper, inlined, int64, kernel, pointer, prefetch, unchecked
+from relaplace.support.jit import (
+    advanced,
+    helper,
+    inlined,
+    int64,
+    kernel,
+    pointer,
+    prefetch,
+    unchecked,
+)
 from relaplace.support.types import Bools, Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import BLOCK, ONE
 from relaplace.tape.compiler.stage import Code
+from relaplace.tape.scalar import dense
 from relaplace.tape.scalar.operations import CODES, DOT, INNER, SUM, evaluate
 from relaplace.tape.scalar.special import times
-from relaplace.tape.scalar.vectors import add_multiple, inner
 
 _RECIPROCAL, _NEXT = CODES["reciprocal"], int64(1)
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
@@ -27,7 +36,7 @@ _AHEAD, _LONG = 96, 1 << 20
 def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
     """Evaluate nodes [first, last)."""
     code, v = unchecked(arrays), pointer(values, 0)
-    end = int64(code.start[first])
+    end, waiting = int64(code.start[first]), first
     horizon = len(arrays.left) - _AHEAD if len(values) > _LONG else 0
     for node in range(first, last):
         op, begin, end = int64(code.op[node]), end, int64(code.start[node + 1])
@@ -36,8 +45,12 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
                 prefetch(v, code.left[at])
         x = code.coef[begin] * v[code.left[begin]]
         if op == INNER:
-            a, b, count = _runs(code, begin)
-            v[node] = inner(pointer(values, a), pointer(values, b), count)
+            if node >= waiting:
+                rows, length, matrix, vector = _product(code, int64(node), int64(last))
+                dense.multiply(
+                    rows, length, advanced(v, matrix), advanced(v, vector), 0.0, advanced(v, node)
+                )
+                waiting = node + rows
             continue
         if op > DOT:
             y = w = 0.0
@@ -63,11 +76,24 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
         v[node] = total if total - total == 0.0 else careful_sum(code, v, int64(node), _NEXT)
 
 
-@inlined
-def _runs(code: Code, begin: int) -> tuple[int, int, int]:
-    """The first nodes of an inner product's two runs, and their length."""
-    count = int64(code.coef[begin + 2])
-    return code.left[begin] + 1 - count, code.left[begin + 1] + 1 - count, count
+@helper
+def _product(code: Code, node: int, limit: int) -> tuple[int, int, int, int]:
+    """The inner products from a node towards a limit that are those of one vector and one matrix.
+
+    Gives how many there are, their length, and the first nodes of the matrix and of the vector.
+    """
+    begin, step, rows = int64(code.start[node]), 1 if limit > node else -1, 1
+    length, vector, row = int64(code.coef[begin + 2]), code.left[begin], int64(code.left[begin + 1])
+    for other in range(node + step, limit, step):
+        at = code.start[other]
+        if (
+            code.op[other] != INNER
+            or code.left[at] != vector
+            or code.left[at + 1] != row + step * length
+        ):
+            break
+        row, rows = row + step * length, rows + 1
+    return rows, length, min(row, code.left[begin + 1]) + 1 - length, vector + 1 - length
 
 
 @kernel
@@ -145,9 +171,14 @@ def reverse(
                 adjoint[code.left[at]] += weight * code.coef[at]
             continue
         if op == INNER:
-            a, b, count = _runs(code, begin)
-            add_multiple(weight, pointer(values, a), pointer(adjoints, b), count)
-            add_multiple(weight, pointer(values, b), pointer(adjoints, a), count)
+            rows, length, matrix, vector = _product(code, int64(node), int64(first - 1))
+            given = advanced(v, matrix), advanced(v, vector)
+            adjoint[node], weights = weight, advanced(adjoint, node + 1 - rows)
+            dense.pull_back(
+                rows, length, given, weights, (advanced(adjoint, matrix), advanced(adjoint, vector))
+            )
+            for k in range(rows):
+                weights[k] = 0.0
             continue
         if op == _RECIPROCAL:
             # Its partial is its square, which may be out of range where this product is not.
@@ -183,11 +214,14 @@ def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: in
                 if product:
                     change += times(v[code.left[at]], t[code.right[at]])
                 total += times(code.coef[at], change)
-        if code.op[node] == INNER:
-            a, b, count = _runs(code, begin)
-            total = inner(pointer(tangents, a), pointer(values, b), count)
-            total += inner(pointer(values, a), pointer(tangents, b), count)
         t[node] = total
+        if code.op[node] == INNER:
+            _, length, matrix, vector = _product(code, int64(node), int64(node + 1))
+            for k in range(2):
+                a, b = (t, v) if k else (v, t)
+                dense.multiply(
+                    1, length, advanced(a, matrix), advanced(b, vector), float(k), advanced(t, node)
+                )
 
 
 @kernel

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from relaplace.support.jit import reordered, types
+from relaplace.support.jit import types
 
 TILE = 32  # lanes. A hundred tiles fit in the nearest cache.
 STEP = 4  # lanes in one instruction. LLVM makes slow work of comparing more than a register holds.
@@ -179,17 +179,3 @@ across: Callable[[Any], float] = cast(Any, _across)  # the sum of a tile's lanes
 # or a float in every lane.
 load: Callable[[Any, Any], Any] = cast(Any, _load)
 store: Callable[[Any, Any, Any], None] = cast(Any, _store)
-
-
-@reordered
-def inner(a: Any, b: Any, count: int) -> float:
-    total = 0.0
-    for k in range(count):
-        total += a[k] * b[k]
-    return total
-
-
-@reordered
-def add_multiple(weight: float, source: Any, target: Any, count: int) -> None:
-    for k in range(count):
-        target[k] += weight * source[k]

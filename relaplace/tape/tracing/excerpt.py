@@ -80,19 +80,18 @@ def excerpt(trace: Trace, roots: Ids) -> tuple[Listing, Ids]:
         trace.stored(),
         (trace.n_fixed, trace.n_random),
     )
-    if not trace.blocks:
+    if not trace.blocks or roots.max(initial=0) <= sum(sizes):
         return Listing(*sizes, stored, values, kinds, trace.calls), roots
     kept = read_by(trace, roots, zeros_cut=False)
     kept[: 1 + sum(sizes)] = True
-    nodes, number = np.flatnonzero(kept), np.empty(len(trace), np.int32)
+    nodes, number = np.flatnonzero(kept), np.empty(len(trace) + len(stored.constants), np.int32)
     what = f"its tape of {len(nodes):,} values"
     memory.require(2 * len(nodes) * BYTES_PER_OPERAND, what, "Fit or report less at a time.")
     number[nodes] = np.arange(len(nodes), dtype=np.int32)
-
-    def renumbered(ids: Ids) -> Ids:
-        return np.where(ids > 0, number[ids.clip(0)], ids)
-
+    number[len(trace) :] = np.arange(
+        -len(stored.constants), 0, dtype=np.int32
+    )  # counted from the end
     start, operands = trace.spelled(trace.pieces(), kept)
-    arrays = Arrays(stored.op[nodes], start, renumbered(operands), stored.constants)
+    arrays = Arrays(stored.op[nodes], start, number.take(operands), stored.constants)
     calls = {int(number[node]): call for node, call in trace.calls.items() if kept[node]}
-    return Listing(*sizes, arrays, values[nodes], kinds[nodes], calls), renumbered(roots)
+    return Listing(*sizes, arrays, values[nodes], kinds[nodes], calls), number.take(roots)

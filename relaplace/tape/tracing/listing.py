@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from relaplace.support.jit import inlined, int64, kernel, pointer, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
+from relaplace.tape.scalar import dense
 from relaplace.tape.scalar import operations as ops
-from relaplace.tape.scalar.vectors import inner
 from relaplace.tape.tracing.calls import Call
 
 RECIPROCAL = ops.CODES["reciprocal"]
@@ -81,7 +81,10 @@ def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int
                 total = x
             elif op == ops.INNER:
                 a, b = trace.operands[begin] + 1 - int(w), trace.operands[begin + 1] + 1 - int(w)
-                total = inner(pointer(values, a), pointer(values, b), int(w))
+                dense.multiply(
+                    1, int64(w), pointer(values, a), pointer(values, b), 0.0, pointer(values, node)
+                )
+                total = values[node]
             else:
                 total = ops.evaluate(op, x, y, w)
         kind = ops.FIXED if op == ops.COPY else 0  # a copy of a constant must keep its place too

@@ -35,6 +35,7 @@ _BYTES_PER_LANE = 25  # of a block
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
 _WIDEST = 64  # operands of a block
+_BYTES = [bytes([op]) for op in range(256)]
 
 
 class Trace:
@@ -224,6 +225,30 @@ class Trace:
         self.reserve(0, count)
         return self._block(op, tuple(_lanes(each, shape) for each in operands), shape)
 
+    def pairs(self, op: int, a: Any, b: Any, like: Ids, frame: FrameType) -> Ids:
+        """The same for a short array and another like it or a scalar, as a loop often has."""
+        count, node, first = like.size, len(self._op), len(self._operands)
+        if not self.open or (node ^ (node + count)) >> 16:
+            self._check()
+        rows, frame = np.empty((*like.shape, 2), np.int32), outwards(frame)
+        rows[..., 0], rows[..., 1] = a, b
+        self._operands.frombytes(rows.tobytes())
+        self._start.frombytes(np.arange(first + 2, first + 2 * count + 1, 2, np.int32).tobytes())
+        self._op.frombytes(_BYTES[op] * count)
+        self._origins += node, frame.f_code, frame.f_lasti, like.shape
+        ids = np.arange(node, node + count, 1, np.int32)
+        return ids if like.ndim == 1 else ids.reshape(like.shape)
+
+    def total(self, ids: Ids, frame: FrameType) -> int:
+        """Record the sum of a whole array."""
+        self.reserve(ids.size)
+        node, frame = len(self._op), outwards(frame)
+        _extend(self._operands, ids)
+        self._start.append(len(self._operands))
+        self._op.append(ops.SUM)
+        self._origins += node, frame.f_code, frame.f_lasti, ()
+        return node
+
     def reduced(self, op: int, operands: Ids) -> Ids:
         """Record one node for each row of operands; the last axis runs along a row."""
         if operands.shape[-1] > _WIDEST or operands.size < LONG * operands.shape[-1]:
@@ -257,7 +282,7 @@ class Trace:
 
     def _nodes(self, op: int, count: int, shape: Shape) -> Ids:
         first, frame = len(self._op), user_frame(3)
-        self._op.frombytes(bytes([op]) * count)
+        self._op.frombytes(_BYTES[op] * count)
         self._origins += first, frame.f_code, frame.f_lasti, shape
         return np.arange(first, first + count, dtype=np.int32).reshape(shape)
 

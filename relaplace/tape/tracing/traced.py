@@ -20,7 +20,7 @@ from relaplace.tape.tracing import indices, refusals
 from relaplace.tape.tracing.data import as_floats, has_masked
 from relaplace.tape.tracing.listing import RECIPROCAL
 from relaplace.tape.tracing.sites import package_of
-from relaplace.tape.tracing.trace import Trace
+from relaplace.tape.tracing.trace import LONG, Trace
 
 Implementation = Callable[..., Any]
 
@@ -36,37 +36,61 @@ _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 # Methods of an array that are the NumPy function of the same name.
 _METHODS = {
     *("all", "any", "clip", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min", "prod"),
-    *("ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"),
+    *("ravel", "repeat", "round", "squeeze", "std", "swapaxes", "take", "trace", "var"),
 }
+
+
+def _is_short(ids: Any) -> bool:
+    return ids.ndim > 0 and ids.size < LONG
 
 
 def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...]:
     """An operator, its reflection, and its form in place.
 
-    With the `op` that it records, scalars take a short cut, for the sake of long Python loops.
+    With the `op` that it records, scalars and short arrays take a short cut, for the sake of long Python loops.
     """
 
     def forward(self: "Traced", other: Any) -> Any:
-        if op is not None and type(own := self.ids) is int and type(self) is Traced:
-            tape, kind = self.tape, type(other)
-            if kind is Traced and other.tape is tape:
-                second = other.ids
-            else:
-                second = tape.constant(other) if kind in _FLOATS and tape.open else None
-            if type(second) is int:
-                frame, result = _frame(1), _new(Traced)
-                second = tape.scalar(RECIPROCAL, second, None, frame) if divides else second
-                result.tape, result.ids = tape, tape.scalar(op, own, second, frame)
-                return result
-        return UFUNCS[ufunc](self, other)
+        tape, a, kind = self.tape, self.ids, type(other)
+        if op is None or type(self) is not Traced:
+            return UFUNCS[ufunc](self, other)
+        if kind is Traced and other.tape is tape:
+            b = other.ids
+        elif kind in _FLOATS and tape.open:
+            b = tape.constant(other)
+        else:
+            return UFUNCS[ufunc](self, other)
+        frame, result = _frame(1), _new(Traced)
+        if type(b) is int and (type(a) is int or _is_short(a)):
+            b = tape.scalar(RECIPROCAL, b, None, frame) if divides else b
+            result.ids = (
+                tape.scalar(op, a, b, frame) if type(a) is int else tape.pairs(op, a, b, a, frame)
+            )
+        elif (
+            type(b) is not int
+            and not divides
+            and _is_short(b)
+            and (type(a) is int or a.shape == b.shape)
+        ):
+            result.ids = tape.pairs(op, a, b, b, frame)
+        else:
+            return UFUNCS[ufunc](self, other)
+        result.tape = tape
+        return result
 
     def reflected(self: "Traced", other: Any) -> Any:
-        if op is not None and type(other) in _FLOATS and type(own := self.ids) is int:
-            tape, frame, result = self.tape, _frame(1), _new(Traced)
-            own = tape.scalar(RECIPROCAL, own, None, frame) if divides else own
-            result.tape, result.ids = tape, tape.scalar(op, tape.constant(other), own, frame)
-            return result
-        return UFUNCS[ufunc](other, self)
+        if op is None or type(other) not in _FLOATS or type(self) is not Traced:
+            return UFUNCS[ufunc](other, self)
+        tape, b, frame, result = self.tape, self.ids, _frame(1), _new(Traced)
+        if type(b) is int:
+            b = tape.scalar(RECIPROCAL, b, None, frame) if divides else b
+            result.ids = tape.scalar(op, tape.constant(other), b, frame)
+        elif not divides and _is_short(b):
+            result.ids = tape.pairs(op, tape.constant(other), b, b, frame)
+        else:
+            return UFUNCS[ufunc](other, self)
+        result.tape = tape
+        return result
 
     def in_place(self: "Traced", other: Any) -> Any:
         if type(self.ids) is int:
@@ -260,6 +284,11 @@ class Traced:
 
     def __deepcopy__(self, memo: Any) -> "Traced":
         return self.copy()
+
+    def sum(self, *axis: Any, **options: Any) -> Any:
+        if axis or options or not self.shape:
+            return np.sum(self, *axis, **options)
+        return Traced(self.tape, self.tape.total(ids_of(self.tape, self), _frame(1)))
 
     def fill(self, value: Any) -> None:
         self[...] = value

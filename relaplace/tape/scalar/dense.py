@@ -1,0 +1,26 @@
+"""Products of a vector and a matrix whose rows lie end to end, by BLAS, for kernels."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+from relaplace.support.jit import fortran_routine, inlined
+
+_gemv, _ger = (fortran_routine(cython_blas, name) for name in ("dgemv", "dger"))
+_PLAIN, _TRANSPOSED = np.uint8(ord("N")), np.uint8(ord("T"))
+
+
+@inlined
+def multiply(rows: int, length: int, matrix: Any, x: Any, kept: float, out: Any) -> None:
+    """out ← M x + kept · out."""
+    _gemv(_TRANSPOSED, length, rows, 1.0, matrix, length, x, 1, kept, out, 1)
+
+
+@inlined
+def pull_back(
+    rows: int, length: int, given: tuple[Any, Any], weights: Any, adjoints: tuple[Any, Any]
+) -> None:
+    """Add w xᵀ to the adjoint of M, and Mᵀ w to that of x. Each pair is M and then x."""
+    _ger(length, rows, 1.0, given[1], 1, weights, 1, adjoints[0], length)
+    _gemv(_PLAIN, length, rows, 1.0, given[0], length, weights, 1, 1.0, adjoints[1], 1)
