@@ -13,14 +13,17 @@ import numpy as np
 
 from relaplace.definition.parameters import element_name
 from relaplace.dist.base import Distribution
+from relaplace.dist.continuous import Normal
 from relaplace.dist.custom import as_family
 from relaplace.dist.family import Family
 from relaplace.support.errors import warn
 from relaplace.support.types import Bools, Ids
 from relaplace.tape.straight import Straight
-from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
+from relaplace.tape.tracing.sites import Site, current_site, mistake, outwards, package_of
 from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import Traced, lift, tape_of
+
+_new: Any = tuple.__new__  # in half the time of a named tuple's own
 
 
 class Term(NamedTuple):
@@ -38,6 +41,7 @@ class Statements:
     """
 
     extra: Any = np.empty(0)  # their values, and then their traced selves
+    invalid: Site | None = None  # where plain arithmetic gave NaN, since the last observation
 
     def __init__(self) -> None:
         self.substitutes: dict[str, Iterator[Any]] = {}  # for the values of each call to observe
@@ -85,22 +89,19 @@ class Statements:
 class FirstRun(Statements):
     """Checks each statement's shapes and data."""
 
-    _invalid: Site | None = None  # where plain arithmetic gave NaN, since the last observation
-
     def check(self, name: str | None, values: Any, distribution: Family) -> None:
         _check_shapes(name or "the random effects", values, distribution)
         if name is None:
             return
         if isinstance(values, (np.ndarray, np.float64)):
             _check_support(name, values, distribution, 1 + len(self.observed.get(name, ())))
-            if self._invalid and np.isnan(values).any():
+            if self.invalid and np.isnan(values).any():
                 warn(
                     f"{name} has NaN, which is taken as missing, just after this gave NaN from a "
                     "value out of its range, as the log of a negative number does: "
-                    f"{self._invalid}",
+                    f"{self.invalid}",
                     RuntimeWarning,
                 )
-        self._invalid = None
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -110,7 +111,7 @@ class FirstRun(Statements):
     def _notice(self, *_: Any) -> None:
         caller = sys._getframe(1)
         if package_of(caller) != "relaplace" or caller.f_code.co_qualname == "_StandIn.__call__":
-            self._invalid = current_site()
+            self.invalid = current_site()
 
 
 _current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar(
@@ -144,15 +145,21 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         values = next(statements.substitutes[name])
     if name in statements.hidden:
         values = _hide(statements, name, values)
-    term = _term(statements, name, values, distribution)
+    term = _normal_term(statements, values, distribution) or _term(
+        statements, name, values, distribution
+    )
     statements.observed.setdefault(name, []).append(term)
+    statements.invalid = None
     return statements.settle(name, term.cost)
 
 
 def latent(values: Any, distribution: Distribution) -> Any:
     """The summed negative log density of random effects, registered for simulation."""
-    statements = _current.get() or FirstRun()
-    statements.latent.append(term := _term(statements, None, lift(values), distribution))
+    values, statements = lift(values), _current.get() or FirstRun()
+    term = _normal_term(statements, values, distribution) or _term(
+        statements, None, values, distribution
+    )
+    statements.latent.append(term)
     return statements.settle("", term.cost)
 
 
@@ -188,49 +195,45 @@ def _hide(statements: Statements, name: str, values: Any) -> Any:
 
 def _term(statements: Statements, name: str | None, values: Any, distribution: Any) -> Term:
     """Arrays are copied, since the model may go on to overwrite them."""
-    is_plain, site = getattr(distribution, "is_plain", False), current_site()
+    is_plain = getattr(distribution, "is_plain", False)
     family = distribution if is_plain else as_family(distribution, values)
     statements.check(name, values, family)
     is_data = name is not None and isinstance(values, (np.ndarray, np.float64))
     if is_data and (np.isnan(values).any() if values.shape else values != values):
         logs = _log_densities_with_gaps(name or "", values, family)
-    elif is_plain and statements.is_listening and not values.shape:
-        return _scalar_term(statements.trace, values, family, site)
     else:
-        logs = family.logpdf(values)
+        logs = (family.guarded_density if is_plain and statements.is_listening else family.logpdf)(
+            values
+        )
     if values.shape:
         values, family = _kept(values), family.map_parameters(_kept)
-    return Term(values, family, site, -(logs.sum() if logs.shape else logs), logs)
+    return Term(values, family, current_site(), -(logs.sum() if logs.shape else logs), logs)
 
 
-def _scalar_term(trace: Trace | None, values: Any, family: Family, site: Site) -> Term:
-    """A loop makes many, and spends its time here."""
-    if trace and family.is_straight and (ids := _scalar_ids(trace, values, family)):
-        node = _cost_of(type(family)).record(trace, ids, site)
-        cost, logs = Traced(trace, node), Traced(trace, node - 1)
-    else:
-        logs = family.guarded_density(values)
-        cost = -(logs.sum() if logs.shape else logs)
-    return tuple.__new__(Term, (values, family, site, cost, logs))
-
-
-def _scalar_ids(trace: Trace, values: Any, family: Family) -> list[int] | None:
-    """Those of the values and the parameters, if all are scalars and some are traced."""
-    ids, is_traced = [], False
-    for each in (values, *[getattr(family, name) for name in family.arguments]):
-        if type(each) is np.float64:
-            ids.append(trace.constant(each))
-        elif type(each) is Traced and type(each.ids) is int and each.tape is trace:
-            ids.append(each.ids)
+def _normal_term(statements: Statements, x: Any, normal: Any) -> Term | None:
+    """For finite scalars under a normal density, which need no checks. A loop makes many."""
+    if type(normal) is not Normal or not statements.is_listening:
+        return None
+    trace, given, is_traced = statements.trace, (x, normal.mean, normal.sd), False
+    for each in given:
+        if type(each) is Traced and type(each.ids) is int and each.tape is trace:
             is_traced = True
-        else:
+        elif not (type(each) is np.float64 and math.isfinite(each)):
             return None
-    return ids if is_traced else None
+    frame = outwards(sys._getframe(2))
+    site = _new(Site, (frame.f_code, frame.f_lasti))
+    if is_traced and trace is not None:
+        ids = [each.ids if type(each) is Traced else trace.constant(each) for each in given]
+        node = _normal_cost().record(trace, ids, site)
+        return _new(Term, (x, normal, site, Traced(trace, node), Traced(trace, node - 1)))
+    log = normal.log_density(x)
+    return _new(Term, (x, normal, site, -log, log))
 
 
 @functools.cache
-def _cost_of(family: Any) -> Straight:
-    return Straight(lambda x, *given: -family(*given).log_density(x), 1 + len(family.arguments))
+def _normal_cost() -> Straight:
+    """Its last node but one is the log density."""
+    return Straight(lambda x, mean, sd: -Normal(mean, sd).log_density(x), 3)
 
 
 def _kept(value: Any) -> Any:

@@ -24,7 +24,7 @@ class Normal(Univariate):
 
     arguments = ("mean", "sd")
     valid_ranges = (None, POSITIVE)
-    guards_itself = is_straight = True
+    guards_itself = True
 
     def __init__(self, mean: Any, sd: Any) -> None:
         self.mean, self.sd = lift(mean), lift(sd)

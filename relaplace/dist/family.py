@@ -49,7 +49,6 @@ class Family(Distribution):
     support_text = "finite numbers"
     is_custom = False  # whether a user wrote it or a part of it, so that it cannot be sliced
     is_plain = False  # whether it runs no code of a user's, and holds no other distribution
-    is_straight = False  # whether its density is one formula of its arguments, with no guard
 
     def __init_subclass__(cls) -> None:
         modules = "continuous", "discrete", "positive"

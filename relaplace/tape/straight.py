@@ -1,6 +1,7 @@
 """Record a formula with no branches once, and repeat that record for each scalar of a long loop."""
 
 import operator
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,7 @@ class Straight:
         # Among the constants, the arguments and the formula's own nodes, in that order.
         places = np.where(operands > 0, len(constants) - 1 + operands, -operands)
         self._pick = operator.itemgetter(*places.tolist())
+        self._pack = struct.Struct(f"{len(places)}i").pack
 
     def record(self, trace: Trace, arguments: list[int], site: Site) -> int:
         """The id of its result."""
@@ -29,5 +31,5 @@ class Straight:
             constants = trace.formulas[self] = trace.constants(self._constants).tolist()
         first = len(trace)
         ids = self._pick([*constants, *arguments, *range(first, last := first + len(self._op))])
-        trace.scalars(self._op, self._ends, list(ids), site)
+        trace.scalars(self._op, self._ends, self._pack(*ids), site)
         return last - 1

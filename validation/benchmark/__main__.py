@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import shutil
 import statistics
 import subprocess
@@ -21,24 +20,21 @@ ROW = "{:14} {:>8} {:>8} {:>7} {:>10} {:>10} {:>8} {:>8}  {}"
 
 
 def run(command: list[Any], given: Any = None) -> dict[str, Any]:
-    """The last line that a command prints, as JSON, with the peak memory of its process."""
-    pipe = subprocess.PIPE
-    with subprocess.Popen(list(map(str, command)), stdin=pipe, stdout=pipe, text=True) as process:
-        assert process.stdin and process.stdout
-        process.stdin.write(json.dumps(given))
-        process.stdin.close()
-        lines = process.stdout.read().splitlines()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(map(str, command))} failed.")
-    return json.loads(lines[-1]) | {"megabytes": usage.ru_maxrss / 1024}
+    """The last line that a command prints, as JSON."""
+    words = list(map(str, command))
+    done = subprocess.run(words, input=json.dumps(given), stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        sys.exit(f"{' '.join(words)} failed.")
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def run_peer(name: str, scale: float, repeats: int, folder: Path) -> dict[str, Any]:
+    """The data go as doubles in R's order, since parsing text would swell its memory."""
     folder.mkdir(parents=True, exist_ok=True)
-    plain = {key: np.asarray(value).tolist() for key, value in case(name, scale).items()}
-    (folder / f"{name}.json").write_text(json.dumps(plain))
-    return run(["Rscript", HERE / "peer.R", folder, name, repeats])
+    arrays = {key: np.asarray(value, float) for key, value in case(name, scale).items()}
+    (folder / "data").write_bytes(b"".join(x.tobytes("F") for x in arrays.values()))
+    shapes = {key: x.shape or [1] for key, x in arrays.items()}
+    return run(["Rscript", HERE / "peer.R", folder, name, repeats], shapes)
 
 
 def store(name: str, peer: dict[str, Any]) -> None:
@@ -62,7 +58,7 @@ def main() -> int:
     if not options.alone:
         if not shutil.which("Rscript"):
             parser.error("R and TMB are needed; see docs/performance.md, or pass --alone")
-        run_peer("skate_states", 1.0, 1, options.folder)  # compiles the template, if need be
+        run_peer("loop", 1.0, 1, options.folder)  # compiles the template, if need be
 
     print(ROW.format("", "seconds", "", "", "gradients", "", "peak MB", "", ""))
     print(ROW.format("case", "ours", "TMB", "ratio", "ours", "TMB", "ours", "TMB", "optimum"))

@@ -3,28 +3,36 @@
 Usage: python -m validation.benchmark.ours CASE SCALE REPEATS. The peer's line is its input.
 """
 
+import gc
 import json
 import statistics
 import sys
 import time
+from pathlib import Path
 
 from validation.benchmark.cases import case
 from validation.benchmark.models import MODELS
 from validation.tmb import agreement
 
 
+def megabytes() -> float:
+    """The most memory that this process has held, where the system says."""
+    status = Path("/proc/self/status")
+    return float(status.read_text().split("VmHWM:")[1].split()[0]) / 1024 if status.exists() else 0
+
+
 def main(name: str, scale: str, repeats: str) -> None:
-    peer = json.load(sys.stdin)
-    data, seconds = case(name, float(scale)), []
-    for _ in range(1 + int(repeats)):  # the first loads the kernels, or compiles them
-        fit = None  # so that one fit's memory is not counted with the next one's
+    peer, data, seconds = json.load(sys.stdin), case(name, float(scale)), []
+    fit, peak = MODELS[name](data).fit(), megabytes()  # which loads the kernels too
+    for _ in range(int(repeats)):
+        del fit
+        gc.collect()
         began = time.perf_counter()
         fit = MODELS[name](data).fit()
         seconds.append(time.perf_counter() - began)
-    assert fit is not None
     mismatches = [row.name for row in agreement(fit, peer, slack=5) if not row.ok] if peer else []
-    median = statistics.median_low(seconds[1:])
-    print(json.dumps({"seconds": median, "gradients": fit.evaluations, "mismatches": mismatches}))
+    found = {"seconds": statistics.median_low(seconds), "gradients": fit.evaluations}
+    print(json.dumps(found | {"megabytes": peak, "mismatches": mismatches}))
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ import numpy as np
 
 from relaplace.support import memory
 from relaplace.support.errors import ModelError
-from relaplace.support.types import Bools, Ids
+from relaplace.support.types import Bools, Ids, Indices
 from relaplace.tape.compiler.differentiate import BYTES_PER_EDGE
 from relaplace.tape.compiler.graph import BYTES_PER_TERM, GraphFullError
 from relaplace.tape.compiler.like_terms import gathered
 from relaplace.tape.compiler.repeats import separated
+from relaplace.tape.compiler.runs import runs_of
 from relaplace.tape.compiler.stage import VALUE
 from relaplace.tape.compiler.templates import Product, Wiring
 from relaplace.tape.compiler.tiles import Tiles, laid_out
@@ -36,6 +37,7 @@ class Program(Unit):
     If it has tiles, its one output is the sum of their total and of what its code gives.
     """
 
+    runs: Indices | None = None
     tiles: Tiles | None = None
     products: tuple[Product, ...] = ()
     source: tuple[Trace, Ids] | None = None  # of an objective, and its root
@@ -60,7 +62,7 @@ class Program(Unit):
 
     def uses_fixed(self) -> Bools:
         """For each fixed input, whether anything reads it."""
-        used = np.append(self.used(VALUE), np.zeros(self.size - self.stages[-1], np.bool_))
+        used = np.append(self.used(VALUE), np.zeros(self.size - self.random.stop, np.bool_))
         for template in self.tiles.templates() if self.tiles else ():
             for port in template.inputs:
                 used[as_index(port.places)] = True
@@ -132,7 +134,8 @@ def _compile(
     builder = Builder(listing, roots, capacity, exact)
     seeds = wiring.connect(builder, count) if wiring else NO_SEEDS
     unit, number = builder.finish(count, seeds if hessian else None)
+    program = Program(**vars(unit), runs=runs_of(unit.code, unit.stages))
     if not wiring:
-        return Program(**vars(unit))
+        return program
     templates, products, slots = wiring.wired(builder.values, number, unit.stages[-1])
-    return Program(**vars(unit), tiles=laid_out(templates, slots), products=tuple(products))
+    return replace(program, tiles=laid_out(templates, slots), products=tuple(products))

@@ -84,7 +84,8 @@ class Survey:
             elif code == SUBTRACT:
                 waiting += (own[0], weight, factors), (own[1], -weight, factors)
             elif code == SUM:
-                waiting += [(each, weight, factors) for each in own]
+                for each in own:
+                    waiting.append((each, weight, factors))
             else:
                 for a, b in zip(own[::2], own[1::2], strict=True):
                     a, b = (b, a) if _is_multiplier(sizes, kinds, a, b) else (a, b)

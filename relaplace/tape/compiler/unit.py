@@ -41,11 +41,13 @@ class Unit:
         return int(self.random.stop - self.random.start)
 
     def used(self, stage: int) -> Bools:
-        """For each node, whether the outputs up to a stage are it or read it."""
-        used, end = np.zeros(self.stages[-1], np.bool_), self.code.start[self.stages[stage + 1]]
-        for wanted in (self.outputs, self.gradient, self.hessian)[: 1 + stage - VALUE]:
-            used[wanted.node] = True
-        used[self.code.left[:end]] = used[self.code.right[:end]] = True
+        """For each input, whether the outputs up to a stage are it or read it."""
+        used, end = np.zeros(self.random.stop, np.bool_), self.code.start[self.stages[stage + 1]]
+        outputs = [
+            each.node for each in (self.outputs, self.gradient, self.hessian)[: 1 + stage - VALUE]
+        ]
+        for nodes in (*outputs, self.code.left[:end], self.code.right[:end]):
+            used[nodes[(nodes < len(used)) & (nodes >= FIRST_INPUT)]] = True
         return used
 
 

@@ -43,7 +43,7 @@ class Held:
         right = code.right.copy()
         right[first] = right[last] = ONE
         held = code._replace(op=op, coef=coef, left=left, right=right)
-        self._replay = Replay(dataclasses.replace(program, code=held))
+        self._replay = Replay(dataclasses.replace(program, code=held, runs=None))
         self._replay.set_fixed(fixed)
 
     def outputs(self, random: Floats) -> Floats:

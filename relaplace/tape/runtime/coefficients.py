@@ -51,7 +51,7 @@ def coefficients_of(program: Program) -> Indices:
     if not program.tiles:
         return np.empty(0, np.int64)
     found, barred = np.zeros((2, program.size), np.bool_)
-    barred[: program.stages[-1]] = program.used(VALUE)
+    barred[: program.random.stop] = program.used(VALUE)
     for product in program.products:
         (found if _is_plain(product) else barred)[product.operands.node] = True
     for template in program.tiles.templates():

@@ -6,12 +6,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from relaplace.support.jit import address_of
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program
+from relaplace.tape.compiler.runs import FIRST
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, INPUTS, SLOPES, VALUE
-from relaplace.tape.runtime import sweeps
+from relaplace.tape.runtime import run_sweeps, sweeps
 from relaplace.tape.runtime.driven import (
     DONE,
     KNOWN,
@@ -42,6 +44,7 @@ class Replay:
         # The edges of the stages, and how far they have been evaluated, where a kernel can see them.
         self._state = np.array([*program.stages, program.random.start, FIXED_ONLY, INPUTS, 0, 0, 0])
         self._sums = np.zeros(2)
+        self._run_starts = [] if program.runs is None else program.runs[:, FIRST].copy()
         self._tiled = Tiled(program.tiles, self._values) if program.tiles else None
 
     @property
@@ -191,7 +194,7 @@ class Replay:
             if self._late and own == VALUE:
                 self._run_with_calls(VALUE, self._late)
             else:
-                sweeps.forward(self._code, self._values, self._stages[own], self._stages[own + 1])
+                self._forward(self._stages[own], self._stages[own + 1])
             if self._tiled and own == VALUE:  # The gradient is nearly always wanted next.
                 self._sweep(self._values, GRADIENT)
             self._state[DONE] = own
@@ -206,15 +209,29 @@ class Replay:
     def _run_with_calls(self, stage: int, calls: list[tuple[int, int, Call]]) -> None:
         first = self._stages[stage]
         for node, count, call in calls:
-            sweeps.forward(self._code, self._values, first, node)
+            self._forward(first, node)
             results, pullback = call.linearise(self._read(self._operands(node), self._values))
             first = node + 1 + count
             self._values[node + 1 : first] = results[:count]
             self._pullbacks[node] = functools.partial(_padded, pullback, len(results) - count)
-        sweeps.forward(self._code, self._values, first, self._stages[stage + 1])
+        self._forward(first, self._stages[stage + 1])
+
+    def _forward(self, first: int, last: int) -> None:
+        self._over(
+            sweeps.forward, run_sweeps.forward, first, last, self._code, self._values, first, last
+        )
 
     def _reverse(self, first: int, last: int) -> None:
-        sweeps.reverse(self._code, self._values, self._adjoints, first, last, self._sums)
+        given = self._code, self._values, self._adjoints, first, last, self._sums
+        self._over(sweeps.reverse, run_sweeps.reverse, first, last, *given)
+
+    def _over(self, plain: Any, with_runs: Any, first: int, last: int, *given: Any) -> None:
+        if (runs := self.program.runs) is not None:
+            runs = runs[slice(*np.searchsorted(self._run_starts, (first, last)))]
+        if runs is not None and len(runs):
+            with_runs(*given, runs, address_of(plain, *given))
+        elif first < last:
+            plain(*given)
 
     def _take(self, nodes: slice) -> Floats:
         adjoints = self._adjoints[nodes].copy()

@@ -29,7 +29,7 @@ from relaplace.tape.runtime.sweeps import careful_sum
 from relaplace.tape.scalar.operations import DOT, evaluate
 from relaplace.tape.scalar.special import times
 from relaplace.tape.scalar.vector_functions import apply
-from relaplace.tape.scalar.vectors import TILE, Vector, across, load, store, tilewise
+from relaplace.tape.scalar.vectors import TILE, Vector, across, load, plus, product, store, tilewise
 from relaplace.tape.tracing.listing import RECIPROCAL
 
 PULL, PUSH = 10, 11
@@ -69,16 +69,6 @@ def new_space(tiles: Tiles, kept: Floats, spare: int = 0) -> Space:
     whole[ONE * TILE : (ONE + 1) * TILE] = 1.0
     parts = whole[:size], whole[size : 2 * size], whole[2 * size :]
     return Space(*parts, np.zeros(5 * _REMEMBERED), kept, np.zeros(spare))
-
-
-@tilewise
-def _times(a: Vector, b: Vector) -> Vector:
-    return a * b
-
-
-@tilewise
-def _plus(a: Vector, b: Vector) -> Vector:
-    return a + b
 
 
 @tilewise
@@ -152,8 +142,8 @@ def sweep(
                         space.scratch[lane] = 0.0
                     if tables.moves[tables.node[k]]:
                         place = tables.node[k] * TILE
-                        seed = _times(tables.scale[k], load(space.scratch, 0))
-                        store(d, place, _plus(load(d, place), seed))
+                        seed = product(tables.scale[k], load(space.scratch, 0))
+                        store(d, place, plus(load(d, place), seed))
                 for node in range(plan[STAGES + task.stage + 1] - 1, nodes[0] - 1, -1):
                     # A uniform node gathers its adjoint over all the tiles.
                     if tables.moves[node] and (is_last or tables.how[node] != UNIFORM):
@@ -190,7 +180,7 @@ def _fetch(tables: Tables, port: int, source: Any, at: int, tile: Any) -> None:
 @inlined
 def _output(tables: Tables, port: int, nodes: Any, skipped: int, scratch: Any) -> Any:
     """A port's tile, with zeros in the lanes that the tile before has seen to."""
-    tile = _times(tables.scale[port], load(nodes, tables.node[port] * TILE))
+    tile = product(tables.scale[port], load(nodes, tables.node[port] * TILE))
     if skipped:
         store(scratch, 0, tile)
         for lane in range(skipped):
@@ -207,7 +197,7 @@ def _send(tables: Tables, port: int, amount: Any, target: Any, at: int, scratch:
         for lane in range(TILE):
             target[tables.index[base + at + lane]] += scratch[lane]
     elif step:
-        store(target, base + at, _plus(load(target, base + at), amount))
+        store(target, base + at, plus(load(target, base + at), amount))
     else:
         target[base] += across(amount)
 
@@ -229,21 +219,21 @@ def _forward(
         if how == UNIFORM and not is_first:
             continue
         op, begin, end = int64(code.op[node]), int64(code.start[node]), int64(code.start[node + 1])
-        x = _times(code.coef[begin], load(v, int64(code.left[begin]) * TILE))
+        x = product(code.coef[begin], load(v, int64(code.left[begin]) * TILE))
         if op <= DOT:
             if code.right[begin] != ONE:
-                x = _times(x, load(v, int64(code.right[begin]) * TILE))
+                x = product(x, load(v, int64(code.right[begin]) * TILE))
             for k in range(begin + 1, end):
-                term = _times(code.coef[k], load(v, int64(code.left[k]) * TILE))
+                term = product(code.coef[k], load(v, int64(code.left[k]) * TILE))
                 if code.right[k] != ONE:
-                    term = _times(term, load(v, int64(code.right[k]) * TILE))
-                x = _plus(x, term)
+                    term = product(term, load(v, int64(code.right[k]) * TILE))
+                x = plus(x, term)
         elif how > AFRESH and node < known:
             x = load(space.kept, how + at)
         else:
             store(v, own, x)
             for k in range(begin + 1, end):
-                argument = _times(code.coef[k], load(v, int64(code.left[k]) * TILE))
+                argument = product(code.coef[k], load(v, int64(code.left[k]) * TILE))
                 store(space.scratch, (k - begin - 1) * TILE, argument)
             if not apply(op, advanced(v, own), space.scratch):
                 _one_by_one(op, end - begin, advanced(v, own), space.scratch, space.memo)
@@ -294,7 +284,7 @@ def _link(
                 share = times(share, v[own + lane]) if op == RECIPROCAL else share
                 d[target + lane] += times(share, v[partial + lane])
             continue
-        shares = _times(coef, load(d, source))
+        shares = product(coef, load(d, source))
         if op == RECIPROCAL:
-            shares = _times(shares, load(v, own))
+            shares = product(shares, load(v, own))
         store(d, target, _plus_product(load(d, target), shares, load(v, partial)))

@@ -179,3 +179,18 @@ across: Callable[[Any], float] = cast(Any, _across)  # the sum of a tile's lanes
 # or a float in every lane.
 load: Callable[[Any, Any], Any] = cast(Any, _load)
 store: Callable[[Any, Any, Any], None] = cast(Any, _store)
+
+
+@tilewise
+def filled(x: Vector) -> Vector:
+    return x
+
+
+@tilewise
+def plus(a: Vector, b: Vector) -> Vector:
+    return a + b
+
+
+@tilewise
+def product(a: Vector, b: Vector) -> Vector:
+    return a * b

@@ -206,12 +206,12 @@ class Trace:
             raise refusals.stale()
         self.reserve(0)
 
-    def scalars(self, op: bytes, ends: list[int], operands: list[int], site: Site) -> None:
+    def scalars(self, op: bytes, ends: list[int], operands: bytes, site: Site) -> None:
         """Record a few nodes at once. Their `ends` count from the first of these operands."""
         first = len(self._operands)
         self._origins += len(self._op), *site, ()
         self._op.frombytes(op)
-        self._operands.fromlist(operands)
+        self._operands.frombytes(operands)
         self._start.fromlist([first + end for end in ends])
 
     def elementwise(self, op: int, operands: Sequence[Any], shape: Shape) -> Ids:
@@ -225,15 +225,18 @@ class Trace:
         self.reserve(0, count)
         return self._block(op, tuple(_lanes(each, shape) for each in operands), shape)
 
-    def pairs(self, op: int, a: Any, b: Any, like: Ids, frame: FrameType) -> Ids:
-        """The same for a short array and another like it or a scalar, as a loop often has."""
+    def short(self, op: int, a: Any, b: Any, like: Ids, frame: FrameType) -> Ids:
+        """The same for one or two operands that are scalars or `like` one short array."""
         count, node, first = like.size, len(self._op), len(self._operands)
         if not self.open or (node ^ (node + count)) >> 16:
             self._check()
-        rows, frame = np.empty((*like.shape, 2), np.int32), outwards(frame)
-        rows[..., 0], rows[..., 1] = a, b
-        self._operands.frombytes(rows.tobytes())
-        self._start.frombytes(np.arange(first + 2, first + 2 * count + 1, 2, np.int32).tobytes())
+        rows, width, frame = a, 1 if b is None else 2, outwards(frame)
+        if b is not None:
+            rows = np.empty((*like.shape, 2), np.int32)
+            rows[..., 0], rows[..., 1] = a, b
+        self._operands.frombytes(rows.astype(np.int32, copy=False).tobytes())
+        ends = np.arange(first + width, first + width * count + 1, width, np.int32)
+        self._start.frombytes(ends.tobytes())
         self._op.frombytes(_BYTES[op] * count)
         self._origins += node, frame.f_code, frame.f_lasti, like.shape
         ids = np.arange(node, node + count, 1, np.int32)

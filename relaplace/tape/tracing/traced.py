@@ -64,7 +64,7 @@ def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...
         if type(b) is int and (type(a) is int or _is_short(a)):
             b = tape.scalar(RECIPROCAL, b, None, frame) if divides else b
             result.ids = (
-                tape.scalar(op, a, b, frame) if type(a) is int else tape.pairs(op, a, b, a, frame)
+                tape.scalar(op, a, b, frame) if type(a) is int else tape.short(op, a, b, a, frame)
             )
         elif (
             type(b) is not int
@@ -72,7 +72,7 @@ def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...
             and _is_short(b)
             and (type(a) is int or a.shape == b.shape)
         ):
-            result.ids = tape.pairs(op, a, b, b, frame)
+            result.ids = tape.short(op, a, b, b, frame)
         else:
             return UFUNCS[ufunc](self, other)
         result.tape = tape
@@ -86,17 +86,25 @@ def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...
             b = tape.scalar(RECIPROCAL, b, None, frame) if divides else b
             result.ids = tape.scalar(op, tape.constant(other), b, frame)
         elif not divides and _is_short(b):
-            result.ids = tape.pairs(op, tape.constant(other), b, b, frame)
+            result.ids = tape.short(op, tape.constant(other), b, b, frame)
         else:
             return UFUNCS[ufunc](other, self)
         result.tape = tape
         return result
 
     def in_place(self: "Traced", other: Any) -> Any:
-        if type(self.ids) is int:
-            return forward(self, other)
-        self[...] = UFUNCS[ufunc](self, other)
-        return self
+        a, tape = self.ids, self.tape
+        if type(a) is not int:
+            self[...] = UFUNCS[ufunc](self, other)
+            return self
+        if (
+            op == SUM
+            and type(self) is type(other) is Traced
+            and type(other.ids) is int
+            and other.tape is tape
+        ):
+            return Traced(tape, tape.scalar(SUM, a, other.ids, _frame(1)))
+        return forward(self, other)
 
     divides = ufunc is np.divide
     if op is not None:
@@ -149,9 +157,16 @@ class Traced:
 
     def __getitem__(self, index: Any) -> "Traced":
         try:
-            if type(self.ids) is np.ndarray and type(index) is int:
-                ids = self.ids
-                return type(self)(self.tape, ids.item(index) if ids.ndim == 1 else ids[index])
+            if type(index) is int and type(self.ids) is np.ndarray:
+                ids, row = self.ids, _new(type(self))
+                row.tape, row.ids = self.tape, ids.item(index) if ids.ndim == 1 else ids[index]
+                return row
+            if (
+                type(index) is tuple
+                and _BASIC.issuperset(map(type, index))
+                and type(self.ids) is np.ndarray
+            ):
+                return type(self)(self.tape, self.ids[index])
             index = plain_index(index)
             chosen = np.asarray(self.ids, np.int32)[index]
         except IndexError as error:
@@ -439,8 +454,12 @@ def lift(value: Any, tape: Trace | None = None) -> Any:
 def elementwise(op: int, *operands: Any) -> Any:
     """Record one node for each element of the broadcast operands."""
     first = operands[0]
-    if len(operands) == 1 and type(first) is Traced and type(first.ids) is int:
-        return Traced(first.tape, first.tape.scalar(op, first.ids, None, _frame(2)))
+    if len(operands) == 1 and type(first) is Traced:
+        tape, ids = first.tape, first.ids
+        if type(ids) is int:
+            return Traced(tape, tape.scalar(op, ids, None, _frame(2)))
+        if _is_short(ids):
+            return Traced(tape, tape.short(op, ids, None, ids, _frame(2)))
     tape = tape_of(*operands)
     assert tape is not None
     ids = [ids_of(tape, operand) for operand in operands]

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 import relaplace as rl
 from relaplace import dist
-from relaplace.tape.compiler import repeats
+from relaplace.tape.compiler import repeats, runs
 from relaplace.tape.runtime import tiled
 from relaplace.tape.tracing import trace
 from tests.helpers import dense_hessian, replay_of
@@ -114,6 +114,24 @@ def test_generated_programs_give_what_they_do_spelled_out(leaves, steps, total, 
         patch.setattr(trace, "LONG", 100 if blocks else 2000)
         patch.setattr(tiled, "_SHARED", -np.inf if threads else np.inf)
         assert_as_if_spelled_out(function)
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_runs_of_a_long_code_give_what_its_nodes_do_one_by_one(step, monkeypatch):
+    def function(theta, u):
+        state = np.exp(0.1 * u) / (2 + theta[0] ** 2)
+        for k in range(3):
+            state = step(state * theta[k], 1 / (3 + u * u)) - 0.5 * u
+        return np.sin(state).sum() + np.exp(np.exp(np.tanh(u)) * u).sum()
+
+    monkeypatch.setattr(repeats, "FEWEST", np.inf)
+    expected = everything(function, 0)[0]
+    monkeypatch.setattr(runs, "LONG_CODE", 0)
+    monkeypatch.setattr(runs, "_FAIR", 0)
+    found, program = everything(function, 0)
+    assert len(program.runs) > 2
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-12)
 
 
 def counts(theta, u):
