@@ -10,7 +10,7 @@ import numpy as np
 
 from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import Parameters
-from relaplace.definition.statements import Term, ids_in
+from relaplace.definition.statements import Term, ids_in, joined_flat
 from relaplace.dist.family import broadcasts
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
@@ -86,14 +86,14 @@ def _differ(a: list[float] | None, b: list[float] | None) -> bool:
 def _data(term: Term) -> Floats | None:
     if isinstance(term.values, Traced):
         return term.values.current() if term.values.is_constant() else None
-    return np.asarray(term.values)
+    return term.values
 
 
 def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
     statements = recorded.statements
     terms = [term for each in statements.observed.values() for term in each]
     parts = list(map(_data, terms))
-    values = np.concatenate([np.empty(0), *(x for x in parts if x is not None)], axis=None)
+    values = joined_flat([x for x in parts if x is not None])
     values = values[~np.isnan(values)]
     moving = sum(term.values.size for term, x in zip(terms, parts, strict=True) if x is None)
     data = _fingerprint(values) if len(values) and not moving else None

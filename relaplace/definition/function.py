@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.definition.parameters import Parameters, Values
-from relaplace.definition.statements import FirstRun, Statements, ids_in
+from relaplace.definition.statements import FirstRun, Statements, ids_in, joined_flat
 from relaplace.dist.gaussian.matrices import NotSymmetricError
 from relaplace.support.errors import ModelError
 from relaplace.support.flat import end_to_end
@@ -256,5 +256,5 @@ def plain_outputs(model: Definition, flat: Floats) -> dict[str, Floats]:
     outputs |= {f"the reported {name}": value for name, value in statements.reports.items()}
     evidence = [term.values for terms in statements.observed.values() for term in terms]
     evidence += [term.log_densities for term in statements.terms]
-    outputs[_EVIDENCE] = np.concatenate([[], *evidence], axis=None)
+    outputs[_EVIDENCE] = joined_flat(evidence)
     return {name: np.ravel(value) for name, value in outputs.items()}

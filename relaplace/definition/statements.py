@@ -17,7 +17,7 @@ from relaplace.dist.continuous import Normal
 from relaplace.dist.custom import as_family
 from relaplace.dist.family import Family
 from relaplace.support.errors import warn
-from relaplace.support.types import Bools, Ids
+from relaplace.support.types import Bools, Floats, Ids
 from relaplace.tape.straight import Straight
 from relaplace.tape.tracing.sites import Site, current_site, mistake, outwards, package_of
 from relaplace.tape.tracing.trace import Trace
@@ -249,10 +249,17 @@ def joined(parts: list[Any]) -> Any:
     return np.concatenate([np.ravel(part) for part in parts])
 
 
+def joined_flat(parts: list[Any]) -> Floats:
+    """Plain arrays end to end. Those of a loop are scalars, which NumPy joins slowly."""
+    if set(map(type, parts)) <= {np.float64}:
+        return np.array(parts, float)
+    return np.concatenate(parts, axis=None, dtype=float)
+
+
 def ids_in(arrays: Iterable[Any]) -> Ids:
     """The ids of those that are traced, end to end."""
     ids = [each.ids for each in arrays if isinstance(each, Traced)]
-    if all(type(each) is int for each in ids):  # as in a long loop
+    if set(map(type, ids)) <= {int}:  # as in a long loop
         return np.array(ids, np.int32)
     return np.concatenate(ids, axis=None, dtype=np.int32)
 

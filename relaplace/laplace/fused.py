@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from relaplace.laplace.joint import Joint
 from relaplace.sparse.factor import Exposed, Factor
-from relaplace.support.jit import call_at, helper, inlined, int64, kernel, spliced
+from relaplace.support.jit import address_of, call_at, helper, inlined, int64, kernel, spliced
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.simplify import Outputs
@@ -94,6 +94,24 @@ def evaluate(
             for k in range(len(out)):
                 out[k], tape.adjoints[FIRST_INPUT + k] = tape.adjoints[FIRST_INPUT + k], 0.0
     return True
+
+
+@kernel
+def gradients(
+    own: Fused, address: int, start: Floats, thetas: Floats, tolerance: float, out: Floats
+) -> None:
+    """∇L at each row, from one start, by `evaluate` at its address. NaN where that stops short."""
+    wanted = int64(SEARCH + WARM + FIXED + SLOPE)
+    for k in range(len(thetas)):
+        for i in range(len(start)):
+            own.vectors[U, i] = start[i]
+        is_done = call_at(address, True, own, wanted, thetas[k], tolerance, 0.0, out[k])
+        if not (is_done and is_believable(own.numbers[CORRECTION], own.numbers[DECREMENT])):
+            out[k, 0] = math.nan
+
+
+def address(own: Fused) -> int:
+    return address_of(evaluate, own, 0, own.numbers, 0.0, 0.0, own.numbers)
 
 
 @spliced

@@ -14,6 +14,7 @@ from relaplace.laplace import fused
 from relaplace.laplace.fused import CONTRACTION, NEAR, SINGULAR, STABLE, VAGUE
 from relaplace.laplace.joint import Joint
 from relaplace.sparse import Factor
+from relaplace.support.jit import call_directly
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 
@@ -73,7 +74,9 @@ class Inner:
         """Says whether it got all the way. `fused.evaluate` has the meaning of the arguments."""
         own: Any = self.fused
         own.vectors[fused.U], own.numbers[fused.FACTORED] = start, self.factored
-        is_done = fused.evaluate(own, wanted, theta, tolerance, extra, out)
+        is_done = call_directly(
+            fused.evaluate, own, wanted, theta, float(tolerance), float(extra), out
+        )
         self.adopt(inverted=is_done and wanted & fused.SLOPE > 0)
         return is_done
 

@@ -9,6 +9,7 @@ With û(θ) the mode of f over m random effects, H = f_uu there, and S = H⁻¹ 
 f_u would be zero at the exact mode. Keeping it in w corrects both for what is left of the search.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,10 +20,13 @@ from relaplace.laplace import fused
 from relaplace.laplace.fused import is_believable
 from relaplace.laplace.inner import Inner, InnerError
 from relaplace.laplace.joint import Joint
+from relaplace.support.cores import side_by_side
+from relaplace.support.jit import call_directly
 from relaplace.support.types import Floats
 
 TIGHT = 1e-10
 _SAME_MODE = 0.3  # standard deviations
+_SHARED = 40_000  # terms over all the points, from which a second thread repays its start
 _UNIT = np.ones(1)
 
 
@@ -142,6 +146,37 @@ class Marginal:
             with np.errstate(all="ignore"):
                 gradient = self.replay.pull_fixed()
         return inner.laplace, (gradient, correction)
+
+    def gradients(self, thetas: Floats, tolerance: float) -> Floats:
+        """∇L at several points near the anchor, if a kernel can take them all. Else NaN."""
+        found, joint = np.full(thetas.shape, np.nan), self.joint
+        if (
+            not self.inner.fused
+            or self.anchor is None
+            or joint.program.makes_calls
+            or not found.size
+        ):
+            return found
+        self._begin(np.empty(0))
+        searches, half = [self.inner], len(thetas)
+        if len(thetas) * joint.cost > _SHARED:
+            self._twin, half = self._twin or Marginal(joint), (len(thetas) + 1) // 2
+            self._twin.inner.copy_factor(self.inner)
+            searches.append(self._twin.inner)
+
+        def task(inner: Any, rows: slice) -> None:
+            inner.offer()
+            given = inner.fused, fused.address(inner.fused), np.array(self.anchor), thetas[rows]
+            call_directly(fused.gradients, *given, float(tolerance), found[rows])
+            inner.adopt()
+
+        tasks = [
+            functools.partial(task, *x)
+            for x in zip(searches, (slice(half), slice(half, None)), strict=False)
+        ]
+        side_by_side(*tasks) if tasks[1:] else tasks[0]()
+        self._gradients += int(np.isfinite(found[:, 0]).sum())
+        return found
 
     def other_mode(self, theta: Floats) -> Mode | None:
         """The mode that a cold search finds, if it is not the one where this one is, at θ."""

@@ -10,7 +10,7 @@ from relaplace.laplace import Joint, Marginal, fused
 from relaplace.laplace.fused import Fused
 from relaplace.nuts.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
 from relaplace.nuts.whitening import Place, Whitening, locate, new_place, pull_back
-from relaplace.support.jit import address_of, call_at, int64, kernel
+from relaplace.support.jit import call_at, int64, kernel
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
@@ -100,8 +100,8 @@ class LaplaceTarget(Target):
     def __init__(self, density: Density, mode: Floats) -> None:
         super().__init__(density)
         self._marginal, self.mode = Marginal(density.joint), mode
-        given = self._marginal.inner.fused, 0, self.place.point, 0.0, 0.0, self.place.point
-        self._address = address_of(fused.evaluate, *given) if density.is_fused else 0
+        own = self._marginal.inner.fused
+        self._address = fused.address(own) if own and density.is_fused else 0
 
     def _evaluate(self) -> float:
         value, self.place.gradient[:] = self._marginal.evaluate(self.place.point, _INNER_TOLERANCE)

@@ -1,7 +1,7 @@
 """Quasi-Newton descent within bounds, from a Hessian measured where it begins."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,22 +22,34 @@ class Descent(NamedTuple):
     stalled: bool  # no step was found that lowers the objective
 
 
+def _rough_step(problem: Problem, point: Point, lengths: Any = None) -> Floats:
+    """One for each parameter, towards its further bound."""
+    up, down, size = problem.upper - point.x, problem.lower - point.x, np.abs(point.x)
+    if lengths is None:
+        lengths = np.minimum(
+            1e-5 * typical(point.x), 1e-2 / np.maximum(abs(point.gradient), 1e-300)
+        )
+    room = np.where(up >= -down, up, down)
+    return np.copysign(np.minimum(np.maximum(lengths, 1e-12 * size), abs(room) / 2), room)
+
+
+def _is_fair(reached: Any) -> Any:
+    return (reached > 1e-8) & (reached < 0.1)
+
+
 def _rough_column(problem: Problem, point: Point, k: int) -> tuple[Floats, float]:
     """A forward difference, retaken if the scale was misjudged, and its step in standard errors."""
-    x, column, reached = point.x[k], np.zeros(len(point.x)), math.inf
-    room = max(problem.upper[k] - x, problem.lower[k] - x, key=abs)
-    length = min(1e-5 * max(abs(x), 1.0), 1e-2 / max(abs(point.gradient[k]), 1e-300))
-    for _ in range(5 if room else 0):
-        move = np.zeros(len(point.x))
-        move[k] = math.copysign(min(max(length, 1e-12 * abs(x)), abs(room) / 2), room)
-        change = problem.change(point, move)
+    column, reached, step = np.zeros(len(point.x)), math.inf, _rough_step(problem, point)[k]
+    for _ in range(5 if step else 0):
+        change = problem.change(point, step * (np.arange(len(column)) == k))
         if change is None or not np.isfinite(change).all():
-            length /= 1000
-            continue
-        column, reached = change / move[k], math.sqrt(abs(change[k] * move[k]))
-        if 1e-8 < reached < 0.1 or not change.any():
-            break
-        length *= min(max(1e-4 / (reached or 1e-300), 1e-4), 1e3)
+            length = abs(step) / 1000
+        else:
+            column, reached = change / step, math.sqrt(abs(change[k] * step))
+            if _is_fair(reached) or not change.any():
+                break
+            length = abs(step) * min(max(1e-4 / (reached or 1e-300), 1e-4), 1e3)
+        step = _rough_step(problem, point, length)[k]
     return column, reached
 
 
@@ -68,14 +80,17 @@ def rough_hessian(problem: Problem, point: Point, guess: Floats | None = None) -
 def _completed(problem: Problem, point: Point, known: Floats) -> Floats:
     """With its rows of NaN measured, and made convex."""
     places, sizes = np.flatnonzero(np.isnan(np.diag(known))), typical(point.x)
-    found = problem.each(lambda own, k: _rough_column(own, point, places[k]), len(places))
-    columns, misfit = known.copy(), np.full(len(known), np.inf)
+    columns, reached, steps = known.copy(), np.zeros(len(known)), _rough_step(problem, point)
+    if len(tried := places[steps[places] != 0]):
+        columns[:, tried] = problem.changes(point, np.diag(steps)[tried]).T / steps[tried]
+        reached[tried] = np.sqrt(abs(columns[tried, tried])) * abs(steps[tried])
+    left = places[~(_is_fair(reached) & np.isfinite(columns).all(axis=0))[places]]
+    found = problem.each(lambda own, k: _rough_column(own, point, left[k]), len(left))
+    for k, (column, length) in zip(left, found, strict=True):
+        columns[:, k], reached[k] = column, length
     # Of an entry's two estimates, trust the one from the step nearer to a good length.
-    for k, (column, length) in zip(places, found, strict=True):
-        columns[:, k], misfit[k] = (
-            column,
-            abs(math.log(length / 1e-4)) if 0 < length < math.inf else 1e3,
-        )
+    misfit = np.full(len(known), np.inf)
+    misfit[places] = np.abs(np.log(reached[places].clip(1e-300, 1e300) / 1e-4))
     hessian = np.where(misfit[None, :] <= misfit[:, None], columns, columns.T).clip(-1e150, 1e150)
     least = np.maximum(np.abs(point.gradient) / sizes, 1e-8 / sizes**2)
     return convex((hessian + hessian.T) / 2, least, 1e-6)
@@ -106,8 +121,10 @@ def runs_away(start: Point, point: Point, hessian: Floats) -> bool:
     """Whether the objective, a parameter or the curvature has gone on towards overflow."""
     if point is start or not len(point.x):
         return False
-    steep = np.abs(point.gradient * point.x) > 0.1
-    far = (steep & (np.abs(point.x) > 1e30 * typical(start.x))).any()
+    far = False
+    if np.abs(point.x).max() > 1e30:
+        steep = np.abs(point.gradient * point.x) > 0.1
+        far = bool((steep & (np.abs(point.x) > 1e30 * typical(start.x))).any())
     sharp = point.value < min(start.value, 0.0) - 100 and hessian.max() > 1e100
     return bool(point.value < -1e30 * (1 + abs(start.value)) or far or sharp)
 
@@ -211,5 +228,7 @@ def _update(hessian: Floats, move: Floats, change: Floats) -> Floats:
     if seen < 0.1 * modelled:
         share = 0.9 * modelled / (modelled - seen)
         change, seen = share * change + (1 - share) * expected, 0.1 * modelled
-    updated = hessian + np.outer(change, change / seen) - np.outer(expected, expected / modelled)
-    return updated if np.isfinite(updated).all() and (np.diag(updated) > 0).all() else hessian
+    updated = (
+        hessian + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)
+    )
+    return updated if abs(updated).max() < math.inf and updated.diagonal().min() > 0 else hessian

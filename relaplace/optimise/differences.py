@@ -28,12 +28,17 @@ def sides_of(
 
 def differences(problem: Problem, point: Point, directions: Floats, step: float) -> Floats:
     """H times each column, or NaN where no difference can be taken."""
-    both, (n, count) = problem.exact or step > _ONE_SIDED, directions.shape
-    found = problem.each(
-        lambda own, k: sides_of(own, point, directions[:, k], step, both=both), count
+    both = problem.exact or step > _ONE_SIDED
+    found = problem.changes(point, step * directions.T) / step
+    if both:
+        found = (found - problem.changes(point, -step * directions.T) / step) / 2
+    left = np.flatnonzero(~np.isfinite(found).all(axis=1))
+    taken = problem.each(
+        lambda own, k: sides_of(own, point, directions[:, left[k]], step, both=both), len(left)
     )
-    columns = [np.mean(sides, axis=0) if sides else np.full(n, np.nan) for sides in found]
-    return np.reshape(columns, (count, n)).T
+    for k, sides in zip(left, taken, strict=True):
+        found[k] = sum(sides) / len(sides) if sides else np.nan
+    return found.T
 
 
 def from_block(

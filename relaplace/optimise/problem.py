@@ -121,6 +121,14 @@ class Problem:
             self.objective.evaluate(x, 100 * TIGHT)[1] - point.gradient if self.holds(x) else None
         )
 
+    def changes(self, point: Point, moves: Floats) -> Floats:
+        """The same for each row, where the objective can take many at once. Otherwise NaN."""
+        found, x = np.full(moves.shape, np.nan), point.x + moves
+        if gradients := getattr(self.objective, "gradients", None):
+            inside = ((x >= self.lower) & (x <= self.upper)).all(axis=1)
+            found[inside] = gradients(x[inside], 100 * TIGHT) - point.gradient
+        return found
+
     def pressed(self, point: Point) -> Bools:
         """Which parameters the gradient holds against a bound, or have no room to move."""
         low, high = point.x <= self.lower, point.x >= self.upper

@@ -1,6 +1,6 @@
 """Quadratic models: making one convex, and minimising it within a box."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,24 +52,30 @@ class _Box(NamedTuple):
 
 def box_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """Minimise gᵀp + ½ pᵀHp over low ≤ p ≤ high, by Newton steps on the faces of the box."""
-    n, (gradient, low, high) = len(gradient), np.array([gradient, low, high])
-    held = (low >= 0) & (gradient > 0) | (high <= 0) & (gradient < 0) | (low >= high)
-    box = _Box(gradient, low, high, np.zeros(n), gradient.copy(), np.empty(n), held.view(np.uint8))
+    n = len(gradient)
+    rows, held = np.empty((6 + n, n)), np.empty(n, np.uint8)
+    rows[0], rows[1], rows[2] = gradient, low, high
     if n:
-        _minimise_in_box(np.ascontiguousarray(hessian), box, np.empty(n * n), np.zeros(1, np.int32))
-    return box.step
+        _minimise_in_box(np.ascontiguousarray(hessian), rows, held, np.empty(1, np.int32))
+    return rows[3].copy()
 
 
 @kernel
-def _minimise_in_box(hessian: Floats, arrays: _Box, work: Floats, status: Status) -> None:
-    box, n = unchecked(arrays), len(hessian)
+def _minimise_in_box(hessian: Floats, rows: Floats, held: Bytes, status: Status) -> None:
+    """The rows are those of a box, and then a matrix to work in."""
+    n, work = len(hessian), pointer(rows, 6 * len(hessian))
+    box = unchecked(_Box(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], held))
+    for i in range(n):
+        low, high, slope = box.low[i], box.high[i], box.gradient[i]
+        box.held[i] = (low >= 0 and slope > 0) or (high <= 0 and slope < 0) or low >= high
+        box.step[i], box.slope[i] = 0.0, slope
     for _ in range(20 + 4 * n):
         _newton_move(hessian, box, work, status)
         share = 1.0  # of the move, up to the first face
         for i in range(n):
             share = min(share, _share(box, i))
         # Projection may gain many faces at once. Failing that, stop at the first.
-        if share < 1.0 and _change(hessian, box, 1.0) < _change(hessian, box, share):
+        if share < 1.0 and _change(hessian, box, 1.0, work) < _change(hessian, box, share, work):
             share = np.inf
         for i in range(n):
             box.held[i] |= _share(box, i) <= share and _share(box, i) < 1.0
@@ -87,7 +93,7 @@ def _minimise_in_box(hessian: Floats, arrays: _Box, work: Floats, status: Status
 
 
 @spliced
-def _newton_move(hessian: Floats, box: _Box, work: Floats, status: Status) -> None:
+def _newton_move(hessian: Floats, box: _Box, work: Any, status: Status) -> None:
     """−H⁻¹ slope in what is not held. The diagonal is raised if rounding has made H singular."""
     n = len(hessian)
     for raised in (0.0, 1e-12, 1e-8, 1e-4, 1.0):
@@ -96,7 +102,7 @@ def _newton_move(hessian: Floats, box: _Box, work: Floats, status: Status) -> No
                 work[i * n + j] = 0.0 if box.held[i] or box.held[j] else hessian[i, j]
             work[i * n + i] = 1.0 if box.held[i] else hessian[i, i] * (1.0 + raised)
             box.move[i] = 0.0 if box.held[i] else -box.slope[i]
-        _posv(_LOWER, n, 1, pointer(work, 0), n, box.move, n, pointer(status, 0))
+        _posv(_LOWER, n, 1, work, n, box.move, n, pointer(status, 0))
         if not status[0]:
             return
 
@@ -120,12 +126,13 @@ def _moved(box: _Box, i: int, share: float) -> float:
 
 
 @helper
-def _change(hessian: Floats, box: _Box, share: float) -> float:
+def _change(hessian: Floats, box: _Box, share: float, moves: Any) -> float:
     """The change in the model from a share of the move."""
     total = 0.0
     for i in range(len(hessian)):
-        mean_slope = box.slope[i]
-        for j in range(len(hessian)):
-            mean_slope += 0.5 * hessian[i, j] * (_moved(box, j, share) - box.step[j])
-        total += mean_slope * (_moved(box, i, share) - box.step[i])
+        moves[i] = _moved(box, i, share) - box.step[i]
+        mean_slope = box.slope[i] + 0.5 * hessian[i, i] * moves[i]
+        for j in range(i):
+            mean_slope += hessian[i, j] * moves[j]
+        total += mean_slope * moves[i]
     return total

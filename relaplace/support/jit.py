@@ -207,17 +207,25 @@ def _unchecked(typing_context: Any, arrays: Any) -> Any:
 unchecked: Callable[[Arrays], Arrays] = cast(Any, _unchecked)
 
 
-_addresses: dict[Any, int] = {}
+_compiled: dict[Any, tuple[int, Any]] = {}
+
+
+def _entries(function: Any, arguments: tuple[Any, ...]) -> tuple[int, Any]:
+    if function not in _compiled:
+        entry = function.compile(signature := tuple(map(numba.typeof, arguments)))
+        own = function.overloads[signature]
+        _compiled[function] = own.library.get_pointer_to_function(own.fndesc.llvm_func_name), entry
+    return _compiled[function]
 
 
 def address_of(function: Any, *arguments: Any) -> int:
     """That of a kernel, for arguments of the one set of types that it is ever given."""
-    if function not in _addresses:
-        function.compile(signature := tuple(map(numba.typeof, arguments)))
-        compiled = function.overloads[signature]
-        name = compiled.fndesc.llvm_func_name
-        _addresses[function] = compiled.library.get_pointer_to_function(name)
-    return _addresses[function]
+    return _entries(function, arguments)[0]
+
+
+def call_directly(function: Any, *arguments: Any) -> Any:
+    """Call such a kernel without looking at the types, which is slow for many arrays."""
+    return _entries(function, arguments)[1](*arguments)
 
 
 @intrinsic
