@@ -1,19 +1,29 @@
 """A small model's inner search and gradient in one kernel, since Python would take most of the time.
 
-It takes the ordinary steps of `Inner`, by the same tests. At anything else, such as a Hessian that
-is not positive definite, it stops where it is, and `Inner` goes on from there.
+It has the operations that `newton` asks for. At anything that the search leaves to its caller, it
+stops where it is, and `Inner` goes on from there.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
+from relaplace.laplace import newton
 from relaplace.laplace.joint import Joint
 from relaplace.sparse.factor import Exposed, Factor
-from relaplace.support.jit import address_of, call_at, helper, inlined, int64, kernel, spliced
-from relaplace.support.types import Floats
+from relaplace.support.jit import (
+    address_of,
+    call_at,
+    helper,
+    int64,
+    kernel,
+    pointer,
+    shared,
+    spliced,
+    stands_for,
+)
+from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, INPUTS, SLOPES
@@ -30,20 +40,14 @@ from relaplace.tape.runtime.driven import (
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.special import times
 
-NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
-SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too
-STABLE = 1e-3  # the change in log det H that the last step may make
-VAGUE = 1e3  # a standard deviation so large that it may be that of a flat tail
-CONTRACTION = 0.2  # steps on an old factor go on while each shrinks the decrement by this
 _SKEW = 1e4  # the most that ½ log det H may change over a standard deviation
-_PATIENCE = 20
-_YES, _NO = np.True_, np.False_  # a helper is compiled again for each literal that it is given
+_MOST_STEPS = 100
 
 # The rows of `vectors`, and the places in `numbers`.
 U, STEP, DIAGONAL, SHARES, _BASE, _SLOPE, _PERMUTED = range(7)
 F, DECREMENT, LOG_DETERMINANT, FACTORED, CORRECTION, NOISE, _QUADRATIC, _REUSE = range(8)
-# What is asked for, as a sum.
-SEARCH, WARM, FIXED, SLOPE = 1, 2, 4, 8
+# What is asked for, as a sum. STEPS is times the most to take, if that is to be fewer than usual.
+SEARCH, WARM, FIXED, SLOPE, STEPS = 1, 2, 4, 8, 16
 
 
 class Fused(NamedTuple):
@@ -53,6 +57,7 @@ class Fused(NamedTuple):
     gradient: Outputs
     hessian: Outputs
     halves: Floats
+    ends: tuple[Indices, Indices]  # the row and the column of each entry
     vectors: Floats
     numbers: Floats
 
@@ -62,10 +67,18 @@ def fused(joint: Joint, replay: Replay, factor: Factor) -> Fused:
     numbers[_QUADRATIC], numbers[_REUSE] = program.has_constant_hessian, joint.reuses_factor
     outputs = program.outputs, program.gradient, program.hessian
     vectors = np.zeros((_PERMUTED + 1, program.n_random))
-    return Fused(replay.driven(), factor.exposed(), *outputs, joint.halves, vectors, numbers)
+    return Fused(
+        replay.driven(),
+        factor.exposed(),
+        *outputs,
+        joint.halves,
+        (program.rows, program.columns),
+        vectors,
+        numbers,
+    )
 
 
-@register_jitable
+@shared
 def is_believable(correction: float, decrement: float) -> bool:
     """If so short a step would change L by more, H is changing too fast to mean anything."""
     return abs(correction) <= _SKEW * decrement + decrement**2 + 1e-6
@@ -85,8 +98,20 @@ def evaluate(
         for k in range(len(theta)):
             tape.values[FIRST_INPUT + k] = theta[k]
         state[DONE], state[KNOWN], tape.sums[SENSITIVITY] = INPUTS, INPUTS, 0.0
-    if wanted & SEARCH and not _search(own, tolerance, wanted & WARM != 0):
-        return False
+    if wanted & SEARCH:
+        numbers = own.numbers
+        newton.anchor(own)
+        newton.move(own, 0.0)
+        warm, factored, patience = (
+            wanted & WARM != 0,
+            numbers[FACTORED] != 0,
+            wanted // STEPS,
+        )
+        is_quadratic, reuses = numbers[_QUADRATIC] != 0, numbers[_REUSE] != 0
+        if not newton.search(
+            own, tolerance, patience or _MOST_STEPS, warm, factored, is_quadratic, reuses
+        ):
+            return False
     if wanted & SLOPE:
         _gradient(own, extra)
         if wanted & FIXED:
@@ -114,126 +139,111 @@ def address(own: Fused) -> int:
     return address_of(evaluate, own, 0, own.numbers, 0.0, 0.0, own.numbers)
 
 
-@spliced
-def _search(own: Fused, tolerance: float, warm: bool) -> bool:
-    numbers, vectors, is_quadratic = own.numbers, own.vectors, own.numbers[_QUADRATIC] != 0.0
-    if not abs(_move(own, 0.0, _YES)) < math.inf:
-        return False
-    # On an old factor, or on that of this point.
-    is_old, previous, before = (
-        warm and numbers[FACTORED] != 0.0 and not is_quadratic,
-        math.inf,
-        math.inf,
-    )
-    log_determinant, fresh = math.nan, 0
-    for _ in range(5 * _PATIENCE):
-        if not is_old and not (is_quadratic and fresh) and not _factorise(own):
-            return False
-        decrement, value = _solve(own, _YES), numbers[F]
-        noise = 1e-13 * (1.0 + abs(value))
-        if is_old:
-            is_old = decrement < CONTRACTION * before and (
-                decrement > tolerance or before == math.inf
-            )
-            if is_old and not -math.inf < _move(own, 1.0, _YES) <= value + noise:
-                _move(own, 0.0, _NO)
-                is_old = False
-            before = decrement
-            continue
-        if not decrement < math.inf or fresh == _PATIENCE:
-            return False
-        if decrement <= tolerance or previous / 4 < decrement < NEAR:
-            if abs(numbers[LOG_DETERMINANT] - log_determinant) < STABLE:
-                return True
-            longest = 0.0
-            for i in range(vectors.shape[1]):
-                longest = max(longest, abs(vectors[STEP, i]))
-            if warm and not is_quadratic and (fresh == 0 or tolerance > NEAR):
-                return longest <= VAGUE * decrement
-            if previous <= tolerance:
-                return False
-        previous = before = decrement
-        log_determinant, fresh, slope = numbers[LOG_DETERMINANT], fresh + 1, decrement**2
-        fall = value - _move(own, 1.0, _YES)
-        # A fall of far more than half the slope is the mark of an exponential far out.
-        if not 1e-4 * slope - noise <= fall <= max(0.6 * slope, 1.0):
-            _move(own, 0.0, _NO)
-            return False
-        is_old = numbers[_REUSE] != 0.0 and not is_quadratic
-    return False
+@stands_for(newton.anchor)
+def _anchor(own: Fused) -> float:
+    for i in range(own.vectors.shape[1]):
+        own.vectors[_BASE, i] = own.vectors[U, i]
+    return own.numbers[F]
 
 
-@helper
-def _move(own: Fused, length: float, onwards: bool) -> float:
-    """Along the step: from where it is, or else from where the last move began. Gives f."""
+@stands_for(newton.move)
+def _move(own: Fused, length: float) -> float:
     tape, vectors, state = own.tape, own.vectors, own.tape.state
+    u = pointer(tape.values, state[RANDOM])
     for i in range(vectors.shape[1]):
-        u = vectors[U if onwards else _BASE, i]
-        moved = u + length * vectors[STEP, i] if length else u
-        vectors[_BASE, i], vectors[U, i], tape.values[state[RANDOM] + i] = u, moved, moved
+        u[i] = vectors[U, i] = vectors[_BASE, i] + (length * vectors[STEP, i] if length else 0.0)
     state[DONE], state[KNOWN] = min(state[DONE], FIXED_ONLY), min(state[KNOWN], FIXED_ONLY)
     advance(tape, int64(GRADIENT))
-    own.numbers[F] = _entry(own.output, tape.values, 0) + tape.sums[TOTAL]
-    return float(own.numbers[F])
+    own.numbers[F] = times(own.output.scale[0], tape.values[own.output.node[0]]) + tape.sums[TOTAL]
+    return own.numbers[F]
 
 
-@inlined
-def _entry(outputs: Outputs, values: Floats, k: int) -> float:
-    return times(outputs.scale[k], values[outputs.node[k]])
+@stands_for(newton.solve)
+def _solve(own: Fused) -> float:
+    for i in range(own.vectors.shape[1]):
+        own.vectors[_SLOPE, i] = times(own.gradient.scale[i], own.tape.values[own.gradient.node[i]])
+    own.numbers[DECREMENT] = math.sqrt(abs(_substitute(own.factor, own.vectors, int64(STEP))))
+    return own.numbers[DECREMENT]
 
 
 @helper
-def _solve(own: Fused, for_step: bool) -> float:
-    """Row STEP ← −H⁻¹ f_u, giving the decrement. Or else row _SLOPE ← −H⁻¹ times itself."""
-    vectors, factor, row, square = own.vectors, own.factor, STEP if for_step else _SLOPE, 0.0
-    x = vectors[_PERMUTED]
+def _substitute(factor: Exposed, vectors: Floats, row: int) -> float:
+    """A row ← −H⁻¹ times row _SLOPE. Gives the product of the two."""
+    x, position, total = vectors[_PERMUTED], pointer(factor.position, 0), 0.0
+    permuted = pointer(x, 0)
     for i in range(len(x)):
-        if for_step:
-            vectors[_SLOPE, i] = _entry(own.gradient, own.tape.values, i)
-        x[factor.position[i]] = -vectors[_SLOPE, i]
+        permuted[position[i]] = -vectors[_SLOPE, i]
     call_at(factor.addresses[2], None, factor.layout, factor.values, x, factor.work, True, True)
     for i in range(len(x)):
-        square += vectors[_SLOPE, i] * x[factor.position[i]]
-        vectors[row, i] = x[factor.position[i]]
-    if for_step:
-        own.numbers[DECREMENT] = math.sqrt(abs(square))
-    return float(own.numbers[DECREMENT])
+        total += vectors[_SLOPE, i] * permuted[position[i]]
+        vectors[row, i] = permuted[position[i]]
+    return total
 
 
-@spliced
-def _factorise(own: Fused) -> bool:
-    factor, vectors, values = own.factor, own.vectors, own.factor.values
+@stands_for(newton.factorise)
+def _factorise(own: Fused, damping: float) -> float:
+    factor, vectors, values = own.factor, own.vectors, pointer(own.factor.values, 0)
+    slots, diagonal, nodes = pointer(factor.slots, 0), pointer(factor.diagonal, 0), own.tape.values
     advance(own.tape, int64(HESSIAN))
     own.numbers[FACTORED] = 0.0
-    for k in range(len(values)):
+    for k in range(len(factor.values)):
         values[k] = 0.0
     for k in range(len(factor.slots)):
-        values[factor.slots[k]] = _entry(own.hessian, own.tape.values, k)
+        values[slots[k]] = times(own.hessian.scale[k], nodes[own.hessian.node[k]])
     for i in range(vectors.shape[1]):
-        vectors[DIAGONAL, i] = values[factor.diagonal[i]]
-    given = factor.layout, values, factor.work, factor.status
+        vectors[_SLOPE, i] = values[diagonal[i]]
+    for k in range(len(factor.slots) if damping else 0):
+        size = damping * own.halves[k] * abs(own.hessian.scale[k] * nodes[own.hessian.node[k]])
+        values[diagonal[own.ends[0][k]]] += size
+        values[diagonal[own.ends[1][k]]] += size
+    count = len(factor.layout.supernodes)
     if not call_at(
         factor.addresses[0],
         True,
-        given[0],
-        given[1],
-        given[2],
-        given[3],
+        factor.layout,
+        factor.values,
+        factor.work,
+        factor.status,
         0,
-        len(factor.layout.supernodes),
+        count,
     ):
-        return False
-    total, product = 0.0, 1.0
+        return math.nan
+    if damping:
+        return 0.0
+    total, product, least = 0.0, 1.0, 1.0
     for i in range(vectors.shape[1]):
-        root = values[factor.diagonal[i]]
-        vectors[SHARES, i] = share = root * root / vectors[DIAGONAL, i]
-        if not share > SINGULAR:
-            return False
-        product *= root
+        root, vectors[DIAGONAL, i] = values[diagonal[i]], vectors[_SLOPE, i]
+        vectors[SHARES, i] = root * root / vectors[DIAGONAL, i]
+        product, least = product * root, min(least, vectors[SHARES, i])
         if not 1e-100 < product < 1e100:
             total, product = total + math.log(product), 1.0
+    if not least > newton.SINGULAR:
+        return math.nan
     own.numbers[LOG_DETERMINANT], own.numbers[FACTORED] = 2 * (total + math.log(product)), 1.0
-    return True
+    return own.numbers[LOG_DETERMINANT]
+
+
+@stands_for(newton.sizes)
+def _sizes(own: Fused) -> tuple[float, float, bool]:
+    largest, longest, is_lost = 0.0, 0.0, True
+    for i in range(own.vectors.shape[1]):
+        u, step = abs(own.vectors[_BASE, i]), abs(own.vectors[STEP, i])
+        largest, longest, is_lost = (
+            max(largest, u),
+            max(longest, step),
+            is_lost and step <= 1e-15 * u,
+        )
+    return largest, longest, is_lost
+
+
+@stands_for(newton.is_enough)
+def _is_enough(own: Fused) -> bool:
+    return False
+
+
+@stands_for(newton.meet)
+def _meet(own: Fused, event: int) -> bool:
+    return False
 
 
 @spliced
@@ -263,7 +273,7 @@ def _gradient(own: Fused, extra: float) -> None:
         noise += factor.inverse[factor.diagonal[i]] * vectors[DIAGONAL, i]
         correction += vectors[_SLOPE, i] * vectors[STEP, i]
     own.numbers[NOISE], own.numbers[CORRECTION] = 1e-16 * noise, correction
-    _solve(own, _NO)
+    _substitute(factor, vectors, int64(_SLOPE))
     for i in range(vectors.shape[1]):
         adjoints[own.gradient.node[i]] += times(own.gradient.scale[i], vectors[_SLOPE, i])
     pull(tape, int64(GRADIENT), 0.0)

@@ -16,6 +16,7 @@ _PRIOR_DRAWS = 2.0  # the weight of the last whitening, in draws
 _KNEES = np.array([1 / 4, 1 / 2, 1, 2, 4, 16])  # those that are tried, in posterior sds
 _WIDE = 1.5  # from this knee, a parameter is taken to act through its log
 _WINDOWS = 0.05, 0.15, 0.35, 0.8  # their edges, as shares of the warm-up
+_SMALL = 200  # random effects, whose square fits in a near cache
 _SHORTEST = 40  # a warm-up shorter than this adapts the step size alone
 
 
@@ -58,7 +59,9 @@ def new_whitening(
     n, m = len(spread), len(points[-1]) - len(spread)
     x, shear, spread = free(bounds, points[-1][:n])[0], np.zeros((n, m)), spread.copy("C")
     if not m:
-        return Whitening(x, points[-1], bounds, spread, logged, shear, np.empty(0))
+        return Whitening(
+            x, points[-1], bounds, spread, logged, shear, np.empty(0), np.empty((0, 0))
+        )
     replay, factor = Replay(joint.program), Factor(joint.analysis)
     entries, cross, squares = np.zeros(len(joint.halves)), np.zeros((n, m)), np.zeros(m)
     for point in points:
@@ -74,7 +77,9 @@ def new_whitening(
     else:
         usable = np.isfinite(squares) & (squares > 0) & (len(points) > 1)
         factor.factorise(np.zeros(len(entries)), np.where(usable, squares, 1.0))
-    return Whitening(x, points[-1], bounds, spread, logged, shear, factor.values)
+    is_full = m <= _SMALL and 4 * joint.analysis.size > m * m
+    root = np.ascontiguousarray(factor.whiten(np.eye(m))) if is_full else np.empty((0, 0))
+    return Whitening(x, points[-1], bounds, spread, logged, shear, factor.values, root)
 
 
 @dataclass

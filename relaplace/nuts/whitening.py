@@ -16,8 +16,9 @@ from relaplace.nuts.bounds import Bounds, constrain
 from relaplace.sparse import Analysis
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.solve import substitute
-from relaplace.support.jit import helper, kernel, pointer
+from relaplace.support.jit import kernel, pointer
 from relaplace.support.types import Bools, Floats, Indices
+from relaplace.tape.scalar.dense import combine, multiply
 
 
 class Whitening(NamedTuple):
@@ -28,6 +29,7 @@ class Whitening(NamedTuple):
     logged: Bools  # where y is x
     shear: Floats  # Bᵀ
     factor: Floats  # L
+    root: Floats  # L⁻¹ P, if L is so small and full that this is quicker
 
 
 class Place(NamedTuple):
@@ -45,28 +47,33 @@ class Place(NamedTuple):
 
 def new_place(n: int, size: int, analysis: Analysis) -> Place:
     x, point, gradient, states = (np.zeros(length) for length in (n, size, size, size - n))
-    slopes, work = np.zeros((2, n)), np.zeros(max(analysis.workspace, 1))
+    slopes, work = np.zeros((2, n)), np.zeros(max(analysis.workspace, n, 1))
     return Place(x, point, slopes, gradient, states, work, analysis.layout, analysis.position)
 
 
 @kernel
 def locate(whitening: Whitening, z: Floats, place: Place) -> float:
     """Fill in the point at z, and give the log of the Jacobian."""
-    n, m = len(whitening.x), len(place.states)
+    n, m, u = len(whitening.x), len(place.states), pointer(place.point, len(whitening.x))
     for k in range(n):
         place.x[k] = whitening.x[k]
-    for k in range(n):
-        _add(z[k], whitening.spread[k], place.x)
+    if n:
+        combine(n, n, pointer(whitening.spread, 0), pointer(z, 0), 1.0, pointer(place.x, 0))
     log_jacobian = constrain(whitening.bounds, place.x, place.point, place.slopes)
-    if m:
-        for i in range(m):
-            place.states[i] = z[n + i]
+    if not m:
+        return log_jacobian
+    for i in range(m):
+        place.states[i], u[i] = z[n + i], whitening.point[n + i]
+    if len(whitening.root):
+        combine(m, m, pointer(whitening.root, 0), pointer(z, n), 1.0, u)
+    else:
         substitute(place.layout, whitening.factor, place.states, place.work, m == 0, m > 0)
         for i in range(m):
-            place.point[n + i] = whitening.point[n + i] + place.states[place.position[i]]
-        for k in range(n):
-            free, bounded = place.x[k] - whitening.x[k], place.point[k] - whitening.point[k]
-            _add(free if whitening.logged[k] else bounded, whitening.shear[k], place.point[n:])
+            u[i] += place.states[place.position[i]]
+    for k in range(n):
+        free, bounded = place.x[k] - whitening.x[k], place.point[k] - whitening.point[k]
+        place.work[k] = free if whitening.logged[k] else bounded
+    combine(n, m, pointer(whitening.shear, 0), pointer(place.work, 0), 1.0, u)
     return log_jacobian
 
 
@@ -74,35 +81,19 @@ def locate(whitening: Whitening, z: Floats, place: Place) -> float:
 def pull_back(whitening: Whitening, place: Place, out: Floats) -> None:
     """The gradient in z, the Jacobian's included, from the one in θ and u."""
     n, m, gradient = len(whitening.x), len(place.states), place.gradient
+    if m:
+        multiply(n, m, pointer(whitening.shear, 0), pointer(gradient, n), 0.0, pointer(out, 0))
     for k in range(n):
-        slope, carried = place.slopes[0, k], _dot(whitening.shear[k], gradient[n:])
+        slope, carried = place.slopes[0, k], out[k] if m else 0.0
         carried *= 1.0 if whitening.logged[k] else slope
         gradient[k] = gradient[k] * slope - place.slopes[1, k] + carried
-    for k in range(n):
-        out[k] = _dot(whitening.spread[k], gradient)
-    if m:
+    if n:
+        multiply(n, n, pointer(whitening.spread, 0), pointer(gradient, 0), 0.0, pointer(out, 0))
+    if len(whitening.root):
+        multiply(m, m, pointer(whitening.root, 0), pointer(gradient, n), 0.0, pointer(out, n))
+    elif m:
         for i in range(m):
             place.states[place.position[i]] = gradient[n + i]
         substitute(place.layout, whitening.factor, place.states, place.work, m > 0, m == 0)
         for i in range(m):
             out[n + i] = place.states[i]
-
-
-@helper
-def _add(weight: float, source: Floats, target: Floats) -> None:
-    x, y = pointer(source, 0), pointer(target, 0)
-    for i in range(len(source)):
-        y[i] += weight * x[i]
-
-
-@helper
-def _dot(left: Floats, right: Floats) -> float:
-    """In four sums, which the processor can add side by side."""
-    x, y, whole = pointer(left, 0), pointer(right, 0), len(left) & ~3
-    a = b = c = d = 0.0
-    for i in range(0, whole, 4):
-        a, b = a + x[i] * y[i], b + x[i + 1] * y[i + 1]
-        c, d = c + x[i + 2] * y[i + 2], d + x[i + 3] * y[i + 3]
-    for i in range(whole, len(left)):
-        a += x[i] * y[i]
-    return (a + b) + (c + d)

@@ -21,7 +21,7 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload, register_jitable
 
 types: Any = numba.core.types
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -64,6 +64,21 @@ def spliced(function: Function) -> Function:
     compiled on its own adds the cost of those below it to the first fit.
     """
     return cast(Function, numba.njit(inline="always")(function))
+
+
+def shared(function: Function) -> Function:
+    """A plain function that kernels may call too."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def stands_for(function: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Make a helper what kernels run in place of a plain function."""
+
+    def register(own: Function) -> Function:
+        overload(function, jit_options=_OPTIONS, strict=False)(lambda *types: own)
+        return own
+
+    return register
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,8 @@ def run_jags(iterations: int, seed: int) -> Any:
 
 def run_ours(method: str, random: str, seed: int, **options: Any) -> Any:
     fit = skate.build(skate.example(), "jags", random).fit()
-    draws = rl.sample(fit, method, seed=seed, **options).draws
+    with ThreadPoolExecutor(1) as executor:  # JAGS has one thread too
+        draws = rl.sample(fit, method, seed=seed, executor=executor, **options).draws
     return published_order(draws, draws["r"].shape)
 
 

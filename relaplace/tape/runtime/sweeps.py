@@ -4,6 +4,7 @@ In derivatives, and in `np.where`, zero wins: a factor that is exactly zero canc
 NaN one. Otherwise the branch that was not taken would spoil the one that was.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from relaplace.tape.scalar import dense
 from relaplace.tape.scalar.operations import CODES, DOT, INNER, SUM, evaluate
 from relaplace.tape.scalar.special import times
 
-_RECIPROCAL, _NEXT = CODES["reciprocal"], int64(1)
+_EXP, _LOG, _RECIPROCAL = (CODES[name] for name in ("exp", "log", "reciprocal"))
+_NEXT = int64(1)
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
 # too long for the cache, asking for operands this many terms early halves the time.
 _AHEAD, _LONG = 96, 1 << 20
@@ -44,20 +46,26 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
             for at in range(begin + _AHEAD, min(end, begin + 4 * _AHEAD) + _AHEAD):
                 prefetch(v, code.left[at])
         x = code.coef[begin] * v[code.left[begin]]
-        if op == INNER:
-            if node >= waiting:
+        if op > DOT:
+            if op == _EXP:  # The commonest functions are spared the table.
+                v[node] = math.exp(x)
+            elif op == _LOG:
+                v[node] = math.log(x)
+            elif op == _RECIPROCAL:
+                v[node] = 1.0 / x
+            elif op != INNER:
+                second = min(begin + 1, end - 1)
+                y, w = (
+                    code.coef[second] * v[code.left[second]],
+                    code.coef[end - 1] * v[code.left[end - 1]],
+                )
+                v[node] = evaluate(op, x, y, w)
+            elif node >= waiting:
                 rows, length, matrix, vector = _product(code, int64(node), int64(last))
                 dense.multiply(
                     rows, length, advanced(v, matrix), advanced(v, vector), 0.0, advanced(v, node)
                 )
                 waiting = node + rows
-            continue
-        if op > DOT:
-            y = w = 0.0
-            if end > begin + 1:
-                y = code.coef[begin + 1] * v[code.left[begin + 1]]
-                w = code.coef[end - 1] * v[code.left[end - 1]]
-            v[node] = evaluate(op, x, y, w)
             continue
         if end <= begin + 2:  # most sums, which are quicker with no loop
             total = x * v[code.right[begin]]

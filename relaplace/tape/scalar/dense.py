@@ -18,9 +18,15 @@ def multiply(rows: int, length: int, matrix: Any, x: Any, kept: float, out: Any)
 
 
 @inlined
+def combine(rows: int, length: int, matrix: Any, weights: Any, kept: float, out: Any) -> None:
+    """out ← Mᵀ w + kept · out."""
+    _gemv(_PLAIN, length, rows, 1.0, matrix, length, weights, 1, kept, out, 1)
+
+
+@inlined
 def pull_back(
     rows: int, length: int, given: tuple[Any, Any], weights: Any, adjoints: tuple[Any, Any]
 ) -> None:
     """Add w xᵀ to the adjoint of M, and Mᵀ w to that of x. Each pair is M and then x."""
     _ger(length, rows, 1.0, given[1], 1, weights, 1, adjoints[0], length)
-    _gemv(_PLAIN, length, rows, 1.0, given[0], length, weights, 1, 1.0, adjoints[1], 1)
+    combine(rows, length, given[0], weights, 1.0, adjoints[1])
