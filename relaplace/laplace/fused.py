@@ -12,17 +12,8 @@ import numpy as np
 from relaplace.laplace import newton
 from relaplace.laplace.joint import Joint
 from relaplace.sparse.factor import Exposed, Factor
-from relaplace.support.jit import (
-    address_of,
-    call_at,
-    helper,
-    int64,
-    kernel,
-    pointer,
-    shared,
-    spliced,
-    stands_for,
-)
+from relaplace.support.jit import helper, int64, kernel, pointer, shared, stands_for
+from relaplace.support.references import address_of, call_at, reference
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.simplify import Outputs
@@ -44,10 +35,10 @@ _SKEW = 1e4  # the most that ½ log det H may change over a standard deviation
 _MOST_STEPS = 100
 
 # The rows of `vectors`, and the places in `numbers`.
-U, STEP, DIAGONAL, SHARES, _BASE, _SLOPE, _PERMUTED = range(7)
+U, STEP, DIAGONAL, SHARES, _START, _BASE, _SLOPE, _PERMUTED = range(8)
 F, DECREMENT, LOG_DETERMINANT, FACTORED, CORRECTION, NOISE, _QUADRATIC, _REUSE = range(8)
 # What is asked for, as a sum. STEPS is times the most to take, if that is to be fewer than usual.
-SEARCH, WARM, FIXED, SLOPE, STEPS = 1, 2, 4, 8, 16
+WARM, FIXED, SLOPE, STEPS = 1, 2, 4, 8
 
 
 class Fused(NamedTuple):
@@ -81,58 +72,54 @@ def fused(joint: Joint, replay: Replay, factor: Factor) -> Fused:
 @shared
 def is_believable(correction: float, decrement: float) -> bool:
     """If so short a step would change L by more, H is changing too fast to mean anything."""
-    return abs(correction) <= _SKEW * decrement + decrement**2 + 1e-6
+    return abs(correction) <= _SKEW * decrement + decrement * decrement + 1e-6
 
 
 @kernel
 def evaluate(
-    own: Fused, wanted: int, theta: Floats, tolerance: float, extra: float, out: Floats
+    arrays: Fused, wanted: int, thetas: Floats, tolerance: float, extra: float, out: Floats
 ) -> bool:
-    """Says whether it did all that was wanted.
+    """Find the mode from row U, and say whether that was done.
 
-    SEARCH finds the mode from row U. SLOPE leaves ∇L in the adjoints of what is free of random
-    effects. With FIXED, θ is set first and ∇L put in `out`, for a program that makes no calls.
+    SLOPE leaves ∇L in the adjoints of what is free of random effects. FIXED, for a program that
+    makes no calls, sets θ first and puts ∇L in `out`. These may hold several end to end: then each
+    search is from the same start, and a ∇L that was not found, or not believed, begins with NaN.
     """
-    tape, state = own.tape, own.tape.state
-    if wanted & FIXED and wanted & SEARCH:
-        for k in range(len(theta)):
-            tape.values[FIRST_INPUT + k] = theta[k]
-        state[DONE], state[KNOWN], tape.sums[SENSITIVITY] = INPUTS, INPUTS, 0.0
-    if wanted & SEARCH:
-        numbers = own.numbers
-        newton.anchor(own)
+    own = reference(arrays)
+    tape, state, numbers, vectors = own.tape, own.tape.state, own.numbers, own.vectors
+    n, is_done = state[RANDOM] - FIRST_INPUT, False
+    for i in range(vectors.shape[1]):
+        vectors[_START, i] = vectors[U, i]
+    for first in range(0, max(len(thetas), 1), max(n, 1)):
+        for i in range(vectors.shape[1]):
+            vectors[_BASE, i] = vectors[_START, i]
+        if wanted & FIXED:
+            for k in range(n):
+                tape.values[FIRST_INPUT + k] = thetas[first + k]
+            state[DONE], state[KNOWN], tape.sums[SENSITIVITY] = INPUTS, INPUTS, 0.0
         newton.move(own, 0.0)
-        warm, factored, patience = (
+        is_done = newton.search(
+            own,
+            tolerance,
+            wanted // STEPS or _MOST_STEPS,
             wanted & WARM != 0,
             numbers[FACTORED] != 0,
-            wanted // STEPS,
+            numbers[_QUADRATIC] != 0,
+            numbers[_REUSE] != 0,
         )
-        is_quadratic, reuses = numbers[_QUADRATIC] != 0, numbers[_REUSE] != 0
-        if not newton.search(
-            own, tolerance, patience or _MOST_STEPS, warm, factored, is_quadratic, reuses
-        ):
-            return False
-    if wanted & SLOPE:
-        _gradient(own, extra)
-        if wanted & FIXED:
+        if is_done and wanted & SLOPE:
+            _gradient(own, extra)
+        if is_done and wanted & FIXED:
             pull(tape, int64(FIXED_ONLY), 0.0)
-            for k in range(len(out)):
-                out[k], tape.adjoints[FIRST_INPUT + k] = tape.adjoints[FIRST_INPUT + k], 0.0
-    return True
-
-
-@kernel
-def gradients(
-    own: Fused, address: int, start: Floats, thetas: Floats, tolerance: float, out: Floats
-) -> None:
-    """∇L at each row, from one start, by `evaluate` at its address. NaN where that stops short."""
-    wanted = int64(SEARCH + WARM + FIXED + SLOPE)
-    for k in range(len(thetas)):
-        for i in range(len(start)):
-            own.vectors[U, i] = start[i]
-        is_done = call_at(address, True, own, wanted, thetas[k], tolerance, 0.0, out[k])
-        if not (is_done and is_believable(own.numbers[CORRECTION], own.numbers[DECREMENT])):
-            out[k, 0] = math.nan
+            for k in range(n):
+                out[first + k], tape.adjoints[FIRST_INPUT + k] = tape.adjoints[FIRST_INPUT + k], 0.0
+        if (
+            n
+            and wanted & FIXED
+            and not (is_done and is_believable(numbers[CORRECTION], numbers[DECREMENT]))
+        ):
+            out[first] = math.nan
+    return is_done
 
 
 def address(own: Fused) -> int:
@@ -246,7 +233,7 @@ def _meet(own: Fused, event: int) -> bool:
     return False
 
 
-@spliced
+@helper
 def _gradient(own: Fused, extra: float) -> None:
     tape, factor, vectors, adjoints = own.tape, own.factor, own.vectors, own.tape.adjoints
     advance(tape, int64(SLOPES))
@@ -267,7 +254,8 @@ def _gradient(own: Fused, extra: float) -> None:
         adjoints[own.hessian.node[k]] += times(own.hessian.scale[k], weight)
     adjoints[own.output.node[0]] += own.output.scale[0]
     pull(tape, int64(HESSIAN), 1.0)
-    first, noise, correction = tape.state[RANDOM], 0.0, 0.5 * own.numbers[DECREMENT] ** 2
+    decrement = own.numbers[DECREMENT]
+    first, noise, correction = tape.state[RANDOM], 0.0, 0.5 * decrement * decrement
     for i in range(vectors.shape[1]):
         vectors[_SLOPE, i], adjoints[first + i] = adjoints[first + i], 0.0
         noise += factor.inverse[factor.diagonal[i]] * vectors[DIAGONAL, i]

@@ -10,7 +10,7 @@ from relaplace.laplace import fused, newton
 from relaplace.laplace.joint import Joint
 from relaplace.laplace.newton import NEAR, SINGULAR, noise
 from relaplace.sparse import Factor
-from relaplace.support.jit import call_directly
+from relaplace.support.references import call_directly
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 
@@ -59,9 +59,7 @@ class Inner:
         `patience` is the most steps to take, if that is to be fewer than usual.
         """
         if self.fused and not until:
-            if self.in_kernel(
-                start, tolerance, fused.SEARCH + fused.WARM * warm + fused.STEPS * patience
-            ):
+            if self.in_kernel(start, tolerance, fused.WARM * warm + fused.STEPS * patience):
                 return
             start = self.u
         self.resume(start, tolerance, warm=warm, until=until, patience=patience)

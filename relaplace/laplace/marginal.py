@@ -21,7 +21,6 @@ from relaplace.laplace.fused import is_believable
 from relaplace.laplace.inner import Inner, InnerError
 from relaplace.laplace.joint import Joint
 from relaplace.support.cores import side_by_side
-from relaplace.support.jit import call_directly
 from relaplace.support.types import Floats
 
 TIGHT = 1e-10
@@ -133,7 +132,7 @@ class Marginal:
         """What `value` gives, and what `gradient` does too if the kernel got that far."""
         inner: Any = self.inner
         gradient, is_whole = np.empty(len(theta)), not self.joint.program.makes_calls
-        wanted = fused.SEARCH + fused.WARM + fused.SLOPE + fused.FIXED * is_whole
+        wanted = fused.WARM + fused.SLOPE + fused.FIXED * is_whole
         self._begin(theta)
         if not is_whole:
             self.replay.at(np.append(theta, start))
@@ -159,20 +158,23 @@ class Marginal:
             return found
         self._begin(np.empty(0))
         searches, half = [self.inner], len(thetas)
-        if len(thetas) * joint.cost > _SHARED:
+        if len(thetas) > 1 and len(thetas) * joint.cost > _SHARED:
             self._twin, half = self._twin or Marginal(joint), (len(thetas) + 1) // 2
             self._twin.inner.copy_factor(self.inner)
             searches.append(self._twin.inner)
 
-        def task(inner: Any, rows: slice) -> None:
-            inner.offer()
-            given = inner.fused, fused.address(inner.fused), np.array(self.anchor), thetas[rows]
-            call_directly(fused.gradients, *given, float(tolerance), found[rows])
-            inner.adopt()
-
+        wanted, start = fused.WARM + fused.SLOPE + fused.FIXED, self.anchor
         tasks = [
-            functools.partial(task, *x)
-            for x in zip(searches, (slice(half), slice(half, None)), strict=False)
+            functools.partial(
+                inner.in_kernel,
+                start,
+                tolerance,
+                wanted,
+                thetas[rows].ravel(),
+                0.0,
+                found[rows].ravel(),
+            )
+            for inner, rows in zip(searches, (slice(half), slice(half, None)), strict=False)
         ]
         side_by_side(*tasks) if tasks[1:] else tasks[0]()
         self._gradients += int(np.isfinite(found[:, 0]).sum())

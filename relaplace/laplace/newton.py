@@ -14,6 +14,7 @@ from relaplace.support.jit import shared
 
 NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
 SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too
+_LEAST_DAMPING = 1.5 / 4**10
 _STABLE = 1e-3  # the change in log det H that the last step may make
 _VAGUE = 1e3  # a standard deviation so large that it may be that of a flat tail
 _CONTRACTION = 0.2  # steps on an old factor go on while each shrinks the decrement by this
@@ -85,7 +86,7 @@ def search(
             log_determinant = factorise(own, 0.0)
         is_convex, follows = log_determinant == log_determinant, False
         if not is_convex:
-            damping = max(damping / 16, 4.0**-10 * 1.5)
+            damping = max(damping / 16, _LEAST_DAMPING)
             while math.isnan(factorise(own, damping)):
                 if damping > 1.0:
                     return meet(own, SECOND)
@@ -154,7 +155,7 @@ def line_search(own: Any, decrement: float) -> float:
 
     Gives the share of the step that was first good enough: 0 if none, and −1 if f has no floor.
     """
-    value, slope, length = anchor(own), decrement**2, 1.0
+    value, slope, length = anchor(own), decrement * decrement, 1.0
     for _ in range(60):
         found = move(own, length)
         fall = value - found
@@ -164,9 +165,9 @@ def line_search(own: Any, decrement: float) -> float:
             # A quadratic would fall by half the slope. More is the mark of an exponential far out.
             if length == 1.0 and fall > 0.6 * slope and slope > 1.0:
                 for doubling in range(1, 12):
-                    lowest, found = found, move(own, 2.0**doubling)
+                    lowest, found = found, move(own, float(1 << doubling))
                     if not -math.inf < found < lowest:
-                        move(own, 2.0 ** (doubling - 1))
+                        move(own, float(1 << doubling) / 2)
                         break
             return length if length == 1.0 or fall > 0 else 0.0
         if length == 1.0 and decrement < 10 * NEAR and -fall < 1e-3:

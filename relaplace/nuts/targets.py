@@ -10,7 +10,8 @@ from relaplace.laplace import Joint, Marginal, fused
 from relaplace.laplace.fused import Fused
 from relaplace.nuts.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
 from relaplace.nuts.whitening import Place, Whitening, locate, new_place, pull_back
-from relaplace.support.jit import call_at, int64, kernel
+from relaplace.support.jit import int64, kernel
+from relaplace.support.references import call_at, reference
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
@@ -171,7 +172,10 @@ class JointTarget(Target):
 
 
 @kernel
-def _follow(tree: Tree, whitening: Whitening, place: Place, tape: Driven, output: Outputs) -> None:
+def _follow(
+    tree: Tree, whitening: Whitening, place: Place, arrays: Driven, output: Outputs
+) -> None:
+    tape = reference(arrays)
     going, values, adjoints = True, tape.values, tape.adjoints
     while going:
         end = tree.ends[tree.state[0].side]
@@ -192,11 +196,12 @@ def _follow(tree: Tree, whitening: Whitening, place: Place, tape: Driven, output
 
 @kernel
 def _follow_marginal(
-    tree: Tree, whitening: Whitening, place: Place, modes: Floats, own: Fused, address: int
+    tree: Tree, whitening: Whitening, place: Place, modes: Floats, arrays: Fused, address: int
 ) -> bool:
     """Says whether it stopped at a step that is for Python to take."""
+    own = reference(arrays)
     numbers, u = own.numbers, own.vectors[fused.U]
-    wanted = int64(fused.SEARCH + fused.WARM + fused.FIXED + fused.SLOPE)
+    wanted = int64(fused.WARM + fused.FIXED + fused.SLOPE)
     while True:
         side = tree.state[0].side
         log_jacobian = locate(whitening, tree.ends[side, POSITION], place)

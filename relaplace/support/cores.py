@@ -1,9 +1,13 @@
 """How the machine's cores are used. No result depends on how many there are."""
 
+import atexit
 import contextlib
 import functools
+import multiprocessing
 import os
 import queue
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -74,6 +78,20 @@ def side_by_side(first: Callable[[], Result], second: Callable[[], Result]) -> l
         return [first(), other.result()]
     finally:
         other.exception()
+
+
+def beside(module: str) -> None:
+    """Run a module in a process of its own, if a core is spare. Nothing may depend on its work."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # In a program that embeds Python, the executable may be that program.
+    is_python = os.path.basename(sys.executable or "").lower().startswith("python")
+    if (cores or 1) < 2 or not is_python or multiprocessing.parent_process():
+        return
+    quiet: Any = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    with contextlib.suppress(OSError):
+        process = subprocess.Popen([sys.executable, "-P", "-m", module], env=environment, **quiet)
+        atexit.register(lambda: (process.kill(), process.wait()))
 
 
 @functools.cache

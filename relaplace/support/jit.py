@@ -23,6 +23,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic, overload, register_jitable
 
+from relaplace.support.cores import beside
+
 types: Any = numba.core.types
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
@@ -129,7 +131,7 @@ def _cache_parents() -> list[Path]:
 
 
 class _CompileNotice(event.Listener):
-    """Says, once, why the first fit is slow."""
+    """Says, once, why the first fit is slow, and has the second core share the work."""
 
     said = False
 
@@ -143,6 +145,10 @@ class _CompileNotice(event.Listener):
                 file=sys.stderr,
                 flush=True,
             )
+            # That one is the first that any model needs, so none has been compiled yet.
+            is_kept = Path(_first_writable(*_cache_parents())) in _cache_parents()
+            if is_kept and module == "relaplace.tape.scalar.operations":
+                beside("relaplace.fitting.ahead")
 
     def on_end(self, ended: Any) -> None:
         """Nothing is said at the end."""
@@ -220,47 +226,6 @@ def _unchecked(typing_context: Any, arrays: Any) -> Any:
 # unchecked(arrays) is the same named tuple with a pointer for each array. It is a seventh of the
 # size to pass to a helper.
 unchecked: Callable[[Arrays], Arrays] = cast(Any, _unchecked)
-
-
-_compiled: dict[Any, tuple[int, Any]] = {}
-
-
-def _entries(function: Any, arguments: tuple[Any, ...]) -> tuple[int, Any]:
-    if function not in _compiled:
-        entry = function.compile(signature := tuple(map(numba.typeof, arguments)))
-        own = function.overloads[signature]
-        _compiled[function] = own.library.get_pointer_to_function(own.fndesc.llvm_func_name), entry
-    return _compiled[function]
-
-
-def address_of(function: Any, *arguments: Any) -> int:
-    """That of a kernel, for arguments of the one set of types that it is ever given."""
-    return _entries(function, arguments)[0]
-
-
-def call_directly(function: Any, *arguments: Any) -> Any:
-    """Call such a kernel without looking at the types, which is slow for many arrays."""
-    return _entries(function, arguments)[1](*arguments)
-
-
-@intrinsic
-def _call_at(typing_context: Any, address: Any, result: Any, *arguments: Any) -> Any:
-    given = [types.unliteral(each) for each in arguments]
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype = context.call_conv.get_function_type(signature.return_type, given)
-        target = builder.inttoptr(values[0], prototype.as_pointer())
-        unpacked = cgutils.unpack_tuple(builder, values[2])
-        call = context.call_conv.call_function
-        return call(builder, target, signature.return_type, given, unpacked)[1]
-
-    result = types.unliteral(result)
-    return result(types.int64, result, types.StarArgTuple.from_types(given)), generate
-
-
-# call_at(address, like, *arguments) calls a kernel from another, which is then compiled without a
-# copy of it. The result has the type of `like`. Nothing checks the types, and no error can pass.
-call_at: Callable[..., Any] = cast(Any, _call_at)
 
 
 def _capsule_name(capsule: object) -> bytes:

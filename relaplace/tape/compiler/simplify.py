@@ -57,6 +57,7 @@ class Simplified(NamedTuple):
 
 def simplify(listing: Listing, roots: Ids, exact: Ids, graph: Graph) -> Simplified:
     """Build `roots` in the graph."""
+    ops.load()
     plan, arrays = merge.plan_for(listing, roots, exact), listing.arrays
     stack = (np.empty(len(arrays.operands) + 1, kind) for kind in (float, np.int32, np.uint32))
     work = _Work(plan.value.copy(), np.zeros(len(plan.fate), np.uint32), *stack)

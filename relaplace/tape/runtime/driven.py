@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import address_of, call_at, helper, int64
+from relaplace.support.jit import helper, int64
+from relaplace.support.references import address_of, call_at
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.stage import GRADIENT, HESSIAN, SLOPES, VALUE, Code
 from relaplace.tape.compiler.tiles import Tables

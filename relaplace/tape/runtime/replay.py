@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from relaplace.support.jit import address_of
+from relaplace.support.references import address_of
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program
@@ -26,6 +26,7 @@ from relaplace.tape.runtime.driven import (
 from relaplace.tape.runtime.jacobian import Linearisation, with_planes
 from relaplace.tape.runtime.tile_sweeps import PULL, PUSH, Task
 from relaplace.tape.runtime.tiled import Tiled
+from relaplace.tape.scalar import operations
 from relaplace.tape.tracing.calls import Call, Pullback
 
 
@@ -33,6 +34,7 @@ class Replay:
     """The workspace of one thread."""
 
     def __init__(self, program: Program) -> None:
+        operations.load()
         self.program = program
         self._code, self._stages = program.code, program.stages
         self._values = np.zeros(program.size)

@@ -5,6 +5,7 @@ The sweeps reach it through a table of addresses.
 """
 
 import ctypes
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from relaplace.support.jit import types
+from relaplace.support.references import address_of
 
 _ARGUMENTS = (types.int64, types.int64, types.float64, types.float64, types.float64)
 
@@ -52,27 +54,31 @@ binding.add_symbol("relaplace_load", ctypes.cast(_load, ctypes.c_void_p).value)
 binding.add_symbol("relaplace_deferred", ctypes.addressof(_table))
 
 
+def _entry(builder: Any, code: Any, column: int) -> Any:
+    word, name = ir.IntType(64), "relaplace_deferred"
+    kind = ir.ArrayType(ir.ArrayType(word, 3), len(_table))
+    table = builder.module.globals.get(name) or ir.GlobalVariable(builder.module, kind, name)
+    return builder.load(builder.gep(table, [word(0), code, word(column)]))
+
+
+def _call(context: Any, builder: Any, address: Any, kinds: Any, values: Any) -> Any:
+    prototype = context.call_conv.get_function_type(types.float64, kinds)
+    target = builder.inttoptr(address, prototype.as_pointer())
+    return context.call_conv.call_function(builder, target, types.float64, kinds, values)[1]
+
+
 @intrinsic
 def _evaluate(typing_context: Any, code: Any, x: Any, y: Any, w: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word, module = ir.IntType(64), builder.module
-        name, kind = "relaplace_deferred", ir.ArrayType(ir.ArrayType(word, 3), len(_table))
-        table = module.globals.get(name) or ir.GlobalVariable(module, kind, name)
-
-        def entry(column: int) -> Any:
-            return builder.load(builder.gep(table, [word(0), values[0], word(column)]))
-
+        entry = functools.partial(_entry, builder, values[0])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, entry(0))):
-            prototype = ir.FunctionType(ir.VoidType(), [word])
-            loader = cgutils.get_or_insert_function(module, prototype, "relaplace_load")
+            prototype = ir.FunctionType(ir.VoidType(), [ir.IntType(64)])
+            loader = cgutils.get_or_insert_function(builder.module, prototype, "relaplace_load")
             builder.call(loader, values[:1])
         result = cgutils.alloca_once_value(builder, ir.DoubleType()(float("nan")))
         with cgutils.if_likely(builder, cgutils.is_not_null(builder, entry(0))):
-            prototype = context.call_conv.get_function_type(types.float64, _ARGUMENTS)
-            target = builder.inttoptr(entry(0), prototype.as_pointer())
             given = [entry(1), entry(2), *values[1:]]
-            call = context.call_conv.call_function
-            builder.store(call(builder, target, types.float64, _ARGUMENTS, given)[1], result)
+            builder.store(_call(context, builder, entry(0), _ARGUMENTS, given), result)
         return builder.load(result)
 
     return types.float64(*_ARGUMENTS[1:]), generate
@@ -80,3 +86,20 @@ def _evaluate(typing_context: Any, code: Any, x: Any, y: Any, w: Any) -> Any:
 
 # evaluate(code, x, y, w) is the value of a registered operation, for kernels.
 evaluate: Callable[[int, float, float, float], float] = cast(Any, _evaluate)
+
+
+def link(kernel: Any) -> None:
+    """Make a kernel of (code, x, y, w) the one that `linked` calls."""
+    _table[0][0] = _table[0][0] or address_of(kernel, 0, 0.0, 0.0, 0.0)
+
+
+@intrinsic
+def _linked(typing_context: Any, code: Any, x: Any, y: Any, w: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _entry(builder, ir.IntType(64)(0), 0)
+        return _call(context, builder, address, _ARGUMENTS[1:], values)
+
+    return types.float64(*_ARGUMENTS[1:]), generate
+
+
+linked: Callable[[int, float, float, float], float] = cast(Any, _linked)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import helper
+from relaplace.support.jit import inlined, kernel
 from relaplace.tape.scalar import deferred, incomplete, special, tweedie
 
 # Sums of operands, or of products of pairs of them.
@@ -132,11 +132,11 @@ def member(family: str, axes: tuple[int, ...]) -> str:
     return f"{family}_{''.join('xyw'[axis] for axis in sorted(axes))}".rstrip("_")
 
 
-def _add_family(family: str, kernel: Any, arity: int) -> None:
+def _add_family(family: str, jets: Any, arity: int) -> None:
     arguments = ", ".join("xyw"[:arity])
     for order in range(4):
         for axes in itertools.combinations_with_replacement(range(arity), order):
-            deferred.register(FIRST_FUNCTION + len(OPERATIONS), kernel, axes)
+            deferred.register(FIRST_FUNCTION + len(OPERATIONS), jets, axes)
             partials = [f"{member(family, (*axes, k))}({arguments})" for k in range(arity)]
             # No sweep needs a fourth derivative. One that did would get NaN.
             partials = partials if order < 3 else ["log(-1)"] * arity
@@ -159,7 +159,20 @@ def _evaluator() -> Callable[[int, float, float, float], float]:
     scope: dict[str, Any] = {"__name__": __name__, "math": math, "np": np, "special": special}
     scope["deferred"] = deferred
     exec("\n".join([*lines, "    return math.nan"]), scope)
-    return helper(scope["evaluate"])
+    return inlined(scope["evaluate"])
 
 
-evaluate = _evaluator()
+_value_of = _evaluator()
+
+
+@kernel
+def _evaluate(code: int, x: float, y: float, w: float) -> float:
+    return _value_of(code, x, y, w)
+
+
+def load() -> None:
+    """Before any kernel calls `evaluate`. Its code is long, so they all share one copy."""
+    deferred.link(_evaluate)
+
+
+evaluate = deferred.linked

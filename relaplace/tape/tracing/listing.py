@@ -95,6 +95,7 @@ def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int
 
 def evaluate_each(op: int, *arguments: Any) -> Floats:
     """A function of the table, on arguments of one shape. The result is flat."""
+    ops.load()
     x = np.array(arguments[0], order="C").ravel()
     rest = [np.array(each, order="C").ravel() for each in arguments[1:]] or [x]
     _evaluate_each(op, x, rest[0], rest[-1])

@@ -45,6 +45,7 @@ class Trace:
     gathering: tuple[Ids, Bools] | None = None
 
     def __init__(self, fixed: Floats, random: Floats, *, warns: bool = True) -> None:
+        ops.load()
         self.n_fixed, self.n_random = len(fixed), len(random)
         self.calls: dict[int, Call] = {}
         self._uncalled: list[int] = []
