@@ -23,8 +23,8 @@ from relaplace.support.errors import ModelError
 from relaplace.support.flat import end_to_end, split
 from relaplace.support.problems import Problem
 from relaplace.support.types import Bools, Floats, Shape
+from relaplace.tape.ancestry.blame import widest_coupling
 from relaplace.tape.compiler.program import DENSE_ADVICE, Program, compile_program
-from relaplace.tape.tracing.blame import widest_coupling
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.trace import Trace
 

@@ -13,11 +13,11 @@ from relaplace.dist.gaussian.matrices import NotSymmetricError
 from relaplace.support.errors import ModelError
 from relaplace.support.flat import end_to_end
 from relaplace.support.types import Bools, Floats, Ids
+from relaplace.tape.ancestry.blame import first_fault, first_unused
+from relaplace.tape.ancestry.excerpt import read_by
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.record import recording
 from relaplace.tape.runtime.replay import Replay
-from relaplace.tape.tracing.blame import first_fault, first_unused
-from relaplace.tape.tracing.excerpt import read_by
 from relaplace.tape.tracing.refusals import OTHERWISE
 from relaplace.tape.tracing.sites import definition, site_of
 from relaplace.tape.tracing.trace import Trace

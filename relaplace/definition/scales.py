@@ -9,8 +9,8 @@ from relaplace.definition.parameters import FROZEN, Parameters
 from relaplace.definition.statements import ids_in
 from relaplace.support.flat import end_to_end, split
 from relaplace.support.types import Bytes, Floats
+from relaplace.tape.ancestry.ranges import ranges
 from relaplace.tape.scalar.operations import CODES
-from relaplace.tape.tracing.ranges import ranges
 
 SCALES = ("", "log", "logit", "atanh")  # a saved fit holds their places here
 NATURAL, LOG, LOGIT, ATANH = range(4)

@@ -1,4 +1,4 @@
-"""A small model's inner search and gradient in one kernel, since Python would take most of the time.
+"""A small model's inner search and gradient in one kernel, as Python would take most of the time.
 
 It has the operations that `newton` asks for. At anything that the search leaves to its caller, it
 stops where it is, and `Inner` goes on from there.

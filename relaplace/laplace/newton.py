@@ -49,7 +49,7 @@ def factorise(own: Any, damping: float) -> float:
 
 
 def sizes(own: Any) -> tuple[float, float, bool]:
-    """The largest entries of the anchor and of the step, and whether rounding would lose the step."""
+    """The largest entries of the anchor and of the step, and whether the step is lost in it."""
     return own.sizes()
 
 

@@ -123,7 +123,7 @@ class LaplaceTarget(Target):
         modes[:2] = modes[_CANDIDATE] = modes[_DRAW] = self.mode
         begin(tree, step)
         while going:
-            if self._address:
+            if self._address and inner.fused:
                 inner.offer()
                 going = _follow_marginal(
                     tree, whitening, self.place, modes, inner.fused, self._address

@@ -91,7 +91,8 @@ def beside(module: str) -> None:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with contextlib.suppress(OSError):
         process = subprocess.Popen([sys.executable, "-P", "-m", module], env=environment, **quiet)
-        atexit.register(lambda: (process.kill(), process.wait()))
+        atexit.register(process.wait)
+        atexit.register(process.kill)  # which runs first
 
 
 @functools.cache

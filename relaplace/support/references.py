@@ -37,7 +37,7 @@ def call_directly(function: Any, *arguments: Any) -> Any:
     return _entries(function, arguments)[1](*arguments)
 
 
-class _Reference(types.Type):  # type: ignore[misc]
+class _Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(name=f"relaplace_reference({target})")

@@ -73,7 +73,7 @@ def test_100_000_reported_quantities_take_linear_memory():
     assert peak < 2000 * n
 
 
-@pytest.mark.parametrize("call", [1, 2, 7, 20])
+@pytest.mark.parametrize("call", [1, 2, 7, 12])
 def test_an_interrupted_model_still_gives_the_same_answers(call, monkeypatch):
     model, search, calls = counts_model(), Inner.in_kernel, iter(range(1, 10**6))
     expected, gradient = model.fit(), model.gradient(model.start + 0.1)

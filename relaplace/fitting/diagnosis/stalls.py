@@ -14,7 +14,7 @@ from relaplace.optimise import Flat
 from relaplace.optimise.problem import typical
 from relaplace.support.problems import Problem
 from relaplace.support.types import Floats
-from relaplace.tape.tracing.blame import first_fault
+from relaplace.tape.ancestry.blame import first_fault
 
 _INNER_REMEDY = "Check that each random effect has a proper, smooth density"
 _STEEP = 0.3  # a fall in the objective that cannot be called levelling off

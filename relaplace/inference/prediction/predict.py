@@ -27,8 +27,8 @@ from relaplace.support.errors import ModelError, warn
 from relaplace.support.flat import end_to_end, split
 from relaplace.support.problems import Problem, listed
 from relaplace.support.types import Floats, Indices, Shape
+from relaplace.tape.ancestry.blame import first_fault
 from relaplace.tape.compiler.program import Program, compile_program
-from relaplace.tape.tracing.blame import first_fault
 from relaplace.tape.tracing.sites import definition
 
 

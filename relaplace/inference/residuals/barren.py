@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from relaplace.support.types import Bools, Floats, Ids, Indices
+from relaplace.tape.ancestry.excerpt import read_by
 from relaplace.tape.compiler.program import compile_program
 from relaplace.tape.runtime.replay import Replay
-from relaplace.tape.tracing.excerpt import read_by
 from relaplace.tape.tracing.trace import Trace
 
 _SLIGHT = 1e-9  # the length of an edge that adds no delay

@@ -7,19 +7,19 @@ import numpy as np
 from relaplace.support import memory
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Bools, Ids, Indices
+from relaplace.tape.ancestry.blame import widest_coupling
+from relaplace.tape.ancestry.excerpt import excerpt, read_by
 from relaplace.tape.compiler.differentiate import BYTES_PER_EDGE
 from relaplace.tape.compiler.graph import BYTES_PER_TERM, GraphFullError
 from relaplace.tape.compiler.like_terms import gathered
-from relaplace.tape.compiler.repeats import separated
 from relaplace.tape.compiler.runs import runs_of
 from relaplace.tape.compiler.stage import VALUE
-from relaplace.tape.compiler.templates import Product, Wiring
-from relaplace.tape.compiler.tiles import Tiles, laid_out
+from relaplace.tape.compiler.templates.repeats import separated
+from relaplace.tape.compiler.templates.tiles import Tiles, laid_out
+from relaplace.tape.compiler.templates.wiring import Product, Wiring
 from relaplace.tape.compiler.unit import NO_SEEDS, Builder, Unit
 from relaplace.tape.scalar.operations import RANDOM
-from relaplace.tape.tracing.blame import widest_coupling
 from relaplace.tape.tracing.blocks import as_index
-from relaplace.tape.tracing.excerpt import excerpt, read_by
 from relaplace.tape.tracing.listing import Listing
 from relaplace.tape.tracing.trace import Trace
 

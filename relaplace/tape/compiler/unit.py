@@ -80,7 +80,7 @@ class Builder:
         values, gradient, entries = (Outputs(each.scale, number[each.node]) for each in wanted)
 
         calls, last = [], stages[VALUE if seeds else GRADIENT]
-        others = np.append(np.flatnonzero(code.op[:last] != RESULT), last) if self._sources else []
+        others = np.append(np.flatnonzero(code.op[: last if self._sources else 0] != RESULT), last)
         for built, source in sorted(self._sources.items(), key=lambda pair: number[pair[0]]):
             if (node := int(number[built])) >= stages[FIXED_ONLY]:
                 results = int(others[np.searchsorted(others, node) + 1]) - node - 1

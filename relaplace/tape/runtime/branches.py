@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 
 from relaplace.support.types import Floats, Indices
+from relaplace.tape.ancestry.blame import STEPS
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.stage import GRADIENT, VALUE
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.operations import CODES, SUM
-from relaplace.tape.tracing.blame import STEPS
 
 _ABSOLUTE, _MAXIMUM, _REMAINDER = _KINKS = [CODES[x] for x in ("absolute", "maximum", "remainder")]
 

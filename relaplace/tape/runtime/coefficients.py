@@ -17,8 +17,8 @@ from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import HESSIAN, INPUTS, VALUE
-from relaplace.tape.compiler.templates import Product, compile_template
-from relaplace.tape.compiler.tiles import Port, Template, downstream, laid_out
+from relaplace.tape.compiler.templates.tiles import Port, Template, downstream, laid_out
+from relaplace.tape.compiler.templates.wiring import Product, compile_template
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.runtime.tile_sweeps import Task
 from relaplace.tape.runtime.tiled import Tiled
@@ -109,7 +109,7 @@ class Coefficients:
         """With an entry for each lane, in each pair of leaves that holds a coefficient."""
         first = template.unit.random.start
         leaves = {
-            x.node: self._leaf(x.places, x.node >= first, template.count) for x in template.inputs
+            x.node: self._leaf(x.places, x.node >= first, template.size) for x in template.inputs
         }
         also = [k for k, x in leaves.items() if not x.is_random and np.any(x.columns < self._count)]
         if not also:
@@ -118,7 +118,7 @@ class Coefficients:
         for scale, node, row, column in zip(*unit.hessian, unit.rows, unit.columns, strict=True):
             a, b = leaves[FIRST_INPUT + row], leaves[FIRST_INPUT + column]
             if not b.is_random:
-                own = range(self._size, self._size + template.count)
+                own = range(self._size, self._size + template.size)
                 ports.append(Port(node, scale / (2 if row == column else 1), own))
                 self._pairs.append((a, b, slice(own.start, own.stop)))
                 self._size = own.stop

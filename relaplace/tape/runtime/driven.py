@@ -8,7 +8,7 @@ from relaplace.support.jit import helper, int64
 from relaplace.support.references import address_of, call_at
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.stage import GRADIENT, HESSIAN, SLOPES, VALUE, Code
-from relaplace.tape.compiler.tiles import Tables
+from relaplace.tape.compiler.templates.tiles import Tables
 from relaplace.tape.runtime import sweeps
 from relaplace.tape.runtime.tile_sweeps import PULL, Space, Task, sweep
 

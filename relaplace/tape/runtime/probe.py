@@ -3,12 +3,12 @@
 import numpy as np
 
 from relaplace.support.types import Floats
+from relaplace.tape.ancestry.blame import STEPS
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.stage import VALUE
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.operations import DOT
-from relaplace.tape.tracing.blame import STEPS
 
 
 def _values(program: Program, flat: Floats) -> Floats:

@@ -43,10 +43,10 @@ class Replay:
         self._early = [call for call in program.calls if call[0] < program.stages[VALUE]]
         self._late = program.calls[len(self._early) :]  # on random inputs, as only a report's are
         self._pullbacks: dict[int, Pullback] = {}
-        # The edges of the stages, and how far they have been evaluated, where a kernel can see them.
+        # The edges of the stages, and how far they are evaluated, where a kernel can see them.
         self._state = np.array([*program.stages, program.random.start, FIXED_ONLY, INPUTS, 0, 0, 0])
         self._sums = np.zeros(2)
-        self._run_starts = [] if program.runs is None else program.runs[:, FIRST].copy()
+        self._run_starts = np.empty(0) if program.runs is None else program.runs[:, FIRST].copy()
         self._tiled = Tiled(program.tiles, self._values) if program.tiles else None
 
     @property

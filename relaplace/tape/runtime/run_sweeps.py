@@ -23,7 +23,7 @@ def _operand(v: Any, node: int, moves: int, at: int) -> Any:
 def forward(
     arrays: Code, values: Floats, first: int, last: int, runs: Indices, scalar: int
 ) -> None:
-    """`runs` are those within nodes [first, last), and `scalar` is the address of the plain sweep."""
+    """`runs` are those within nodes [first, last), and `scalar` is the plain sweep's address."""
     code, v = unchecked(arrays), pointer(values, 0)
     for row in range(len(runs) + 1):
         node = runs[row, FIRST] if row < len(runs) else last

@@ -21,10 +21,19 @@ from relaplace.support.jit import (
     unchecked,
 )
 from relaplace.support.types import Floats
-from relaplace.tape.compiler import tiles as layout
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.stage import FIXED_ONLY, HESSIAN, SLOPES, VALUE, Code
-from relaplace.tape.compiler.tiles import AFRESH, COUNT, PLAN, STAGES, TABLE, UNIFORM, Tables, Tiles
+from relaplace.tape.compiler.templates import tiles as layout
+from relaplace.tape.compiler.templates.tiles import (
+    AFRESH,
+    COUNT,
+    PLAN,
+    STAGES,
+    TABLE,
+    UNIFORM,
+    Tables,
+    Tiles,
+)
 from relaplace.tape.runtime.sweeps import careful_sum
 from relaplace.tape.scalar.operations import DOT, evaluate
 from relaplace.tape.scalar.special import times
@@ -157,7 +166,7 @@ def sweep(
                 outgoing, skipped = d, 0
             for k in range(ports[0], ports[1]):
                 amount = _output(tables, k, outgoing, skipped, space.scratch)
-                # Each half has its own lanes of a product's results, and so may write them in place.
+                # Each half has its own lanes of a product's results, and writes them in place.
                 is_own = tables.step[k] == 1 and tables.base[k] >= tables.slots[3]
                 _send(tables, k, amount, source if is_own else target, at, space.scratch)
                 if kind == PULL:
@@ -170,7 +179,7 @@ def _fetch(tables: Tables, port: int, source: Any, at: int, tile: Any) -> None:
     base, step = tables.base[port], tables.step[port]
     if step == TABLE:
         for lane in range(TILE):
-            tile[lane] = source[tables.index[base + at + lane]]
+            tile[lane] = source[tables.listed[base + at + lane]]
     elif step:
         store(tile, 0, load(source, base + at))
     else:
@@ -195,7 +204,7 @@ def _send(tables: Tables, port: int, amount: Any, target: Any, at: int, scratch:
     if step == TABLE:
         store(scratch, 0, amount)
         for lane in range(TILE):
-            target[tables.index[base + at + lane]] += scratch[lane]
+            target[tables.listed[base + at + lane]] += scratch[lane]
     elif step:
         store(target, base + at, plus(load(target, base + at), amount))
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from relaplace.support.cores import side_by_side
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.stage import HESSIAN
-from relaplace.tape.compiler.tiles import Tiles
+from relaplace.tape.compiler.templates.tiles import Tiles
 from relaplace.tape.runtime.tile_sweeps import PULL, Task, new_space, sweep
 
 _SHARED = 400_000  # terms, from which a second thread repays its start

@@ -20,7 +20,7 @@ STEP = 4  # lanes in one instruction. LLVM makes slow work of comparing more tha
 _DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
-class _TileType(types.Type):  # type: ignore[misc]
+class _TileType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="relaplace_tile")
 

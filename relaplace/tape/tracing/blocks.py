@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.support.types import Bools, Floats, Ids
+from relaplace.tape.scalar.operations import DOT
 
 # An id for each lane: one for them all, evenly spaced ones, or any.
 Lanes = int | range | Ids
@@ -19,7 +20,11 @@ class Block(NamedTuple):
     op: int
     operands: tuple[Lanes, ...]
 
-    def operands_at(self, nodes: range | Ids) -> tuple[Lanes, ...]:
+    @property
+    def is_product(self) -> bool:
+        return self.op == DOT and len(self.operands) == 2
+
+    def operands_at(self, nodes: Any) -> tuple[Lanes, ...]:
         """Those of some of its nodes."""
         places = shifted(nodes, -self.first)
         return tuple(picked(each, places) for each in self.operands)
@@ -37,7 +42,7 @@ def compact(ids: Any) -> Lanes:
 def spread(lanes: Lanes, count: int) -> Ids:
     """The longest form."""
     if isinstance(lanes, range):
-        return np.arange(lanes.start, lanes.stop, lanes.step, np.int32)
+        return np.arange(lanes.start, lanes.stop, lanes.step, dtype=np.int32)
     return np.full(count, lanes, np.int32) if isinstance(lanes, int) else lanes
 
 
@@ -80,9 +85,9 @@ def look_up(lanes: Lanes, of_nodes: Any, constants: Floats | None) -> Any:
     if constants is None:
         return of_nodes[0] if high <= 0 else of_nodes[spread(lanes, 1).clip(0)]
     if high <= 0:
-        is_range = isinstance(lanes, range)
-        flipped: Any = range(-lanes.start, -lanes.stop, -lanes.step) if is_range else -lanes  # type: ignore[union-attr,operator]
-        return constants[as_index(flipped)]
+        if isinstance(lanes, range):
+            return constants[as_index(range(-lanes.start, -lanes.stop, -lanes.step))]
+        return constants[-lanes]
     ids = spread(lanes, 1)
     return np.where(ids > 0, of_nodes[ids.clip(0)], constants[(-ids).clip(0)])
 

@@ -9,6 +9,7 @@ from relaplace.support.jit import inlined, int64, kernel, pointer, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
 from relaplace.tape.scalar import dense
 from relaplace.tape.scalar import operations as ops
+from relaplace.tape.tracing.blocks import Block, Lanes, look_up
 from relaplace.tape.tracing.calls import Call
 
 RECIPROCAL = ops.CODES["reciprocal"]
@@ -91,6 +92,29 @@ def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int
         for at in range(begin, end):
             kind |= kinds[node_at(trace, int64(at))]
         values[node], kinds[node] = total, kind
+
+
+@np.errstate(all="ignore")
+def evaluate_block(
+    block: Block, divisor: Lanes | None, values: Floats, kinds: Bytes, constants: Floats
+) -> None:
+    """The same for a block. It has a divisor if it is a quotient."""
+    op, own = block.op, slice(block.first, block.last)
+    out, x = values[own], [look_up(each, values, constants) for each in block.operands]
+    kinds[own] = 0
+    for each in block.operands:
+        kinds[own] |= look_up(each, kinds, None)
+    if divisor is not None:
+        np.divide(x[0], look_up(divisor, values, constants), out)
+    elif op >= ops.FIRST_FUNCTION:
+        out[:] = evaluate_each(op, *np.broadcast_arrays(out, *x)[1:])
+    elif len(x) == 2 and op <= ops.DOT:
+        (np.add, np.subtract, np.multiply)[op](x[0], x[1], out)
+    else:
+        out[:] = 0.0
+        for k in range(0, len(x), 1 if op == ops.SUM else 2):
+            term = x[k] if op == ops.SUM else x[k] * x[k + 1]
+            np.add(out, term, out, where=op != ops.GUARDED_DOT or x[k] != 0)
 
 
 def evaluate_each(op: int, *arguments: Any) -> Floats:

@@ -35,6 +35,7 @@ _BYTES_PER_LANE = 25  # of a block
 _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
 _WIDEST = 64  # operands of a block
+_INPUT_KINDS = np.array([0, ops.FIXED, ops.RANDOM], np.uint8)
 _BYTES = [bytes([op]) for op in range(256)]
 
 
@@ -60,13 +61,13 @@ class Trace:
         self._operands = array("i")
         self._constants = array("d", [0.0])
         self._next_check, self._lanes = _CHECK_EVERY, 0
-        # In fours: the first of some nodes, the code and instruction that made them, and their shape.
+        # In fours: the first of some nodes, their code and its instruction, and their shape.
         self._origins: list[Any] = []
         self._model: Any = None  # the code of the user's that last recorded a scalar
         self.formulas: dict[Any, Any] = {}  # the constants of each that has been repeated
         # Values at the starting point, and what each depends on; extended only when asked for.
         self._values, self._known = np.concatenate([[0.0], fixed, random]), first
-        self._kinds = np.repeat(np.uint8([0, ops.FIXED, ops.RANDOM]), [1, len(fixed), len(random)])
+        self._kinds = np.repeat(_INPUT_KINDS, [1, len(fixed), len(random)])
 
     def __len__(self) -> int:
         return len(self._op)
@@ -236,11 +237,11 @@ class Trace:
             rows = np.empty((*like.shape, 2), np.int32)
             rows[..., 0], rows[..., 1] = a, b
         self._operands.frombytes(rows.astype(np.int32, copy=False).tobytes())
-        ends = np.arange(first + width, first + width * count + 1, width, np.int32)
+        ends = np.arange(first + width, first + width * count + 1, width, dtype=np.int32)
         self._start.frombytes(ends.tobytes())
         self._op.frombytes(_BYTES[op] * count)
         self._origins += node, frame.f_code, frame.f_lasti, like.shape
-        ids = np.arange(node, node + count, 1, np.int32)
+        ids = np.arange(node, node + count, 1, dtype=np.int32)
         return ids if like.ndim == 1 else ids.reshape(like.shape)
 
     def total(self, ids: Ids, frame: FrameType) -> int:
@@ -265,7 +266,7 @@ class Trace:
         if not width:
             return self.ragged(op, operands, np.zeros(math.prod(shape), np.int32), shape)
         self.reserve(operands.size)
-        ends = np.arange(first + width, first + operands.size + 1, width, np.int32)
+        ends = np.arange(first + width, first + operands.size + 1, width, dtype=np.int32)
         self._start.frombytes(ends.tobytes())
         _extend(self._operands, operands)
         return self._nodes(op, len(ends), shape)
@@ -358,46 +359,28 @@ class Trace:
         for part in self.pieces(self._known):
             if isinstance(part, Block):
                 if part.op != ops.RESULT:
-                    self._evaluate_block(part, stored.constants)
+                    divisor = self.divisor(part.operands[1]) if part.is_product else None
+                    listing.evaluate_block(
+                        part, divisor, self._values, self._kinds, stored.constants
+                    )
                 continue
             calls = sorted(x for x in unknown if x in part)
             self._known = max(self._known, part.start)
             for node in (*calls, part.stop):
                 listing.evaluate(stored, self._values, self._kinds, self._known, node)
                 if node < part.stop:
-                    given = look_up(self._own(node), self._values, stored.constants)
+                    given = look_up(self.operands_of(node), self._values, stored.constants)
                     self._keep_results(node, self.calls[node].value(given))
         self._known = len(self)
 
-    def _own(self, node: int) -> Ids:
+    def operands_of(self, node: int) -> Ids:
+        """Those of a node that is spelled out, as a call is."""
         return np.array(self._operands[self._start[node] : self._start[node + 1]], np.int32)
 
     def _keep_results(self, node: int, results: Floats) -> None:
         self._known = last = node + 1 + results.size
-        kind = np.bitwise_or.reduce(self._kinds[self._own(node).clip(0)], initial=ops.FIXED)
+        kind = np.bitwise_or.reduce(self._kinds[self.operands_of(node).clip(0)], initial=ops.FIXED)
         self._values[node], self._values[node + 1 : last], self._kinds[node:last] = 0, results, kind
-
-    @np.errstate(all="ignore")
-    def _evaluate_block(self, block: Block, constants: Floats) -> None:
-        op, operands, own = block.op, block.operands, slice(block.first, block.last)
-        out, kinds = self._values[own], self._kinds[own]
-        x = [look_up(each, self._values, constants) for each in operands]
-        kinds[:] = 0
-        for each in operands:
-            kinds |= look_up(each, self._kinds, None)
-        if op == ops.DOT and len(x) == 2 and (divisor := self.divisor(operands[1])) is not None:
-            np.divide(x[0], look_up(divisor, self._values, constants), out)
-        elif op == ops.SUBTRACT:
-            np.subtract(x[0], x[1], out)
-        elif op >= ops.FIRST_FUNCTION:
-            out[:] = listing.evaluate_each(op, *np.broadcast_arrays(out, *x)[1:])
-        elif len(x) == 2 and op != ops.GUARDED_DOT:
-            (np.add if op == ops.SUM else np.multiply)(x[0], x[1], out)
-        else:
-            out[:] = 0.0
-            for k in range(0, len(x), 1 if op == ops.SUM else 2):
-                term = x[k] if op == ops.SUM else x[k] * x[k + 1]
-                np.add(out, term, out, where=op != ops.GUARDED_DOT or x[k] != 0)
 
     def divisor(self, lanes: Lanes) -> Lanes | None:
         """What these are the reciprocals of, if they are."""

@@ -47,7 +47,7 @@ def _is_short(ids: Any) -> bool:
 def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...]:
     """An operator, its reflection, and its form in place.
 
-    With the `op` that it records, scalars and short arrays take a short cut, for the sake of long Python loops.
+    With the `op` that it records, scalars and short arrays take a short cut, for loops' sake.
     """
 
     def forward(self: "Traced", other: Any) -> Any:
@@ -455,11 +455,11 @@ def elementwise(op: int, *operands: Any) -> Any:
     """Record one node for each element of the broadcast operands."""
     first = operands[0]
     if len(operands) == 1 and type(first) is Traced:
-        tape, ids = first.tape, first.ids
-        if type(ids) is int:
-            return Traced(tape, tape.scalar(op, ids, None, _frame(2)))
-        if _is_short(ids):
-            return Traced(tape, tape.short(op, ids, None, ids, _frame(2)))
+        own, x = first.tape, first.ids
+        if type(x) is int:
+            return Traced(own, own.scalar(op, x, None, _frame(2)))
+        if _is_short(x):
+            return Traced(own, own.short(op, x, None, x, _frame(2)))
     tape = tape_of(*operands)
     assert tape is not None
     ids = [ids_of(tape, operand) for operand in operands]

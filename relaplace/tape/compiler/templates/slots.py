@@ -17,7 +17,7 @@ class _Pairs(NamedTuple):
     a: Nodes
     b: Nodes
     kind: Bytes
-    count: Indices
+    used: Indices
 
 
 class Slots:
@@ -33,21 +33,23 @@ class Slots:
             a
         ):
             old, self._pairs = self._pairs, _room(4 * len(self._pairs.table))
-            count = int(old.count[0])
-            ends = (each[1:count].astype(np.int32) for each in (old.a, old.b))
-            self.of(*ends, np.ones(count - 1, np.bool_), 0)
+            count = int(old.used[0])
+            high, low = (each[1:count].astype(np.int32) for each in (old.a, old.b))
+            self.of(high, low, np.ones(count - 1, np.bool_), 0)
             self._pairs.kind[:count] = old.kind[:count]
         return found
 
     def placed(self) -> Seeds:
         """Make each an input of the graph. Slot 0 comes first, and is no edge."""
         _, a, b, kind, (count,) = self._pairs
-        return Seeds(a[:count], b[:count], append_nodes(self._graph, kind[:count] | LATE))
+        return Seeds(a[:count], b[:count], append_nodes(self._graph, kind[:count] | np.uint8(LATE)))
 
 
 def _room(size: int) -> _Pairs:
-    ends = np.zeros((2, size // 2), np.uint32)
-    return _Pairs(np.zeros(size, np.uint32), *ends, np.zeros(size // 2, np.uint8), np.ones(1, int))
+    a, b = np.zeros((2, size // 2), np.uint32)
+    return _Pairs(
+        np.zeros(size, np.uint32), a, b, np.zeros(size // 2, np.uint8), np.ones(1, np.int64)
+    )
 
 
 @kernel
@@ -73,11 +75,11 @@ def _find(
                 at = (at + stride) & mask
                 slot = int64(pairs.table[at])
             if not slot:
-                slot = pairs.count[0]
+                slot = pairs.used[0]
                 if slot == len(arrays.a):
                     return lane
                 pairs.table[at], pairs.a[slot], pairs.b[slot] = slot, high, low
-                pairs.count[0] += 1
+                pairs.used[0] += 1
             pairs.kind[slot] |= kind
         found[lane] = slot
     return len(a)

@@ -14,11 +14,11 @@ from relaplace.support.types import Floats, Ids, Nodes
 from relaplace.tape.compiler.differentiate import Seeds
 from relaplace.tape.compiler.graph import FIRST_INPUT, ONE, GraphFullError, append_nodes
 from relaplace.tape.compiler.merge import IS_STEP
-from relaplace.tape.compiler.repeats import Leaf, Repeat
 from relaplace.tape.compiler.simplify import Outputs
-from relaplace.tape.compiler.slots import Slots
 from relaplace.tape.compiler.stage import FIXED_ONLY, HESSIAN, VALUE
-from relaplace.tape.compiler.tiles import Port, Template
+from relaplace.tape.compiler.templates.repeats import Leaf, Repeat
+from relaplace.tape.compiler.templates.slots import Slots
+from relaplace.tape.compiler.templates.tiles import Port, Template
 from relaplace.tape.compiler.unit import NO_SEEDS, Builder, Unit
 from relaplace.tape.scalar.operations import DOT, RANDOM
 from relaplace.tape.tracing.blocks import Lanes, as_index, compact, ends, shifted, spread
@@ -36,7 +36,7 @@ class Product(NamedTuple):
 
 
 class _Compiled(NamedTuple):
-    count: int  # type: ignore[assignment]
+    size: int  # lanes
     listing: Listing
     unit: Unit
     leaves: dict[int, Leaf]  # those that it uses, by their nodes in it
@@ -53,7 +53,7 @@ class Wiring:
         for _, _, unit, leaves in self._compiled:
             for leaf in leaves.values():
                 if leaf.product:
-                    self._products[leaf.product] = trace.operation(leaf.product)[1]  # type: ignore[index]
+                    self._products[leaf.product] = trace.operands_of(leaf.product)
                 elif leaf.kind and not self._are_inputs(leaf.lanes):
                     needed.append(_distinct(leaf.lanes))
                     exact += needed[-1:] if IS_STEP[unit.code.op].any() else []
@@ -67,7 +67,8 @@ class Wiring:
     def connect(self, builder: Builder, first: int) -> Seeds:
         """`first` is the place of the roots among the builder's values."""
         graph, self._first = builder.graph, first
-        scale, node = (each[first : first + len(self._ids)] for each in builder.values)
+        own = slice(first, first + len(self._ids))
+        scale, node = builder.values.scale[own], builder.values.node[own]
         scaled = scale != 1.0
         node[scaled] = append_nodes(graph, graph.kind[node[scaled]], (scale[scaled], node[scaled]))
         self._nodes = [
@@ -95,13 +96,12 @@ class Wiring:
         """Once the program has `size` nodes. Also the edges of the two kinds of slot."""
         nodes_end, products, offsets, at = size, [], {}, self._first + len(self._ids)
         for node, operands in self._products.items():
+            call: Any = self._trace.calls[node]
             block: Any = self._trace.block_of(node + 1, node + 1)
             own, results = slice(at, at := at + len(operands)), block.last - block.first
             given = Outputs(values.scale[own], number[values.node[own]])
             offsets[node] = size - block.first
-            products.append(
-                Product(self._trace.calls[node], given, slice(size, size := size + results))
-            )
+            products.append(Product(call, given, slice(size, size := size + results)))
         edges = [int(number[each.weight[0]]) for each in self._slots]
         templates = []
         for (count, listing, unit, leaves), nodes, targets in zip(
@@ -139,7 +139,7 @@ def _compile(repeat: Repeat, hessian: bool) -> _Compiled:
     unit = compile_template(repeat.template, hessian)
     used = unit.used(HESSIAN)
     leaves = {k: leaf for k, leaf in enumerate(repeat.leaves, FIRST_INPUT) if used[k]}
-    return _Compiled(repeat.count, repeat.template, unit, leaves)
+    return _Compiled(repeat.size, repeat.template, unit, leaves)
 
 
 def _is_node(leaf: Leaf) -> bool:

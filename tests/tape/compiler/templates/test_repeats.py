@@ -10,7 +10,8 @@ from scipy import sparse, special
 
 import relaplace as rl
 from relaplace import dist
-from relaplace.tape.compiler import repeats, runs
+from relaplace.tape.compiler import runs
+from relaplace.tape.compiler.templates import repeats
 from relaplace.tape.runtime import tiled
 from relaplace.tape.tracing import trace
 from tests.helpers import dense_hessian, replay_of

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from relaplace.support.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Floats
+from relaplace.tape.ancestry.excerpt import read_by
 from relaplace.tape.scalar import operations as ops
-from relaplace.tape.tracing.excerpt import read_by
 from relaplace.tape.tracing.listing import Arrays
 from relaplace.tape.tracing.sites import Site
 from relaplace.tape.tracing.trace import Trace

@@ -33,7 +33,7 @@ class Port(NamedTuple):
 
 
 class Template(NamedTuple):
-    count: int  # type: ignore[assignment]
+    size: int  # lanes
     listing: Listing
     unit: Unit
     inputs: list[Port]
@@ -48,9 +48,9 @@ class Tables(NamedTuple):
     moves: Bytes  # whether it depends on more than data
     node: Indices  # for each port
     scale: Floats
-    base: Indices  # its first place, or where its places begin in `index`
+    base: Indices  # its first place, or where its places begin in `listed`
     step: Indices
-    index: Nodes
+    listed: Nodes
     data: Floats
     slots: Indices  # the edges of the gradient's and of the Hessian's, and the end of all nodes
 
@@ -82,7 +82,9 @@ class Tiles(NamedTuple):
                 if k >= plan[DATA]:
                     data[node] = tables.data[base : base + count]
                 elif step == TABLE:
-                    inputs.append(Port(node, 1.0, tables.index[base : base + count].view(np.int32)))
+                    inputs.append(
+                        Port(node, 1.0, tables.listed[base : base + count].view(np.int32))
+                    )
                 else:
                     inputs.append(Port(node, 1.0, range(base, base + count) if step else base))
             yield Template(count, *source, inputs, data, [], [])
@@ -147,7 +149,7 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
         kept,
         work,
         [x[1:3] for x in templates],
-        max(slots[3], int(tables.index.max(initial=0)) + 1),
+        max(slots[3], int(tables.listed.max(initial=0)) + 1),
     )
 
 

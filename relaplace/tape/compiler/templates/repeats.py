@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.support.types import Floats, Ids
-from relaplace.tape.compiler.totals import Survey, Terms, added_up, groups
+from relaplace.tape.compiler.templates.totals import Survey, Terms, added_up, groups
 from relaplace.tape.scalar import operations as ops
 from relaplace.tape.scalar.vectors import TILE
 from relaplace.tape.tracing.blocks import Lanes, compact, ends, look_up, spread
@@ -37,7 +37,7 @@ class Leaf(NamedTuple):
 class Repeat(NamedTuple):
     """The sum of a template's last node over all lanes."""
 
-    count: int  # type: ignore[assignment]
+    size: int  # lanes
     template: Listing  # whose inputs are the leaves
     leaves: list[Leaf]
 
@@ -55,32 +55,32 @@ def separated(trace: Trace, root: int) -> tuple[list[Repeat], int]:
     found: dict[bytes, list[tuple[Terms, Repeat]]] = {}
     spare = _WASTE + len(trace) // 500
     for whole in survey.terms(root):
-        # The terms of an array are likely to be alike, and those that were added one by one are not.
+        # The terms of an array are likely to be alike, and those added one by one are not.
         waiting, limit = (
             [(whole, isinstance(whole.weight, float))],
-            spare - _WASTE - whole.count // 50,
+            spare - _WASTE - whole.size // 50,
         )
         while waiting:
             (terms, is_sorted), follower = waiting.pop(), None
             try:
-                if terms.count < FEWEST or spare < max(limit, -4 * _WASTE):
+                if terms.size < FEWEST or spare < max(limit, -4 * _WASTE):
                     rest.append(terms)
                     continue
                 if not is_sorted and np.ptp(labels := survey.labels(terms.factors[0])):
                     raise _UnlikeError(labels)
-                repeat = (follower := _Follower(survey, terms.count)).repeat(terms)
+                repeat = (follower := _Follower(survey, terms.size)).repeat(terms)
                 found.setdefault(_form(repeat), []).append((terms, repeat))
             except _UnlikeError as unlike:
                 spare -= follower.visits if follower else 0
                 *alike, others = (
-                    groups(*unlike.args, FEWEST) if unlike.args else [np.arange(terms.count)]
+                    groups(unlike.args[0], FEWEST) if unlike.args else [np.arange(terms.size)]
                 )
                 waiting += [(terms.at(places), True) for places in alike]
                 rest += [terms.at(others)] if len(others) else []
     repeats = []
     for same in found.values():
         repeat = _joined([each for _, each in same])
-        if repeat.count * len(repeat.template.arrays.operands) >= LEAST_WORK:
+        if repeat.size * len(repeat.template.arrays.operands) >= LEAST_WORK:
             repeats.append(repeat)
         else:
             rest += [terms for terms, _ in same]
@@ -140,11 +140,13 @@ class _Follower:
         trace, (low, high) = self._trace, ends(lanes)
         kinds = look_up(lanes, self._kinds, None)
         kind = int(np.bitwise_or.reduce(kinds, axis=None))
-        # A quotient is kept as one, for the sake of whatever needs a true division.
+        # A quotient is kept as one, with its most extreme value, in case it needs a true division.
         if low > 0 and (divisor := trace.divisor(lanes)) is not None:
             values = np.abs(look_up(lanes, self._values, None))
-            low, high = float(np.min(values)), float(np.max(values))
-            return self._node(RECIPROCAL, [self._visit(divisor)], high if low * high > 1 else low)
+            least, most = float(np.min(values)), float(np.max(values))
+            return self._node(
+                RECIPROCAL, [self._visit(divisor)], most if least * most > 1 else least
+            )
         if not kind:
             return self._data(look_up(lanes, self._values, trace.stored().constants))
         if product := self._product_of(low, high):
@@ -219,6 +221,6 @@ def _joined(same: list[Repeat]) -> Repeat:
         return same[0]
     leaves = []
     for k, leaf in enumerate(same[0].leaves):
-        whole: Floats | Ids = np.concatenate([spread(x.leaves[k].lanes, x.count) for x in same])
+        whole: Floats | Ids = np.concatenate([spread(x.leaves[k].lanes, x.size) for x in same])
         leaves.append(leaf._replace(lanes=compact(whole) if leaf.kind else whole))
-    return Repeat(sum(each.count for each in same), same[0].template, leaves)
+    return Repeat(sum(each.size for each in same), same[0].template, leaves)

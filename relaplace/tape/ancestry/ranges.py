@@ -11,10 +11,10 @@ import numpy as np
 
 from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
+from relaplace.tape.ancestry.excerpt import read_by
 from relaplace.tape.scalar.operations import CODES, COPY, DOT, GUARDED_DOT, INNER, SUBTRACT, SUM
 from relaplace.tape.scalar.special import times
 from relaplace.tape.tracing.blocks import Block
-from relaplace.tape.tracing.excerpt import read_by
 from relaplace.tape.tracing.listing import Arrays, node_at
 from relaplace.tape.tracing.trace import Trace
 

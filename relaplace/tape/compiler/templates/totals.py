@@ -22,7 +22,7 @@ _CONSTANT = 1  # the signature of one
 class Terms(NamedTuple):
     """Σ weight · Π factors, over some lanes."""
 
-    count: int  # type: ignore[assignment]
+    size: int  # lanes
     weight: float | Floats
     factors: tuple[Lanes, ...]
 
