@@ -40,7 +40,7 @@ class Program(Unit):
     runs: Indices | None = None
     tiles: Tiles | None = None
     products: tuple[Product, ...] = ()
-    source: tuple[Trace, Ids] | None = None  # of an objective, and its root
+    source: tuple[Trace, Ids] | None = None  # if it has tiles, the trace and its root
 
     @property
     def size(self) -> int:
@@ -72,11 +72,7 @@ class Program(Unit):
 
     def spelled_out(self) -> "Program":
         """One with the same output, in which every value is a node that can be looked at."""
-        return (
-            compile_program(self.source[0].shelved(), self.source[1])
-            if self.tiles and self.source
-            else self
-        )
+        return compile_program(self.source[0].shelved(), self.source[1]) if self.source else self
 
 
 def compile_program(
@@ -101,7 +97,7 @@ def compile_program(
     while True:
         try:
             program = _compile(listing, ids, len(roots), wiring, hessian, capacity)
-            return replace(program, source=(trace.shelved(), roots)) if hessian else program
+            return replace(program, source=(trace.shelved(), roots)) if wiring else program
         except GraphFullError:
             largest = min(int(memory.limit() / (BYTES_PER_TERM + BYTES_PER_EDGE)), 2**31 - 1)
         coupling = widest_coupling(trace, int(roots[0])) if hessian else None

@@ -1,0 +1,67 @@
+"""Dense products of what is free of random effects, which a replay gives to BLAS."""
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+import pytest
+
+import relaplace as rl
+from relaplace.tape.compiler import runs
+from relaplace.tape.scalar.operations import INNER
+from tests.helpers import replay_of
+
+K, STEPS = 40, 30
+GRID, Y = np.linspace(-2, 2, K), np.random.default_rng(0).standard_normal(STEPS)
+PRODUCTS = {
+    "vector, matrix": lambda state, moves: state @ moves,
+    "matrix, vector": lambda state, moves: moves @ state,
+    "some of the results": lambda state, moves: (state @ moves)[np.arange(K) // 3 * 2],
+    "two small matrices": lambda state, moves: anp.ravel(
+        anp.stack([state, state**2]) @ moves[:, :20]
+    ),
+    "with constants": lambda state, moves: (moves * (GRID > -1.0)) @ (state * (GRID < 1.5)),
+}
+
+
+def filtered(theta, product):
+    moves = anp.exp(-((GRID - theta[0] * GRID[:, None]) ** 2) * theta[1])
+    state, total = anp.exp(-theta[2] * GRID**2), 0.0
+    for y in Y:
+        state = product(state, moves) * anp.exp(-((y - theta[2] * GRID) ** 2))
+        state, total = state / anp.sum(state), total - anp.log(anp.sum(state))
+    return total
+
+
+@pytest.mark.parametrize("long_code", [0, np.inf])
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_a_filter_agrees_with_autograd_and_holds_its_matrix_once(name, long_code, monkeypatch):
+    monkeypatch.setattr(runs, "LONG_CODE", long_code)
+    theta, direction = np.array([0.7, 1.3, 0.4]), np.array([1.0, -2.0, 0.5])
+    replay = replay_of(lambda t, _: filtered(t, PRODUCTS[name]), np.ones(3), []).at(theta)
+    value, gradient = autograd.value_and_grad(filtered)(theta, PRODUCTS[name])
+    assert INNER in replay.program.code.op
+    assert name == "with constants" or replay.program.terms < STEPS * K * K
+    replay.pull(np.ones(1))
+    np.testing.assert_allclose(
+        [*replay.outputs(), *replay.pull_fixed()], [value, *gradient], rtol=1e-11
+    )
+    np.testing.assert_allclose(replay.push(direction, 0.0), gradient @ direction, rtol=1e-11)
+
+
+def test_a_nan_is_traced_through_a_product():
+    def nll(p, _):
+        moves = np.log(
+            p.a + GRID - GRID[:, None] + 2.9 * (np.arange(K) != 7)[:, None] + 3 * (GRID > -2)
+        )
+        return ((p.a * GRID) @ moves)[0]
+
+    with pytest.raises(rl.ModelError, match=r"element \[7,0\]: log of -"):
+        rl.Model(nll, {"a": 0.5})
+
+
+def test_the_range_of_a_report_is_known_through_a_product():
+    def nll(p, _):
+        rl.report(later=np.exp(p.a * GRID) @ np.exp(p.a * np.outer(GRID, GRID)))
+        return p.a**2
+
+    assert (rl.Model(nll, {"a": 0.0}).fit().summary("report", scale="auto")["lower"] > 0).all()
