@@ -6,20 +6,20 @@ of the program. An array operation and a Python loop give the same template.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relaplace.support.types import Floats, Ids
+from relaplace.tape.compiler.templates import totals
 from relaplace.tape.compiler.templates.totals import Survey, Terms, added_up, groups
 from relaplace.tape.scalar import operations as ops
-from relaplace.tape.scalar.vectors import TILE
 from relaplace.tape.tracing.blocks import Lanes, compact, ends, look_up, spread
 from relaplace.tape.tracing.calls import MatrixProduct
 from relaplace.tape.tracing.listing import RECIPROCAL, Arrays, Listing
 from relaplace.tape.tracing.trace import Trace
 
-FEWEST = 6 * TILE  # lanes
 LEAST_WORK = 3000  # the operands, over all lanes, from which a template repays its compile
 _MOST_STEPS, _MOST_RANDOM = 300, 40  # of a template, and its random leaves
 _MOST_FORMS = 8  # that a step's lanes may take, before they are split by it
@@ -53,30 +53,15 @@ def separated(trace: Trace, root: int) -> tuple[list[Repeat], int]:
         return [], root
     survey, rest = Survey(trace), []
     found: dict[bytes, list[tuple[Terms, Repeat]]] = {}
-    spare = _WASTE + len(trace) // 500
+    spare = 5 * _WASTE + len(trace) // 500
     for whole in survey.terms(root):
-        # The terms of an array are likely to be alike, and those added one by one are not.
-        waiting, limit = (
-            [(whole, isinstance(whole.weight, float))],
-            spare - _WASTE - whole.size // 50,
-        )
-        while waiting:
-            (terms, is_sorted), follower = waiting.pop(), None
-            try:
-                if terms.size < FEWEST or spare < max(limit, -4 * _WASTE):
-                    rest.append(terms)
-                    continue
-                if not is_sorted and np.ptp(labels := survey.labels(terms.factors[0])):
-                    raise _UnlikeError(labels)
-                repeat = (follower := _Follower(survey, terms.size)).repeat(terms)
+        allowance = min(spare, _WASTE + whole.size // 50)
+        for terms, repeat, wasted in _sorted_out(survey, whole, allowance):
+            spare -= wasted
+            if repeat:
                 found.setdefault(_form(repeat), []).append((terms, repeat))
-            except _UnlikeError as unlike:
-                spare -= follower.visits if follower else 0
-                *alike, others = (
-                    groups(unlike.args[0], FEWEST) if unlike.args else [np.arange(terms.size)]
-                )
-                waiting += [(terms.at(places), True) for places in alike]
-                rest += [terms.at(others)] if len(others) else []
+            elif terms.size:
+                rest.append(terms)
     repeats = []
     for same in found.values():
         repeat = _joined([each for _, each in same])
@@ -85,6 +70,36 @@ def separated(trace: Trace, root: int) -> tuple[list[Repeat], int]:
         else:
             rest += [terms for terms, _ in same]
     return repeats, added_up(trace, rest) if repeats else root
+
+
+def _sorted_out(
+    survey: Survey, whole: Terms, allowance: int
+) -> Iterator[tuple[Terms, Repeat | None, int]]:
+    """Each part of some terms, its template if it has one, and the steps followed in vain."""
+    # The terms of an array are likely to be alike, and those added one by one are not.
+    waiting = [(whole, isinstance(whole.weight, float))]
+    while waiting:
+        terms, is_sorted = waiting.pop()
+        if terms.size < totals.FEWEST or allowance < 0:
+            yield terms, None, 0
+            continue
+        follower = _Follower(survey, terms.size)
+        try:
+            if not is_sorted and np.ptp(labels := survey.labels(terms.factors[0])):
+                raise _UnlikeError(labels)
+            yield terms, follower.repeat(terms), 0
+        except _UnlikeError as unlike:
+            if unlike.args:
+                *alike, others = groups(unlike.args[0], totals.FEWEST)
+                waiting += [(terms.at(places), True) for places in alike]
+                left = terms.at(others) if len(others) else terms._replace(size=0)
+            else:
+                waiting += (
+                    [(each, True) for each in parts] if (parts := survey.opened(terms)) else []
+                )
+                left = terms._replace(size=0) if parts else terms
+            allowance -= follower.visits if left.size or unlike.args else follower.visits // 4
+            yield left, None, follower.visits
 
 
 class _Follower:
@@ -158,7 +173,7 @@ class _Follower:
             return self._node(found[0], [self._visit(each) for each in found[1]], 1.0)
         if not found:
             counts = np.unique(labels := self._survey.labels(lanes), return_counts=True)[1]
-            if 1 < len(counts) <= _MOST_FORMS and counts.max() >= FEWEST:
+            if 1 < len(counts) <= _MOST_FORMS and counts.max() >= totals.FEWEST:
                 raise _UnlikeError(labels)
         return self._leaf(Leaf(kind, lanes))
 

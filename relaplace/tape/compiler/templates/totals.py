@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from relaplace.support.jit import int64, kernel, unchecked
 from relaplace.support.types import Bytes, Floats, Ids, Indices
 from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, FIXED, INPUT, SUBTRACT, SUM
+from relaplace.tape.scalar.vectors import TILE
 from relaplace.tape.tracing.blocks import Lanes, compact, ends, picked, spread
 from relaplace.tape.tracing.listing import Arrays, node_at
 from relaplace.tape.tracing.trace import Trace
 
+FEWEST = 6 * TILE  # lanes of a template
+_ROW = 3  # terms, beyond which a sum is taken to be of a row
 LONG_SUM = 64  # terms; a power of two, and the most that a size counts
 _MOST_OPENED = 4  # for each node of the trace, since a sum that is used twice is opened twice
 _HOLDS_ARRAY = 128  # added to the size of a sum with a short array's total in it, as in a loop
@@ -57,6 +60,24 @@ class Survey:
             labels = np.where(blocks & 1, -blocks, labels)
         return np.where(self._kinds[nodes] == 0, _CONSTANT, labels)
 
+    def opened(self, terms: Terms) -> list[Terms]:
+        """The terms within lanes that are all sums, as an array's rows may be. Otherwise none."""
+        first, *others = terms.factors
+        found = (
+            None if isinstance(first, int) or ends(first)[0] <= 0 else self.trace.operation(first)
+        )
+        if not found or found[0] > SUBTRACT:
+            return []
+        if len(found[1]) > _ROW:
+            row = compact(np.stack([spread(each, terms.size) for each in found[1]], axis=1).ravel())
+            wide = terms.at(np.repeat(np.arange(terms.size), len(found[1])))
+            return [wide._replace(factors=(row, *wide.factors[1:]))]
+        signs = [1.0, -1.0] if found[0] == SUBTRACT else [1.0] * len(found[1])
+        return [
+            Terms(terms.size, sign * terms.weight, (x, *others))
+            for sign, x in zip(signs, found[1], strict=True)
+        ]
+
     def terms(self, root: int) -> list[Terms]:
         """All those of a sum. There are none if it is short, or too tangled to open."""
         trace, sizes, kinds = self.trace, self._sizes.data, self._kinds.data
@@ -79,7 +100,10 @@ class Survey:
                 if code == SUM and (is_long := self._sizes[ids[:, 0].clip(0)] & LONG_SUM > 0).any():
                     waiting += [(each, weight, factors) for each in ids[is_long, 0].tolist()]
                     ids = ids[~is_long]
-                if len(ids):
+                if len(ids) < FEWEST:  # but there may be more like them, as in a loop
+                    rows = singles.setdefault(ids.shape[1] - 1 + len(factors), [])
+                    rows += [(weight, *each, *factors) for each in ids[::-1].tolist()]
+                else:
                     found.append(Terms(len(ids), weight, (*map(compact, ids.T), *factors)))
             elif code == SUBTRACT:
                 waiting += (own[0], weight, factors), (own[1], -weight, factors)
@@ -150,6 +174,6 @@ def _survey(
                 size += max(sizes[operand] & ~_HOLDS_ARRAY, op != DOT)
                 flags |= sizes[operand] & _HOLDS_ARRAY
         size = LONG_SUM if end - begin >= LONG_SUM else min(size, LONG_SUM)
-        flags |= _HOLDS_ARRAY if op == SUM and end - begin > 3 else 0
+        flags |= _HOLDS_ARRAY if op == SUM and end - begin > _ROW else 0
         sizes[node] = size | flags if op <= DOT and kinds[node] else 0
         signs[node] = op if INPUT < op < FIRST_FUNCTION else sign

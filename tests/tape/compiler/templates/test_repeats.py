@@ -11,7 +11,7 @@ from scipy import sparse, special
 import relaplace as rl
 from relaplace import dist
 from relaplace.tape.compiler import runs
-from relaplace.tape.compiler.templates import repeats
+from relaplace.tape.compiler.templates import repeats, totals
 from relaplace.tape.runtime import tiled
 from relaplace.tape.tracing import trace
 from tests.helpers import dense_hessian, replay_of
@@ -66,7 +66,7 @@ TOTALS = [
 def small_templates():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(repeats, "LEAST_WORK", 0)
-        patch.setattr(repeats, "FEWEST", 48)
+        patch.setattr(totals, "FEWEST", 48)
         yield
 
 
@@ -86,7 +86,7 @@ def everything(function, seed):
 def assert_as_if_spelled_out(function, seed=0):
     ours, program = everything(function, seed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(repeats, "FEWEST", np.inf)
+        patch.setattr(totals, "FEWEST", np.inf)
         patch.setattr(trace, "LONG", np.inf)
         expected, plain = everything(function, seed)
     assert plain.tiles is None
@@ -125,7 +125,7 @@ def test_runs_of_a_long_code_give_what_its_nodes_do_one_by_one(step, monkeypatch
             state = step(state * theta[k], 1 / (3 + u * u)) - 0.5 * u
         return np.sin(state).sum() + np.exp(np.exp(np.tanh(u)) * u).sum()
 
-    monkeypatch.setattr(repeats, "FEWEST", np.inf)
+    monkeypatch.setattr(totals, "FEWEST", np.inf)
     expected = everything(function, 0)[0]
     monkeypatch.setattr(runs, "LONG_CODE", 0)
     monkeypatch.setattr(runs, "_FAIR", 0)
@@ -200,6 +200,16 @@ def test_arrays_in_a_loop_share_one_template():
         return sum(np.exp(theta[k] * u[GROUP] + k * DATA / 30).sum() for k in range(1, 30))
 
     assert len(assert_as_if_spelled_out(function)[0].tiles.code.op) < 30
+
+
+@pytest.mark.parametrize("shape", [(100, 70), (60, 45), (2100, 50)])
+def test_sums_along_rows_are_opened(shape):
+    places = np.random.default_rng(0).integers(N, size=shape)
+
+    def function(theta, u):
+        return -dist.AR1(np.tanh(theta[0])).logpdf(np.sin(u[places])).sum()
+
+    assert len(assert_as_if_spelled_out(function)[0].code.coef) < places.size
 
 
 def test_a_zero_in_the_data_leaves_no_entry_in_the_hessian():
