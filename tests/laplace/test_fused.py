@@ -23,14 +23,14 @@ def robust_series(n, with_product):
     return rl.Model(nll, {"a": 0.1, "log_sd": 0.0, "u": np.zeros(n)}, random=["u"])
 
 
-@pytest.mark.parametrize(("n", "with_product"), [(30, False), (400, False), (400, True)])
+@pytest.mark.parametrize(("n", "with_product"), [(30, False), (1000, False), (1000, True)])
 def test_the_kernel_gives_what_python_does(n, with_product, monkeypatch):
     joint = robust_series(n, with_product)._compiled.joint
     ours = Marginal(joint)
     monkeypatch.setattr(Joint, "is_small", False)
     plain = Marginal(joint)
     monkeypatch.undo()
-    assert ours.inner.fused and not plain.inner.fused
+    assert ours.inner.fused and not plain.inner.fused and bool(joint.program.tiles) == (n > 30)
     for theta in np.array([[0.0, 0.0], [0.01, 0.1], [-0.03, -0.4], [np.nan, 0.0], [0.0, 0.3]]):
         (a, b), (c, d) = (each.evaluate(theta, extra=0.5) for each in (ours, plain))
         np.testing.assert_allclose([a, *b], [c, *d], rtol=1e-9, atol=1e-7)
@@ -42,7 +42,7 @@ def test_the_kernel_gives_what_python_does(n, with_product, monkeypatch):
 
 
 def test_what_is_compiled_ahead_is_what_a_fit_uses():
-    robust_series(400, False).fit()
+    robust_series(1000, False).fit()
     ahead.main()
     kernels = fused.evaluate, tile_sweeps.sweep, sweeps.reverse, sweeps.tangent
     assert [len(each.signatures) for each in kernels] == [1] * 4

@@ -12,6 +12,7 @@ from relaplace.tape.tracing.blocks import Block, ends, look_up, mark, spread
 from relaplace.tape.tracing.listing import Arrays, Listing
 from relaplace.tape.tracing.trace import BYTES_PER_OPERAND, Trace
 
+_MOST = 0.8  # the share of a trace from which leaving out the rest would not repay renumbering
 _NONE = np.zeros(256, np.bool_)
 
 
@@ -75,23 +76,26 @@ def _mark(
 
 def excerpt(trace: Trace, roots: Ids) -> tuple[Listing, Ids]:
     """All that the roots need, and their ids there. The inputs and constants keep theirs."""
-    (values, kinds), stored, sizes = (
+    (values, kinds), stored, inputs = (
         trace.evaluated(),
         trace.stored(),
-        (trace.n_fixed, trace.n_random),
+        trace.n_fixed + trace.n_random,
     )
-    if not trace.blocks or roots.max(initial=0) <= sum(sizes):
-        return Listing(*sizes, stored, values, kinds, trace.calls), roots
+    whole = Listing(trace.n_fixed, trace.n_random, stored, values, kinds, trace.calls)
+    if not trace.blocks or roots.max(initial=0) <= inputs:
+        return whole, roots
     kept = read_by(trace, roots, zeros_cut=False)
-    kept[: 1 + sum(sizes)] = True
+    kept[: 1 + inputs] = True
+    what = f"its tape of {(count := np.count_nonzero(kept)):,} values"
+    memory.require(2 * count * BYTES_PER_OPERAND, what, "Fit or report less at a time.")
+    if count > _MOST * len(trace):
+        return whole._replace(
+            arrays=Arrays(stored.op, *trace.spelled(trace.pieces()), stored.constants)
+        ), roots
+    # A constant's id counts from the end of this.
     nodes, number = np.flatnonzero(kept), np.empty(len(trace) + len(stored.constants), np.int32)
-    what = f"its tape of {len(nodes):,} values"
-    memory.require(2 * len(nodes) * BYTES_PER_OPERAND, what, "Fit or report less at a time.")
-    number[nodes] = np.arange(len(nodes), dtype=np.int32)
-    number[len(trace) :] = np.arange(
-        -len(stored.constants), 0, dtype=np.int32
-    )  # counted from the end
+    number[nodes], number[len(trace) :] = np.arange(count), np.arange(-len(stored.constants), 0)
     start, operands = trace.spelled(trace.pieces(), kept)
     arrays = Arrays(stored.op[nodes], start, number.take(operands), stored.constants)
     calls = {int(number[node]): call for node, call in trace.calls.items() if kept[node]}
-    return Listing(*sizes, arrays, values[nodes], kinds[nodes], calls), number.take(roots)
+    return Listing(*whole[:2], arrays, values[nodes], kinds[nodes], calls), number.take(roots)

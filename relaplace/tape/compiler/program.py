@@ -23,6 +23,7 @@ from relaplace.tape.tracing.blocks import as_index
 from relaplace.tape.tracing.listing import Listing
 from relaplace.tape.tracing.trace import Trace
 
+SHORT = 15_000  # nodes, under which finding the repeats would take longer than it saves a fit
 _BYTES_PER_ENTRY = 100  # at the least, for each entry of the Hessian on its way to a factor
 DENSE_ADVICE = (
     "Make the states themselves the random effects, in place of their deviations, so that each "
@@ -86,7 +87,7 @@ def compile_program(
         _refuse_calls_on_random(trace, roots)
     source, ids = gathered(trace, roots, *trace.gathering) if trace.gathering else (trace, roots)
     wiring, capacity = None, 1 << 17
-    if hessian or total:
+    if total or (hessian and len(source) >= SHORT):
         repeats, rest = separated(source, int(ids[0]))
         if repeats:
             wiring, ids = Wiring(source, repeats, hessian), np.array([rest], np.int32)

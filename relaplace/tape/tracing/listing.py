@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import inlined, int64, kernel, pointer, unchecked
+from relaplace.support.jit import inlined, int64, kernel, pointer, spliced, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
 from relaplace.tape.scalar import dense
 from relaplace.tape.scalar import operations as ops
@@ -54,10 +54,27 @@ def is_quotient(trace: Arrays, node: int) -> bool:
     return bool(trace.op[node_at(trace, int64(begin + 1))] == RECIPROCAL)
 
 
+@spliced
+def _multiply(trace: Arrays, values: Floats, first: int, last: int, length: int) -> int:
+    """The inner products of one vector with the rows of a matrix in turn. Gives where they end."""
+    vector, row, end = (
+        trace.operands[trace.start[first]],
+        trace.operands[trace.start[first] + 1],
+        first + 1,
+    )
+    while end < last and trace.op[end] == ops.INNER and trace.operands[trace.start[end]] == vector:
+        if trace.operands[trace.start[end] + 1] != row + (end - first) * length:
+            break
+        end += 1
+    given = pointer(values, row + 1 - length), pointer(values, vector + 1 - length)
+    dense.multiply(end - first, length, given[0], given[1], 0.0, pointer(values, first))
+    return end
+
+
 @kernel
 def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int) -> None:
     """Nodes [first, last), which hold no call. Nothing is simplified, and NaN spreads."""
-    trace = unchecked(arrays)
+    trace, waiting = unchecked(arrays), first
     for node in range(first, last):
         op, begin, end = int64(trace.op[node]), trace.start[node], trace.start[node + 1]
         total = 0.0
@@ -81,10 +98,8 @@ def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int
             elif op == ops.COPY:
                 total = x
             elif op == ops.INNER:
-                a, b = trace.operands[begin] + 1 - int(w), trace.operands[begin + 1] + 1 - int(w)
-                dense.multiply(
-                    1, int64(w), pointer(values, a), pointer(values, b), 0.0, pointer(values, node)
-                )
+                if node >= waiting:
+                    waiting = _multiply(trace, values, int64(node), last, int64(w))
                 total = values[node]
             else:
                 total = ops.evaluate(op, x, y, w)

@@ -49,8 +49,6 @@ class _UnlikeError(Exception):
 @np.errstate(all="ignore")
 def separated(trace: Trace, root: int) -> tuple[list[Repeat], int]:
     """The repeated terms of a value, and the id of the sum of the rest, which is recorded here."""
-    if 2 * len(trace) < LEAST_WORK:
-        return [], root
     survey, rest = Survey(trace), []
     found: dict[bytes, list[tuple[Terms, Repeat]]] = {}
     spare = 5 * _WASTE + len(trace) // 500

@@ -65,6 +65,7 @@ TOTALS = [
 @pytest.fixture(autouse=True, scope="module")
 def small_templates():
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("relaplace.tape.compiler.program.SHORT", 0)
         patch.setattr(repeats, "LEAST_WORK", 0)
         patch.setattr(totals, "FEWEST", 48)
         yield
