@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from relaplace.laplace.marginal import Marginal
-from relaplace.support.types import Floats, Indices
+from relaplace.support.types import Floats
 from relaplace.tape.runtime.coefficients import Coefficients, coefficients_of
 from relaplace.tape.runtime.replay import Replay
 
@@ -25,9 +25,12 @@ _DRAWS, _STEP = 4, 0.05  # pairs, and their distance from the mode in standard d
 
 
 class Profiled:
-    def __init__(self, marginal: Marginal, places: Indices) -> None:
-        self.places, self._marginal = places, marginal
-        self._coefficients = Coefficients(marginal.joint.program, places)
+    def __init__(self, marginal: Marginal, coefficients: Coefficients) -> None:
+        self.places, self._marginal, self._coefficients = (
+            coefficients.places,
+            marginal,
+            coefficients,
+        )
         self.is_exact = not len(marginal.joint.start)
 
     def at(self, theta: Floats, *, closely: bool = False) -> Floats | None:
@@ -76,4 +79,8 @@ def profiled(marginal: Marginal) -> Profiled | None:
     places = coefficients_of(joint.program)
     if len(places) < (1 if joint.is_costly else _MANY) or len(places) * len(joint.start) > _LARGEST:
         return None
-    return Profiled(marginal, places)
+    coefficients = Coefficients(joint.program, places)
+    # Its entries may be as many as the terms, which the data bound, and no more.
+    return (
+        Profiled(marginal, coefficients) if coefficients.size < joint.program.terms + 1e6 else None
+    )

@@ -9,8 +9,8 @@ from relaplace.support.types import Floats
 
 _ONE_SIDED = 1e-4  # the longest step, in standard errors, for which one side will do
 _MANY = 24  # parameters, from which a block that is only nearly known is worth checking
-_CLOSE = 1e-3  # the share by which it may be out. A standard error is then out by less.
-_CHECKS = 4  # differences in a row that must agree with it
+_CLOSE = 5e-4  # the share by which it may be out, in any direction that is tried
+_CHECKS = 6  # differences in a row that must agree with it
 
 
 def sides_of(
@@ -77,9 +77,10 @@ def _corrected(problem: Problem, point: Point, spread: Floats, step: float) -> F
     """
     size, rng = spread.shape[1], np.random.default_rng(0)
     basis = images = np.empty((size, 0))
-    unforeseen, agreed, level = rng.standard_normal((size, 2)), 0, 1.0
+    unforeseen, agreed, level = np.zeros((size, 2)), 0, 1.0
     while basis.shape[1] < size and agreed < _CHECKS:
-        unforeseen = unforeseen + 1e-7 * rng.standard_normal((size, 2))
+        # Last of all come directions at random, which give the multiple without bias.
+        unforeseen = unforeseen * (agreed < _CHECKS - 2) + 1e-7 * rng.standard_normal((size, 2))
         for _ in range(2):
             unforeseen = np.linalg.qr(unforeseen - basis @ (basis.T @ unforeseen))[0]
         new = unforeseen[:, : size - basis.shape[1]]
@@ -87,10 +88,8 @@ def _corrected(problem: Problem, point: Point, spread: Floats, step: float) -> F
         if not np.isfinite(found).all():
             return np.full((size, size), np.nan)
         basis, images = np.hstack([basis, new]), np.hstack([images, found])
-        unforeseen, level = (
-            found - basis @ (basis.T @ found),
-            np.trace(new.T @ found) / new.shape[1],
-        )
+        unforeseen = found - basis @ (basis.T @ found)
+        level = np.trace(new.T @ found) / new.shape[1]
         is_close = np.linalg.norm(unforeseen, 2) < _CLOSE * level
         agreed = agreed + 2 if is_close and basis.shape[1] > 2 else 0
     rest = np.eye(size) - basis @ basis.T

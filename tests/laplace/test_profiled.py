@@ -7,7 +7,7 @@ from scipy import sparse, special
 import relaplace as rl
 from relaplace import dist
 from relaplace.laplace import Marginal
-from relaplace.laplace.profiled import Profiled
+from relaplace.laplace.profiled import profiled
 from relaplace.tape.runtime.coefficients import coefficients_of
 from tests.helpers import central_differences
 
@@ -56,9 +56,9 @@ def by_differences(model, theta):
 @pytest.mark.parametrize(
     ("family", "per_group", "centred", "dense", "most"),
     [
-        ("counts", 20, True, True, 45),
-        ("binary", 40, True, True, 55),
-        ("counts", 20, False, False, 45),
+        ("counts", 20, True, True, 55),
+        ("binary", 40, True, True, 70),
+        ("counts", 20, False, False, 55),
         ("binary", 2, True, True, 120),  # where log det H matters, so that all is measured
     ],
 )
@@ -77,7 +77,7 @@ def test_the_average_over_the_effects_gives_most_of_the_determinants_curvature()
     places, theta = coefficients_of(model._compiled.joint.program), model.start + 0.1
     assert places.tolist() == list(range(LEVELS + COLUMNS + 1))
     block, exact = (
-        Profiled(Marginal(model._compiled.joint), places),
+        profiled(Marginal(model._compiled.joint)),
         by_differences(model, theta)[:-1, :-1],
     )
     rough, close = (
@@ -101,3 +101,16 @@ def test_a_large_regression_has_the_errors_of_least_squares():
         fit.se["beta"], np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / len(y)), rtol=1e-5
     )
     assert fit.evaluations < 30
+
+
+def test_coefficients_written_as_terms_keep_no_entry_for_each_row_and_pair():
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((N, 30)), rng.poisson(2.0, N)
+
+    def nll(p, _):
+        return rl.observe("y", y, dist.Poisson(log_mean=(x * p.beta).sum(axis=1)))
+
+    model = rl.Model(nll, {"beta": np.zeros(30)})
+    block, theta = profiled(Marginal(model._compiled.joint)), np.full(30, 0.05)
+    assert block._coefficients.size < N
+    np.testing.assert_allclose(block.at(theta), x.T * np.exp(x @ theta) @ x, rtol=1e-10, atol=1e-9)

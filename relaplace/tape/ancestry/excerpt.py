@@ -86,7 +86,7 @@ def excerpt(trace: Trace, roots: Ids) -> tuple[Listing, Ids]:
         return whole, roots
     kept = read_by(trace, roots, zeros_cut=False)
     kept[: 1 + inputs] = True
-    what = f"its tape of {(count := np.count_nonzero(kept)):,} values"
+    what = f"its tape of {(count := int(np.count_nonzero(kept))):,} values"
     memory.require(2 * count * BYTES_PER_OPERAND, what, "Fit or report less at a time.")
     if count > _MOST * len(trace):
         return whole._replace(

@@ -16,6 +16,7 @@ from relaplace.tape.tracing.traced import Traced, ids_of, is_boolean, lift, tape
 
 _LARGE = 4000  # multiplications, from which BLAS repays the cost of a call
 _DENSE = 12  # the length from which an inner product is quicker than its terms
+_FULL = 1 / 3  # the share of a matrix's entries that must depend on parameters, for the same
 _REMEMBERED = 12  # matrices, as for one in each month
 
 
@@ -50,8 +51,9 @@ def _ids_but_zeros(tape: Any, values: Any) -> Any:
 
 
 def matmul(a: Any, b: Any) -> Any:
-    if type(a) is type(b) is Traced and _is_dense(a.shape, b.shape) and is_fixed_only(a, b):
-        return _inner_products(a, b)
+    is_dense = type(a) is type(b) is Traced and _is_dense(a.shape, b.shape) and is_fixed_only(a, b)
+    if is_dense and (product := _inner_products(a, b)) is not None:
+        return product
     if isinstance(a, SparseSum) or isinstance(b, SparseSum):
         return a @ b if isinstance(a, SparseSum) else b.__rmatmul__(a)
     if is_boolean(a) and is_boolean(b):
@@ -81,33 +83,44 @@ def _is_dense(a: Shape, b: Shape) -> bool:
     return (is_small or {len(a), len(b)} == {1, 2}) and a[-1] == b[0] >= _DENSE and all(a + b)
 
 
-def _inner_products(a: Traced, b: Traced) -> Traced:
-    """Each row of a and column of b is copied to a run of nodes, as a dense product wants it."""
+def _inner_products(a: Traced, b: Traced) -> Traced | None:
+    """Each row of a and column of b is copied to a run of nodes, as a dense product wants it.
+
+    None if so many entries are constants that the terms themselves are the better record.
+    """
     if b.ndim == 1:  # A replay looks for one vector that meets the rows of a matrix in turn.
         a, b = b, a.T
     tape, length = a.tape, len(b)
-    rows, columns = _copied(tape, ids_of(tape, a), length), _copied(tape, ids_of(tape, b).T, length)
+    if (columns := _matrix_copy(tape, ids_of(tape, b).T)) is None:
+        return None
+    rows = _matrix_copy(tape, ids_of(tape, a)) if a.ndim > 1 else _copy(tape, ids_of(tape, a))
+    if rows is None:
+        return None
     operands = np.empty((len(rows), len(columns), 3), np.int32)
-    operands[..., 0], operands[..., 1], operands[..., 2] = (
-        rows[:, None],
-        columns,
-        tape.constant(length),
-    )
+    operands[..., 0], operands[..., 1] = rows[:, None], columns
+    operands[..., 2] = tape.constant(length)
     return Traced(tape, tape.rows(INNER, operands).reshape(a.shape[:-1] + b.shape[1:]))
 
 
-def _copied(tape: Trace, ids: Ids, length: int) -> Ids:
-    """The last node of each row's run. A loop that multiplies by one matrix copies it once."""
-    for known, ends in tape.copies if ids.ndim > 1 else ():
+def _matrix_copy(tape: Trace, ids: Ids) -> Ids | None:
+    """A loop that multiplies by one matrix copies it once."""
+    for known, ends in tape.copies:
         if known.shape == ids.shape and (known == ids).all():
             return ends
+    moves = ids > 0
+    moves = tape.kinds(ids) > 0 if moves.mean() > _FULL else moves
+    if moves.mean() <= _FULL or not (moves.any(axis=0).all() and moves.any(axis=1).all()):
+        return None
+    tape.copies = [(ids.copy("K"), ends := _copy(tape, ids)), *tape.copies[:_REMEMBERED]]
+    return ends
+
+
+def _copy(tape: Trace, ids: Ids) -> Ids:
+    """The last node of each row's run."""
     operands = np.empty((ids.size, 2), np.int32)
     operands[:, 0], operands[:, 1] = ids.ravel(), np.arange(len(tape) - 1, len(tape) + ids.size - 1)
     operands[0, 1] = 0
-    ends = tape.rows(COPY, operands)[length - 1 :: length]
-    if ids.ndim > 1:
-        tape.copies = [(ids.copy("K"), ends), *tape.copies[:_REMEMBERED]]
-    return ends
+    return tape.rows(COPY, operands)[ids.shape[-1] - 1 :: ids.shape[-1]]
 
 
 def _constant_times(matrix: Any, b: Traced) -> Traced:

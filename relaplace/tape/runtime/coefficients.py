@@ -80,11 +80,11 @@ def _linear(template: Template) -> Bools:
 
 
 class Coefficients:
-    """`places` are some that `coefficients_of` gave."""
+    """`places` are some that `coefficients_of` gave. `size` is that of the `entries`."""
 
     def __init__(self, program: Program, places: Indices) -> None:
         assert program.tiles
-        self._program, self._count = program, len(places)
+        self.places, self._program, self._count = places, program, len(places)
         self._column = np.full(program.stages[-1], len(places))  # a last one is for all else
         self._column[FIRST_INPUT + places] = np.arange(len(places))
         given = list(program.tiles.templates())
@@ -100,10 +100,11 @@ class Coefficients:
             program.n_random + len(self._others)
         )
         self._pairs: list[tuple[_Leaf, _Leaf, slice]] = []
-        self._size = 0
-        templates = [self._crossed(each) for each in given]
-        templates = [x for x in templates if x.hessian]
-        self._tiles = laid_out(templates, [0, 0, 0, 0]) if templates else None
+        # Pairs that all lanes share are added up in the sweep, and come before the lanes' entries.
+        self._shared: list[tuple[int, int]] = []
+        self.size = room = sum(len(each.inputs) ** 2 for each in given)
+        templates = [x for x in map(self._crossed, given) if x.hessian]
+        self._tiles = laid_out(templates, [0, 0, room, room]) if templates else None
 
     def _crossed(self, template: Template) -> Template:
         """With an entry for each lane, in each pair of leaves that holds a coefficient."""
@@ -117,11 +118,15 @@ class Coefficients:
         unit, ports = compile_template(template.listing, True, also), []
         for scale, node, row, column in zip(*unit.hessian, unit.rows, unit.columns, strict=True):
             a, b = leaves[FIRST_INPUT + row], leaves[FIRST_INPUT + column]
-            if not b.is_random:
-                own = range(self._size, self._size + template.size)
-                ports.append(Port(node, scale / (2 if row == column else 1), own))
+            scale /= 2 if row == column else 1
+            if not a.is_random and np.ndim(a.columns) == np.ndim(b.columns) == 0:
+                ports.append(Port(node, scale, len(self._shared)))
+                self._shared.append((a.columns, b.columns))
+            elif not b.is_random:
+                own = range(self.size, self.size + template.size)
+                ports.append(Port(node, scale, own))
                 self._pairs.append((a, b, slice(own.start, own.stop)))
-                self._size = own.stop
+                self.size = own.stop
         return template._replace(unit=unit, hessian=ports)
 
     def _leaf(self, places: Lanes, is_random: bool, count: int) -> _Leaf:
@@ -141,7 +146,7 @@ class Coefficients:
 
     def entries(self, replay: Replay) -> Floats:
         """All the lanes' second derivatives at a replay's point."""
-        found = np.zeros(self._size)
+        found = np.zeros(self.size)
         if self._tiles:
             Tiled(self._tiles, replay.values()).sweep(found, Task(HESSIAN, VALUE, 0.0, INPUTS, 0))
         return found
@@ -150,6 +155,8 @@ class Coefficients:
         """f_ββ and f_uβ."""
         m, p = self._program.n_random, self._count
         own, cross = np.zeros((p + 1, p + 1)), np.zeros((m + len(self._others), p + 1))
+        places = np.reshape(self._shared, (-1, 2)).astype(int).T
+        np.add.at(own, tuple(places), entries[: len(self._shared)])
         for a, b, lanes in self._pairs:
             _add(cross if a.is_random else own, a, entries[lanes], b)
         if len(self._others):

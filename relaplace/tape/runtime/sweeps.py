@@ -182,9 +182,8 @@ def reverse(
             rows, length, matrix, vector = _product(code, int64(node), int64(first - 1))
             given = advanced(v, matrix), advanced(v, vector)
             adjoint[node], weights = weight, advanced(adjoint, node + 1 - rows)
-            dense.pull_back(
-                rows, length, given, weights, (advanced(adjoint, matrix), advanced(adjoint, vector))
-            )
+            targets = advanced(adjoint, matrix), advanced(adjoint, vector)
+            dense.pull_back(rows, length, given, advanced(v, node + 1 - rows), weights, targets)
             for k in range(rows):
                 weights[k] = 0.0
             continue
@@ -222,14 +221,12 @@ def tangent(arrays: Code, values: Floats, tangents: Floats, first: int, last: in
                 if product:
                     change += times(v[code.left[at]], t[code.right[at]])
                 total += times(code.coef[at], change)
-        t[node] = total
         if code.op[node] == INNER:
-            _, length, matrix, vector = _product(code, int64(node), int64(node + 1))
-            for k in range(2):
-                a, b = (t, v) if k else (v, t)
-                dense.multiply(
-                    1, length, advanced(a, matrix), advanced(b, vector), float(k), advanced(t, node)
-                )
+            total = 0.0
+            for k in range(int64(code.coef[begin + 2])):
+                a, b = code.left[begin] - k, code.left[begin + 1] - k
+                total += times(t[a], v[b]) + times(v[a], t[b])
+        t[node] = total
 
 
 @kernel

@@ -36,9 +36,18 @@ from relaplace.tape.compiler.templates.tiles import (
 )
 from relaplace.tape.runtime.sweeps import careful_sum
 from relaplace.tape.scalar.operations import DOT, evaluate
-from relaplace.tape.scalar.special import times
 from relaplace.tape.scalar.vector_functions import apply
-from relaplace.tape.scalar.vectors import TILE, Vector, across, load, plus, product, store, tilewise
+from relaplace.tape.scalar.vectors import (
+    TILE,
+    Vector,
+    across,
+    filled,
+    load,
+    plus,
+    product,
+    store,
+    tilewise,
+)
 from relaplace.tape.tracing.listing import RECIPROCAL
 
 PULL, PUSH = 10, 11
@@ -78,6 +87,22 @@ def new_space(tiles: Tiles, kept: Floats, spare: int = 0) -> Space:
     whole[ONE * TILE : (ONE + 1) * TILE] = 1.0
     parts = whole[:size], whole[size : 2 * size], whole[2 * size :]
     return Space(*parts, np.zeros(5 * _REMEMBERED), kept, np.zeros(spare))
+
+
+@tilewise
+def _times(a: Vector, b: Vector) -> Vector:
+    """Where zero wins."""
+    return ((a == 0.0) | (b == 0.0)).choose(0.0, a * b)
+
+
+@tilewise
+def _is_huge(x: Vector) -> Vector:
+    return (abs(x) > 1e150).choose(1.0, 0.0)
+
+
+@tilewise
+def _if_finite(x: Vector, otherwise: Vector) -> Vector:
+    return (abs(x) < math.inf).choose(x, otherwise)
 
 
 @tilewise
@@ -136,6 +161,7 @@ def sweep(
             if kind == PUSH:
                 for k in range(plan[layout.SHARED], plan[layout.DATA]):
                     _fetch(tables, k, source, at, advanced(d, tables.node[k] * TILE))
+                    care |= across(load(d, tables.node[k] * TILE)) * 0.0 != 0.0
                 for node in range(nodes[0], plan[STAGES + HESSIAN]):
                     store(d, node * TILE, 0.0)
                     _link(code, tables, v, d, int64(node), kind == PULL, care)
@@ -153,6 +179,8 @@ def sweep(
                         place = tables.node[k] * TILE
                         seed = product(tables.scale[k], load(space.scratch, 0))
                         store(d, place, plus(load(d, place), seed))
+                        is_wild |= across(seed) * 0.0 != 0.0
+                care |= is_wild
                 for node in range(plan[STAGES + task.stage + 1] - 1, nodes[0] - 1, -1):
                     # A uniform node gathers its adjoint over all the tiles.
                     if tables.moves[node] and (is_last or tables.how[node] != UNIFORM):
@@ -252,10 +280,26 @@ def _forward(
         store(v, own, x)
         if across(x) * 0.0 != 0.0:
             wild |= 2 if how == UNIFORM else 1
-            for lane in range(TILE if op <= DOT else 0):
-                if v[own + lane] * 0.0 != 0.0:
-                    v[own + lane] = careful_sum(code, advanced(v, lane), int64(node), int64(TILE))
+            if op <= DOT:
+                _sum_with_care(code, v, int64(node))
     return wild
+
+
+@helper
+def _sum_with_care(code: Code, v: Any, node: int) -> None:
+    """As `careful_sum` does in each lane. Only a quotient that may overflow needs them apart."""
+    total, divides, own = filled(0.0), False, node * TILE
+    for k in range(int64(code.start[node]), int64(code.start[node + 1])):
+        a, b = int64(code.left[k]), int64(code.right[k])
+        total = plus(total, product(code.coef[k], _times(load(v, a * TILE), load(v, b * TILE))))
+        for each in (a, b):
+            divides |= code.op[each] == RECIPROCAL and across(_is_huge(load(v, each * TILE))) > 0
+    if divides:
+        for lane in range(TILE):
+            if v[own + lane] * 0.0 != 0.0:
+                v[own + lane] = careful_sum(code, advanced(v, lane), node, int64(TILE))
+    elif not code.strict[node]:
+        store(v, own, _if_finite(load(v, own), total))
 
 
 @spliced
@@ -287,13 +331,10 @@ def _link(
         source, target = (own, a * TILE) if backwards else (a * TILE, own)
         # A reciprocal's partial is its square, which may be out of range where this product is not.
         coef, partial = (-coef, own) if op == RECIPROCAL else (coef, b * TILE)
-        if care:
-            for lane in range(TILE):
-                share = coef * d[source + lane]
-                share = times(share, v[own + lane]) if op == RECIPROCAL else share
-                d[target + lane] += times(share, v[partial + lane])
-            continue
         shares = product(coef, load(d, source))
-        if op == RECIPROCAL:
-            shares = product(shares, load(v, own))
-        store(d, target, _plus_product(load(d, target), shares, load(v, partial)))
+        if care:
+            shares = _times(shares, load(v, own)) if op == RECIPROCAL else shares
+            store(d, target, plus(load(d, target), _times(shares, load(v, partial))))
+        else:
+            shares = product(shares, load(v, own)) if op == RECIPROCAL else shares
+            store(d, target, _plus_product(load(d, target), shares, load(v, partial)))

@@ -48,6 +48,36 @@ def test_a_filter_agrees_with_autograd_and_holds_its_matrix_once(name, long_code
     np.testing.assert_allclose(replay.push(direction, 0.0), gradient @ direction, rtol=1e-11)
 
 
+def test_zero_wins_over_an_infinite_slope_through_a_product():
+    def function(theta, _):
+        moves = np.triu(np.exp(theta[0] * GRID - GRID[:, None]))
+        state = theta[1] * (GRID > 0)
+        return np.sqrt(state @ moves).sum()
+
+    def by_hand(theta):
+        moves = anp.triu(anp.exp(theta[0] * GRID - GRID[:, None]))
+        return anp.sum(anp.sqrt(anp.dot(theta[1] * (GRID > 0), moves)[GRID > 0]))
+
+    replay, expected = (
+        replay_of(function, [0.5, 2.0], []),
+        autograd.grad(by_hand)(np.array([0.5, 2.0])),
+    )
+    assert INNER in replay.program.code.op
+    replay.pull(np.ones(1))
+    np.testing.assert_allclose(replay.pull_fixed(), expected, rtol=1e-12)
+    np.testing.assert_allclose(replay.push(np.ones(2), 0.0), expected.sum(), rtol=1e-12)
+
+
+def test_a_matrix_that_is_mostly_constants_is_left_as_its_terms():
+    def nll(p, _):
+        constant = (np.zeros_like(p.a, shape=(K, K)) + np.eye(K)) @ np.ones_like(p.a, shape=K)
+        assert constant[0] > 0
+        return ((np.diag(np.exp(p.a) * np.ones(K - 1), -1) @ p.b - 1) ** 2).sum() + p.a**2
+
+    with pytest.warns(rl.ConvergenceWarning, match=rf"never uses b\[{K - 1}\]"):
+        rl.Model(nll, {"a": 0.0, "b": np.ones(K)}).fit()
+
+
 def test_a_nan_is_traced_through_a_product():
     def nll(p, _):
         moves = np.log(

@@ -6,7 +6,7 @@ of the program. An array operation and a Python loop give the same template.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ LEAST_WORK = 3000  # the operands, over all lanes, from which a template repays 
 _MOST_STEPS, _MOST_RANDOM = 300, 40  # of a template, and its random leaves
 _MOST_FORMS = 8  # that a step's lanes may take, before they are split by it
 _WASTE = 150  # steps that may be followed in vain, as in a recursion, and more in a longer trace
+
+# Yields the lanes of each operand, is sent its id, and ends with the id of its own step.
+Steps = Generator[Lanes, int, int]
 
 
 class Leaf(NamedTuple):
@@ -137,6 +140,19 @@ class _Follower:
 
     def _visit(self, lanes: Lanes) -> int:
         """The template's id for the value that these lanes hold."""
+        # A chain of steps may be long, so they wait here and not on Python's own stack.
+        waiting: list[Steps] = [self._once(lanes)]
+        found: Any = None
+        while waiting:
+            try:
+                waiting.append(self._once(waiting[-1].send(found)))
+                found = None
+            except StopIteration as finished:
+                found = finished.value
+                waiting.pop()
+        return found
+
+    def _once(self, lanes: Lanes) -> Steps:
         lanes = compact(lanes) if isinstance(lanes, np.ndarray) else lanes
         is_table = isinstance(lanes, np.ndarray)
         key = tuple(lanes[:: self._count // 3].tolist()) if isinstance(lanes, np.ndarray) else lanes
@@ -146,10 +162,11 @@ class _Follower:
         self.visits += 1
         if self.visits > _MOST_STEPS:
             raise _UnlikeError
-        self._seen[key].append((lanes, node := self._follow(lanes)))
+        node = yield from self._follow(lanes)
+        self._seen[key].append((lanes, node))
         return node
 
-    def _follow(self, lanes: Lanes) -> int:
+    def _follow(self, lanes: Lanes) -> Steps:
         trace, (low, high) = self._trace, ends(lanes)
         kinds = look_up(lanes, self._kinds, None)
         kind = int(np.bitwise_or.reduce(kinds, axis=None))
@@ -157,9 +174,7 @@ class _Follower:
         if low > 0 and (divisor := trace.divisor(lanes)) is not None:
             values = np.abs(look_up(lanes, self._values, None))
             least, most = float(np.min(values)), float(np.max(values))
-            return self._node(
-                RECIPROCAL, [self._visit(divisor)], most if least * most > 1 else least
-            )
+            return self._node(RECIPROCAL, [(yield divisor)], most if least * most > 1 else least)
         if not kind:
             return self._data(look_up(lanes, self._values, trace.stored().constants))
         if product := self._product_of(low, high):
@@ -168,7 +183,10 @@ class _Follower:
             return self._leaf(Leaf(kind, lanes))
         found = trace.operation(lanes) if low > 0 else None
         if found and (found[0] < ops.INPUT or found[0] >= ops.FIRST_FUNCTION):
-            return self._node(found[0], [self._visit(each) for each in found[1]], 1.0)
+            operands = []
+            for each in found[1]:
+                operands.append((yield each))
+            return self._node(found[0], operands, 1.0)
         if not found:
             counts = np.unique(labels := self._survey.labels(lanes), return_counts=True)[1]
             if 1 < len(counts) <= _MOST_FORMS and counts.max() >= totals.FEWEST:

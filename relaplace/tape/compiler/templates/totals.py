@@ -12,7 +12,7 @@ from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, FIXED, INPUT, 
 from relaplace.tape.scalar.vectors import TILE
 from relaplace.tape.tracing.blocks import Lanes, compact, ends, picked, spread
 from relaplace.tape.tracing.listing import Arrays, node_at
-from relaplace.tape.tracing.trace import Trace
+from relaplace.tape.tracing.trace import LONG, Trace
 
 FEWEST = 6 * TILE  # lanes of a template
 _ROW = 3  # terms, beyond which a sum is taken to be of a row
@@ -100,10 +100,7 @@ class Survey:
                 if code == SUM and (is_long := self._sizes[ids[:, 0].clip(0)] & LONG_SUM > 0).any():
                     waiting += [(each, weight, factors) for each in ids[is_long, 0].tolist()]
                     ids = ids[~is_long]
-                if len(ids) < FEWEST:  # but there may be more like them, as in a loop
-                    rows = singles.setdefault(ids.shape[1] - 1 + len(factors), [])
-                    rows += [(weight, *each, *factors) for each in ids[::-1].tolist()]
-                else:
+                if len(ids):
                     found.append(Terms(len(ids), weight, (*map(compact, ids.T), *factors)))
             elif code == SUBTRACT:
                 waiting += (own[0], weight, factors), (own[1], -weight, factors)
@@ -121,10 +118,26 @@ class Survey:
                         singles.setdefault(1 + len(factors), []).append((weight, a, b, *factors))
         else:
             return []
+        found = self._merged(found)
         for rows in singles.values():
             weights, *columns = np.array(rows[::-1]).T
             found.append(Terms(len(rows), weights, tuple(compact(np.int32(x)) for x in columns)))
         return found
+
+    def _merged(self, arrays: list[Terms]) -> list[Terms]:
+        """Short arrays that look alike as one, as those of a loop's steps do."""
+        alike: dict[Any, list[Terms]] = {}
+        for terms in reversed(arrays):
+            form = self._signs[max(ends(terms.factors[0])[1], 0)], len(terms.factors)
+            alike.setdefault(form if terms.size < LONG else id(terms), []).append(terms)
+        return [_end_to_end(same) if same[1:] else same[0] for same in alike.values()]
+
+
+def _end_to_end(same: list[Terms]) -> Terms:
+    sizes = [each.size for each in same]
+    columns = zip(*([spread(x, each.size) for x in each.factors] for each in same), strict=True)
+    factors = tuple(compact(np.concatenate(column)) for column in columns)
+    return Terms(sum(sizes), np.repeat([each.weight for each in same], sizes), factors)
 
 
 def _is_multiplier(sizes: Any, kinds: Any, node: int, other: int) -> bool:

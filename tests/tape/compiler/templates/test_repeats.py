@@ -1,5 +1,7 @@
 """Templates, swept a tile at a time, against autograd and against the same terms spelled out."""
 
+import sys
+
 import autograd
 import autograd.numpy as anp
 import numpy as np
@@ -194,6 +196,28 @@ def test_a_recursion_is_left_as_it_is():
         return total
 
     assert assert_as_if_spelled_out(function)[0].tiles is None
+
+
+def test_a_long_chain_of_steps_needs_no_deep_stack():
+    def function(theta, u):
+        for _ in range(140):
+            u = np.sin(u) + theta[0]
+        return u.sum()
+
+    def deep(frames):
+        return deep(frames - 1) if frames else everything(function, 0)[1]
+
+    assert deep(sys.getrecursionlimit() - 300).tiles
+
+
+def test_an_infinite_slope_in_a_leaf_loses_to_a_zero_in_the_data():
+    def function(theta, u):
+        roots = np.sqrt(theta[:GROUPS] - theta[0] + np.arange(GROUPS) * 9)
+        return np.exp(
+            roots[GROUP] * (GROUP > 0) * 0.1 + u * np.sqrt(abs(theta[1] - theta[1]))
+        ).sum()
+
+    assert assert_as_if_spelled_out(function)[0].tiles
 
 
 def test_arrays_in_a_loop_share_one_template():
