@@ -76,6 +76,8 @@ class Workers(contextlib.ExitStack):
             )
 
     def __enter__(self) -> Self:
+        # Held between tasks too, since BLAS's threads spin for a while whenever they are freed.
+        self.enter_context(single_threaded_blas())
         self._bar = self.enter_context(progress_bar(self._progress, *self._work))
         return self
 
