@@ -29,6 +29,7 @@ messages: $(VENV)/.installed-dev  ## any error or warning that no test reaches
 bench: $(VENV)/.installed  ## time both sides; needs R and TMB
 	$(BIN)/python -m validation.benchmark
 	$(BIN)/python -m validation.assessments
+	$(BIN)/python -m validation.gallery
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

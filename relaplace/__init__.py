@@ -10,6 +10,8 @@ from relaplace import dist, plot
 from relaplace.definition.statements import flag, latent, observe, report
 from relaplace.fit import Fit
 from relaplace.fit.result import load
+from relaplace.grouping import groups
+from relaplace.implicit import quad, root
 from relaplace.inference.check_derivatives import check_derivatives
 from relaplace.inference.posterior import Posterior
 from relaplace.inference.posterior.sample import sample
@@ -24,6 +26,7 @@ from relaplace.inference.simulation.simulate import simulate
 from relaplace.inference.simulation.study import simulation_study
 from relaplace.model import Model
 from relaplace.reading import read_table
+from relaplace.spatial.mesh import Mesh
 from relaplace.support.errors import ConvergenceWarning, DataError, ModelError
 from relaplace.support.moved import MovedModules
 from relaplace.tables import compare, format_table
@@ -37,6 +40,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "Fit",
+    "Mesh",
     "Model",
     "ModelError",
     "Posterior",
@@ -49,6 +53,7 @@ __all__ = [
     "external",
     "flag",
     "format_table",
+    "groups",
     "jitter",
     "latent",
     "load",
@@ -56,10 +61,12 @@ __all__ = [
     "plot",
     "predict",
     "profile",
+    "quad",
     "read_table",
     "report",
     "residuals",
     "retrospective",
+    "root",
     "sample",
     "simulate",
     "simulation_study",

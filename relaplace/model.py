@@ -13,6 +13,7 @@ from relaplace.definition import pickling
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.conditioning import build
 from relaplace.definition.function import Definition
+from relaplace.definition.labels import aligned, labels_of_starts
 from relaplace.definition.observed import mask_of, require_observed
 from relaplace.definition.parameters import Parameters, suggestion
 from relaplace.fit import Fit
@@ -36,7 +37,7 @@ class Model:
 
     Args:
         nll: Returns the joint negative log-likelihood, in plain NumPy. `p.name` is a parameter.
-        parameters: Name → starting value, of any shape.
+        parameters: Name → starting value, of any shape. A pandas index gives the labels.
         data: Passed to `nll` as it is.
         random: The names to integrate out.
         bounds: Name → (lower, upper), each a number, an array or None.
@@ -75,6 +76,9 @@ class Model:
         hidden: dict[str, Bools],
     ) -> "Model":
         check_signature(nll)
+        own = labels_of_starts(parameters)
+        bounds, frozen, tied = (aligned(each, own) for each in (bounds, frozen, tied))
+        labels = own | dict(labels or {}) if isinstance(labels, Mapping | None) else labels
         layout = Parameters(parameters, random, bounds, frozen, tied)
         with cholmod.using(backend), single_threaded_blas():
             return self._adopt(build(Definition(nll, data, layout, hidden=hidden), labels), backend)
@@ -98,6 +102,7 @@ class Model:
             given["random"] = [name for name in given["random"] if name not in gone]
             for each in ("bounds", "frozen", "tied", "labels"):
                 given[each] = {name: x for name, x in given[each].items() if name not in gone}
+            given["labels"] |= labels_of_starts(kept)
         return self._like(given | changes, self._compiled.definition.hidden)
 
     def without(self, name: str, mask: Any) -> "Model":
@@ -211,7 +216,7 @@ def quiet_fit(model: Model, start: Any = None, tick: Tick = None) -> Fit:
         start = None
     if start is not None and not isinstance(start, Mapping):
         raise mistake("`start` must be a dict by parameter name, or a Fit.", 'Write {"mu": 1.0}.')
-    parameters.require_movable(start or {})
+    parameters.require_movable(start := aligned(start or {}, compiled.axes))
     flat = parameters.restart(start) if start else parameters.start
     return assemble(compiled, solve(compiled, flat, tick), model)
 

@@ -12,6 +12,7 @@ CHECKS = (
     "tmb",
     "glmmtmb",
     "spatial",
+    "gallery.agreement",
     "checks",
     "assessments.agreement",
     "skate_sampling",

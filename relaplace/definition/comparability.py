@@ -96,7 +96,8 @@ def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
     values = joined_flat([x for x in parts if x is not None])
     values = values[~np.isnan(values)]
     moving = sum(term.values.size for term, x in zip(terms, parts, strict=True) if x is None)
-    data = _fingerprint(values) if len(values) and not moving else None
+    weights = [term.weights[term.weights > 0] for term in terms if term.weights is not None]
+    data = _fingerprint(np.concatenate([values, *weights])) if len(values) and not moving else None
 
     drawn = _inputs_in(recorded, ids_in(term.values for term in statements.latent))
     latent = [name for name in parameters.starts if drawn[parameters.free_slots(name)].any()]

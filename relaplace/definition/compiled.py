@@ -15,7 +15,8 @@ from relaplace.definition.labels import Axes, axes_of, row_name
 from relaplace.definition.observed import joined_shape
 from relaplace.definition.parameters import FROZEN, Parameters
 from relaplace.definition.scales import Scales, scales_of
-from relaplace.definition.slips import irregular_times, not_random
+from relaplace.definition.slips.forgotten import not_random
+from relaplace.definition.slips.times import irregular_times
 from relaplace.definition.statements import Statements
 from relaplace.dist.gaussian.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.laplace import Joint

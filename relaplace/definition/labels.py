@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -60,6 +61,56 @@ def _plain(label: Any) -> int | float | str:
     if isinstance(label, int | float | np.integer | np.floating) and not isinstance(label, bool):
         return int(label) if float(label).is_integer() else float(label)
     return str(label)
+
+
+def texts_of(index: Any) -> list[int | float | str]:
+    """The labels of a pandas index. Dates that have no time of day show none."""
+    if getattr(index, "nlevels", 1) > 1:
+        levels = (texts_of(index.get_level_values(k)) for k in range(index.nlevels))
+        return [":".join(map(str, each)) for each in zip(*levels, strict=True)]
+    return list(map(_plain, index.astype(str) if index.dtype.kind == "M" else index))
+
+
+def _pandas_axes(value: Any) -> list[Any]:
+    pandas = sys.modules.get("pandas")
+    return value.axes if pandas and isinstance(value, pandas.Series | pandas.DataFrame) else []
+
+
+def labels_of_starts(starts: Any) -> dict[str, Any]:
+    """Those of each that is a Series or a DataFrame, unless its index only counts, or repeats."""
+    found = {}
+    for name, start in starts.items() if isinstance(starts, Mapping) else ():
+        axes = [texts_of(index) for index in _pandas_axes(start)]
+        own = [
+            None if axis == list(range(len(axis))) or len(set(map(str, axis))) < len(axis) else axis
+            for axis in axes
+        ]
+        if any(own):
+            found[name] = own
+    return found
+
+
+def aligned(given: Any, labels: Any) -> Any:
+    """Values by name, in which a Series or DataFrame with a name's labels is put in their order."""
+
+    def ordered(value: Any, axes: Any) -> Any:
+        if isinstance(value, tuple | list) and len(value) == 2:  # as bounds are
+            return (
+                [ordered(each, axes) for each in value] if any(map(_pandas_axes, value)) else value
+            )
+        for k, (index, wanted) in enumerate(zip(_pandas_axes(value), axes, strict=False)):
+            places = {label: place for place, label in enumerate(texts_of(index))}
+            if (
+                isinstance(wanted, list | tuple)
+                and len(wanted) == len(index)
+                and set(places) == set(wanted)
+            ):
+                value = value.take([places[label] for label in wanted], axis=k)
+        return value
+
+    if not isinstance(given, Mapping):
+        return given
+    return {name: ordered(x, labels[name]) if name in labels else x for name, x in given.items()}
 
 
 def find_row(row: Any, axes: Mapping[str, Axes], *, positions: bool = True) -> tuple[str, int]:

@@ -12,16 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.definition.parameters import element_name
+from relaplace.definition.slips.arguments import check_shapes, check_support, weights_of
 from relaplace.dist.base import Distribution
 from relaplace.dist.continuous import Normal
 from relaplace.dist.custom import as_family
 from relaplace.dist.family import Family
 from relaplace.support.errors import warn
 from relaplace.support.types import Bools, Floats, Ids
+from relaplace.tape.numpy_api.ufuncs import guarded_product
 from relaplace.tape.straight import Straight
 from relaplace.tape.tracing.sites import Site, current_site, mistake, outwards, package_of
 from relaplace.tape.tracing.trace import Trace
-from relaplace.tape.tracing.traced import Traced, lift, tape_of
+from relaplace.tape.tracing.traced import Traced, lift, plain, tape_of
 
 _new: Any = tuple.__new__  # in half the time of a named tuple's own
 
@@ -32,6 +34,7 @@ class Term(NamedTuple):
     site: Site
     cost: Any  # what the statement returned
     log_densities: Any = None  # of the draws that are present
+    weights: Any = None  # of each draw, if any is not 0 or 1
 
 
 class Statements:
@@ -90,11 +93,11 @@ class FirstRun(Statements):
     """Checks each statement's shapes and data."""
 
     def check(self, name: str | None, values: Any, distribution: Family) -> None:
-        _check_shapes(name or "the random effects", values, distribution)
+        check_shapes(name or "the random effects", values, distribution)
         if name is None:
             return
         if isinstance(values, (np.ndarray, np.float64)):
-            _check_support(name, values, distribution, 1 + len(self.observed.get(name, ())))
+            check_support(name, values, distribution, 1 + len(self.observed.get(name, ())))
             if self.invalid and np.isnan(values).any():
                 warn(
                     f"{name} has NaN, which is taken as missing, just after this gave NaN from a "
@@ -119,10 +122,23 @@ _current: contextvars.ContextVar[Statements | None] = contextvars.ContextVar(
 )
 
 
+def may_fail() -> bool:
+    """Whether a model is being run again, where a failure is NaN and not an error."""
+    statements = _current.get()
+    return not (statements is None or isinstance(statements, FirstRun))
+
+
+def _require_outside(trace: Trace | None) -> None:
+    if trace and trace.depth:
+        what = "rl.observe, rl.latent and rl.report cannot stand in the f of rl.root or rl.quad."
+        raise mistake(what, "Use a distribution's logpdf there, and report the result afterwards.")
+
+
 def report(**quantities: Any) -> None:
     """Name derived quantities. Each gets an estimate and a delta-method standard error."""
     if (statements := _current.get()) is None:
         return
+    _require_outside(statements.trace)
     for name, value in quantities.items():
         if name in statements.reports:
             what = f"{name} is reported twice."
@@ -131,11 +147,13 @@ def report(**quantities: Any) -> None:
         statements.reports[name] = value.copy() if hasattr(value, "copy") else value
 
 
-def observe(name: str, values: Any, distribution: Distribution) -> Any:
+def observe(name: str, values: Any, distribution: Distribution, *, weights: Any = None) -> Any:
     """The summed negative log density of data. NaN, `pd.NA` and masked values are missing.
 
     The name registers the data for simulation, residuals and plots. Calls under one name, as in a
     loop, are joined in order.
+
+    `weights` are data that multiply each draw's log density. A weight of zero makes it missing.
     """
     if not isinstance(name, str):
         remedy = 'Write rl.observe("index", values, distribution).'
@@ -145,9 +163,12 @@ def observe(name: str, values: Any, distribution: Distribution) -> Any:
         values = next(statements.substitutes[name])
     if name in statements.hidden:
         values = _hide(statements, name, values)
-    term = _normal_term(statements, values, distribution) or _term(
-        statements, name, values, distribution
-    )
+    if weights is not None:
+        term = _weighted_term(statements, name, values, distribution, weights)
+    else:
+        term = _normal_term(statements, values, distribution) or _term(
+            statements, name, values, distribution
+        )
     statements.observed.setdefault(name, []).append(term)
     statements.invalid = None
     return statements.settle(name, term.cost)
@@ -195,6 +216,7 @@ def _hide(statements: Statements, name: str, values: Any) -> Any:
 
 def _term(statements: Statements, name: str | None, values: Any, distribution: Any) -> Term:
     """Arrays are copied, since the model may go on to overwrite them."""
+    _require_outside(statements.trace)
     is_plain = getattr(distribution, "is_plain", False)
     family = distribution if is_plain else as_family(distribution, values)
     statements.check(name, values, family)
@@ -210,6 +232,27 @@ def _term(statements: Statements, name: str | None, values: Any, distribution: A
     return Term(values, family, current_site(), -(logs.sum() if logs.shape else logs), logs)
 
 
+def _weighted_term(
+    statements: Statements, name: str, values: Any, distribution: Any, given: Any
+) -> Term:
+    family = as_family(distribution, values)
+    check_shapes(name, values, family)
+    weights = weights_of(name, given, plain(values), family.event_ndim)
+    by_value = weights.reshape(weights.shape + (1,) * family.event_ndim)
+    is_data = not isinstance(values, Traced)
+    values = np.where(by_value == 0, np.nan, values)[()] if is_data else values
+    term = _term(statements, name, values, distribution)
+    if np.isin(weights, (0, 1) if is_data else 1).all():
+        return term
+    kept = weights[weights > 0] if is_data else weights
+    if np.size(term.log_densities) == kept.size:
+        cost = -guarded_product(kept.ravel(), np.ravel(term.log_densities)).sum()
+    else:  # Draws that are partly missing give only their sum.
+        parts = ((w, np.where(by_value == w, values, np.nan)) for w in np.unique(kept))
+        cost = -sum(w * np.sum(_log_densities_with_gaps(name, x, family)) for w, x in parts)
+    return term._replace(cost=cost, weights=weights)
+
+
 def _normal_term(statements: Statements, x: Any, normal: Any) -> Term | None:
     """For finite scalars under a normal density, which need no checks. A loop makes many."""
     if type(normal) is not Normal or not statements.is_listening:
@@ -223,11 +266,13 @@ def _normal_term(statements: Statements, x: Any, normal: Any) -> Term | None:
     frame = outwards(sys._getframe(2))
     site = _new(Site, (frame.f_code, frame.f_lasti))
     if is_traced and trace is not None:
+        if trace.depth:
+            return None
         ids = [each.ids if type(each) is Traced else trace.constant(each) for each in given]
         node = _normal_cost().record(trace, ids, site)
-        return _new(Term, (x, normal, site, Traced(trace, node), Traced(trace, node - 1)))
+        return _new(Term, (x, normal, site, Traced(trace, node), Traced(trace, node - 1), None))
     log = normal.log_density(x)
-    return _new(Term, (x, normal, site, -log, log))
+    return _new(Term, (x, normal, site, -log, log, None))
 
 
 @functools.cache
@@ -262,46 +307,6 @@ def ids_in(arrays: Iterable[Any]) -> Ids:
     if set(map(type, ids)) <= {int}:  # as in a long loop
         return np.array(ids, np.int32)
     return np.concatenate(ids, axis=None, dtype=np.int32)
-
-
-def _check_shapes(name: str, values: Any, distribution: Any) -> None:
-    """Broadcasting must not count a value twice, as shapes (n,) and (n, 1) would."""
-    if not (getattr(distribution, "is_plain", False) or isinstance(distribution, Family)):
-        what = f"the distribution of {name} is a {type(distribution).__name__}."
-        raise mistake(what, "Pass one from relaplace.dist, or a subclass of dist.Distribution.")
-    try:
-        if not (batch := distribution.batch_shape()):
-            return
-        draws = values.shape[: max(values.ndim - distribution.event_ndim, 0)]
-        if batch == draws or np.broadcast_shapes(batch, draws) == draws:
-            return
-    except ValueError:
-        pass
-    shapes = " and ".join(str(each.shape) for each in distribution.parameter_arrays())
-    raise mistake(
-        f"the values of {name} have shape {values.shape}, but the parameters of their "
-        f"{distribution.name} have shapes {shapes}.",
-        "Give the parameters the shape of the values, or one that broadcasts to it.",
-    )
-
-
-def _check_support(name: str, values: Any, distribution: Family, calls: int) -> None:
-    if not values.shape and math.isfinite(values) and distribution.unobservable(values) is False:
-        return
-    with np.errstate(all="ignore"):
-        outside = distribution.unobservable(values)
-    outside = outside.current() != 0 if isinstance(outside, Traced) else outside
-    if (outside := outside | np.isinf(values)).any():
-        index = np.unravel_index(np.argmax(outside), outside.shape)
-        call = f", in call {calls} under that name," if calls > 1 else ""
-        place = element_name(name, index) + call
-        others = f", and so are {outside.sum() - 1} more" if outside.sum() > 1 else ""
-        raise mistake(
-            f"the observation {place} is {values[index]:.12g}, which is outside the support of "
-            f"{distribution.name}{others}.",
-            f"That is for {distribution.support_text}. Correct the value, mark it missing with "
-            "NaN, or choose another distribution.",
-        )
 
 
 def _log_densities_with_gaps(name: str, values: Any, distribution: Any) -> Any:

@@ -9,12 +9,20 @@ from scipy import special
 
 from relaplace.dist import formulas
 from relaplace.dist.counts import snapped, whole_trials
-from relaplace.dist.family import NONNEGATIVE, POSITIVE, Family, Generator, guards
+from relaplace.dist.family import (
+    NONNEGATIVE,
+    POSITIVE,
+    SUM_TOLERANCE,
+    Family,
+    Generator,
+    guard,
+    guards,
+    one_of,
+)
+from relaplace.dist.gaussian.vectors import MultivariateNormal
 from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import lift
-
-_SUM_TOLERANCE = 1e-6
 
 
 class _Composition(Family):
@@ -81,7 +89,7 @@ class Multinomial(Counts):
         self.p = self._vector(p)
 
     def guards(self) -> list[Any]:
-        return super().guards() + guards(_SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
+        return super().guards() + guards(SUM_TOLERANCE - abs(self.p.sum(axis=-1) - 1))
 
     def log_density(self, x: Any) -> Any:
         self._check_categories(x)
@@ -109,21 +117,76 @@ def _shares(rng: Generator, alpha: Any, shape: Shape) -> Any:
     return special.softmax(logs, axis=-1)
 
 
-class Dirichlet(_Composition):
+class _Shares(_Composition):
+    support_text = "positive shares that add up to one"
+
+    def outside(self, x: Any) -> Any:
+        return (x < 0) | (abs(x.sum(axis=-1, keepdims=True) - 1) > SUM_TOLERANCE)
+
+    def unobservable(self, x: Any) -> Any:
+        return self.outside(x) | (x == 0)
+
+
+class LogisticNormal(_Shares):
+    """Shares in proportion to p · exp(e), where e is normal with mean zero (Francis 2014).
+
+    Give `sd` for independent errors, or their covariance `cov`. If that has one row fewer than
+    there are categories, it is of the logs of the shares over the last.
+    """
+
+    arguments = ("p", "cov")
+    valid_ranges = (POSITIVE,)
+
+    def __init__(self, p: Any, sd: Any = None, *, cov: Any = None) -> None:
+        self.p, (sd, cov) = self._vector(p), one_of("LogisticNormal", sd=sd, cov=cov)
+        n = self.p.shape[-1]
+        if cov is None:
+            cov = (sd * sd + guard(sd))[..., None, None] * (np.eye(n - 1) + 1)
+        elif cov.shape[-2:] == (n, n):
+            cov = cov[..., :-1, :] - cov[..., -1:, :]
+            cov = cov[..., :-1] - cov[..., -1:]
+        if n < 2 or cov.shape[-2:] != (n - 1, n - 1):
+            what = f"LogisticNormal has {n} categories, and a covariance of shape {cov.shape}."
+            raise mistake(what, "Give two or more, and a row and a column for each.")
+        self.cov = cov
+
+    def batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self.p.shape[:-1], self.cov.shape[:-2])
+
+    def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
+        mapped = copy.copy(self)
+        mapped.p, mapped.cov = function(self.p, 1), function(self.cov, 2)
+        return mapped
+
+    def of_ratios(self) -> MultivariateNormal:
+        return MultivariateNormal(log_ratios(self.p), self.cov)
+
+    def outside(self, x: Any) -> Any:
+        return super().outside(x) | (x == 0)
+
+    def log_density(self, x: Any) -> Any:
+        self._check_categories(x)
+        return self.of_ratios().log_density(log_ratios(x)) - np.log(x).sum(axis=-1)
+
+    def draw(self, rng: Generator, shape: Shape) -> Any:
+        ratios = self.of_ratios().draw(rng, shape)
+        return special.softmax(np.append(ratios, np.zeros((*shape, 1)), -1), axis=-1)
+
+
+def log_ratios(shares: Any) -> Any:
+    """Of each but the last, to the last."""
+    logs = np.log(shares)
+    return logs[..., :-1] - logs[..., -1:]
+
+
+class Dirichlet(_Shares):
     """Shares that add up to one, with means alpha / sum(alpha)."""
 
     arguments = ("alpha",)
     valid_ranges = (POSITIVE,)
-    support_text = "positive shares that add up to one"
 
     def __init__(self, alpha: Any) -> None:
         self.alpha = self._vector(alpha)
-
-    def outside(self, x: Any) -> Any:
-        return (x < 0) | (abs(x.sum(axis=-1, keepdims=True) - 1) > _SUM_TOLERANCE)
-
-    def unobservable(self, x: Any) -> Any:
-        return self.outside(x) | (x == 0)
 
     def log_density(self, x: Any) -> Any:
         self._check_categories(x)

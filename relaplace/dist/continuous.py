@@ -10,7 +10,7 @@ from relaplace.dist.formulas import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
 from relaplace.dist.formulas import choose, gap, log1mexp, log_peak, log_rising
 from relaplace.support.types import Shape
 from relaplace.tape.numpy_api.autograd_boxes import operation
-from relaplace.tape.numpy_api.tails import log_beta_tail, log_f_tail
+from relaplace.tape.numpy_api.special_functions import beta_quantile, log_beta_tail, log_f_tail
 from relaplace.tape.tracing.traced import Traced, lift
 
 
@@ -37,6 +37,9 @@ class Normal(Univariate):
 
     def log_tail(self, x: Any, upper: bool) -> Any:
         return special.log_ndtr(_score(x, self.mean, self.sd, upper))
+
+    def quantile(self, log_p: Any) -> Any:
+        return self.mean + self.sd * special.ndtri_exp(log_p)
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.normal(self.mean, self.sd, shape)
@@ -99,6 +102,9 @@ class Logistic(Univariate):
     def log_tail(self, x: Any, upper: bool) -> Any:
         return special.log_expit(_score(x, self.loc, self.scale, upper))
 
+    def quantile(self, log_p: Any) -> Any:
+        return self.loc + self.scale * (log_p - log1mexp(log_p))
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.logistic(self.loc, self.scale, shape)
 
@@ -136,6 +142,9 @@ class Beta(Univariate):
 
     def log_tail(self, x: Any, upper: bool) -> Any:
         return log_beta_tail(self.a, self.b, np.clip(x, 0, 1), upper)
+
+    def quantile(self, log_p: Any) -> Any:
+        return beta_quantile(self.a, self.b, log_p)
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.beta(self.a, self.b, shape)

@@ -12,7 +12,7 @@ from relaplace.dist.base import Distribution
 from relaplace.dist.family import Family, Generator, Univariate, broadcasts
 from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
-from relaplace.tape.tracing.traced import Traced, lift
+from relaplace.tape.tracing.traced import Traced, lift, plain
 
 
 class Custom(Univariate):
@@ -101,10 +101,6 @@ def as_family(distribution: Any, values: Any = None) -> Any:
     """Anything but a user's distribution is left as it is."""
     is_own = isinstance(distribution, Distribution) and not isinstance(distribution, Family)
     return Custom(distribution, values) if is_own else distribution
-
-
-def plain(value: Any) -> Any:
-    return value.current()[()] if isinstance(value, Traced) else value
 
 
 def _with_numbers(thing: Any, function: Callable[[Any], Any]) -> Any:

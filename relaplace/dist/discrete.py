@@ -23,7 +23,7 @@ from relaplace.dist.formulas import (
 from relaplace.support import memory
 from relaplace.support.types import Shape
 from relaplace.tape.numpy_api.autograd_boxes import operation
-from relaplace.tape.numpy_api.tails import family, log_f_tail
+from relaplace.tape.numpy_api.special_functions import family, log_f_tail
 from relaplace.tape.numpy_api.ufuncs import guarded_product
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import Traced, lift
@@ -62,7 +62,7 @@ class _Count(Univariate):
         return choose(below | above, lambda: np.where(below == upper, 0.0, -np.inf), lambda: inner)
 
 
-class _ByMean(_Count):
+class ByMean(_Count):
     mean: Any
     log_mean: Any
 
@@ -80,7 +80,7 @@ class _ByMean(_Count):
         return special.xlogy(x, self.mean) - log_factorial(x)
 
 
-class Poisson(_ByMean):
+class Poisson(ByMean):
     """The Poisson distribution, by its mean or the log of it."""
 
     arguments = ("mean", "log_mean")
@@ -106,7 +106,7 @@ class Poisson(_ByMean):
         return poisson(rng, self._expected(), shape)
 
 
-class NegativeBinomial(_ByMean):
+class NegativeBinomial(ByMean):
     """Counts with variance mean + mean² / size. At an infinite `size` it is the Poisson."""
 
     arguments = ("mean", "log_mean", "size")

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from relaplace.dist import quantiles
 from relaplace.dist.base import Distribution
 from relaplace.dist.counts import snapped
 from relaplace.support.types import Shape
+from relaplace.tape.numpy_api.special_functions import log_probability
 from relaplace.tape.numpy_api.ufuncs import operation
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import Traced, lift
@@ -20,6 +22,7 @@ from relaplace.tape.tracing.traced import Traced, lift
 Generator = np.random.Generator
 
 TINY = float(np.finfo(float).tiny)
+SUM_TOLERANCE = 1e-6  # of shares that are to add up to one
 # Attributes as the first release pickled them.
 _FIRST_NAMES = {f"_{x}": x for x in ("discrete", "event_ndim", "has_atom_at_zero")}
 _FIRST_NAMES["_support"] = "support_text"
@@ -41,7 +44,7 @@ PROBABILITY = Bounds(0.0, 1.0, "from 0 to 1")
 class Family(Distribution):
     """Parameters broadcast against one another, and against the values."""
 
-    arguments: tuple[str, ...] = ()  # the attributes that hold parameters; some may be None
+    arguments: tuple[str, ...] = ()  # the attributes that hold parameters, tuples of them, or None
     valid_ranges: tuple[Bounds | None, ...] = ()  # of each of those in turn; None allows any number
     guards_itself = False  # whether its log density is NaN, unaided, outside those
     event_ndim = 0  # how many trailing axes make one draw
@@ -135,23 +138,33 @@ class Family(Distribution):
         """Those, and any on an edge of it where the density is zero or infinite."""
         return self.outside(x)
 
+    def flat_part(self, x: Any) -> Any:
+        """The part of a value along which the density is flat, and which no draw has."""
+        return 0.0
+
     def batch_shape(self) -> Shape:
         shape: Shape = ()
         for name in self.arguments:
-            if (value := getattr(self, name)) is not None:
-                is_array = type(value) is Traced or not isinstance(value, Family)
-                own = value.shape if is_array else value.batch_shape()
+            value = getattr(self, name)
+            for each in () if value is None else value if type(value) is tuple else (value,):
+                is_array = type(each) is Traced or not isinstance(each, Family)
+                own = each.shape if is_array else each.batch_shape()
                 if own and own != shape:
                     shape = np.broadcast_shapes(shape, own) if shape else own
         return shape
 
     def map_parameters(self, function: Callable[[Any], Any]) -> Self:
         """The same distribution, with `function` applied to each array of parameters."""
+
+        def changed(value: Any) -> Any:
+            if type(value) is tuple:
+                return tuple(map(changed, value))
+            return value.map_parameters(function) if isinstance(value, Family) else function(value)
+
         mapped = copy.copy(self)
         for name in self.arguments:
             if (value := getattr(self, name)) is not None:
-                nested = isinstance(value, Family)
-                setattr(mapped, name, value.map_parameters(function) if nested else function(value))
+                setattr(mapped, name, changed(value))
         return mapped
 
     def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
@@ -174,6 +187,8 @@ class Family(Distribution):
 
 class Univariate(Family):
     has_atom_at_zero = False
+    has_modes = False  # whether it may have several
+    is_outermost = False  # whether no other distribution may be made from it
 
     def cdf(self, x: Any) -> Any:
         """P(X ≤ x)."""
@@ -181,6 +196,20 @@ class Univariate(Family):
         with np.errstate(all="ignore"):
             x = snapped(x) if self.discrete else x
             return sum(self.guards(), self.tail(x, upper=False))[()]
+
+    def ppf(self, p: Any) -> Any:
+        """The least x with P(X ≤ x) ≥ p. It is NaN for a p that is not from 0 to 1."""
+        with np.errstate(all="ignore"):
+            checks, log_p = self.guards(), log_probability(p)
+            return lift(sum(checks + guards(-log_p), self.quantile(log_p)))[()]
+
+    def quantile(self, log_p: Any) -> Any:
+        """The same from the log of p, which needs to be right only for valid arguments."""
+        return quantiles.solved(self, log_p)
+
+    def atoms(self) -> list[Any]:
+        """The values whose probabilities stand apart from the smooth run of the others."""
+        return [0.0] if self.has_atom_at_zero else []
 
     @abstractmethod
     def log_tail(self, x: Any, upper: bool) -> Any:

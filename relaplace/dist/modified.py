@@ -6,27 +6,36 @@ import numpy as np
 
 from relaplace.dist.base import Distribution
 from relaplace.dist.counts import as_counts, snapped
-from relaplace.dist.custom import as_family, plain
+from relaplace.dist.custom import as_family
 from relaplace.dist.family import PROBABILITY, TINY, Generator, Univariate, guards
 from relaplace.dist.formulas import choose, log1mexp
 from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
-from relaplace.tape.tracing.traced import Traced, lift, tape_of
+from relaplace.tape.tracing.traced import Traced, lift, plain, tape_of
 
 _NARROW = 3e-3  # an interval with less of its tail's mass is integrated, if the density is smooth
 _LEAST_TAIL = 1e-7  # the least upper tail that is taken from a user's cdf
 _FARTHEST = 1e13  # beyond this log mass, its rounding error would swamp the density
 
 
+def part_of(whole: str, given: Any) -> Univariate:
+    """A distribution that another is made from."""
+    if not isinstance(part := as_family(given), Univariate):
+        what = f"{whole} needs a distribution of one number."
+        raise mistake(what, "Pass one such as dist.Poisson(mean).")
+    if given is not part and (given.discrete is None or given.support is None):
+        what = f"{whole} must know which values {part.name} can take."
+        raise mistake(what, "State both in its class: discrete = True, support = (0, np.inf).")
+    if part.is_outermost:
+        what = f"{whole} cannot be made from a {part.name}."
+        raise mistake(what, f"Make the {part.name} from the {whole} instead.")
+    return part
+
+
 class _Modified(Univariate):
     def __init__(self, base: Any) -> None:
-        self.base: Univariate = as_family(base)
-        if not isinstance(self.base, Univariate):
-            what = f"{self.name} needs a distribution of one number."
-            raise mistake(what, "Pass one such as dist.Poisson(mean).")
-        if base is not self.base and (base.discrete is None or base.support is None):
-            what = f"{self.name} must know which values {self.base.name} can take."
-            raise mistake(what, "State both in its class: discrete = True, support = (0, np.inf).")
+        self.base = part_of(self.name, base)
+        self.has_modes = self.base.has_modes
         self.discrete, self.is_custom = self.base.discrete, self.base.is_custom
 
     def guards(self) -> list[Any]:
@@ -67,6 +76,9 @@ class ZeroInflated(_Modified):
         small = np.where(mass > TINY, np.log(mass), np.logaddexp(np.log(p), log_share))
         return np.where(mass > 0.5, np.log1p((1 - p) * np.expm1(log_share)), small)
 
+    def atoms(self) -> list[Any]:
+        return [0.0, *self.base.atoms()]
+
     def log_density(self, x: Any) -> Any:
         density = self.base.logpdf(x)
         return choose(
@@ -84,8 +96,8 @@ class ZeroInflated(_Modified):
         return np.where(rng.random(shape) < self.p, 0, self.base.draw(rng, shape))
 
 
-class Truncated(_Modified):
-    """`base`, given lower ≤ x ≤ upper. None is no limit; `lower=1` leaves out a count's zeros."""
+class Limited(_Modified):
+    """With a lower limit and an upper one, either of which may be None."""
 
     arguments = ("base", "lower", "upper")
 
@@ -103,7 +115,7 @@ class Truncated(_Modified):
             lower, upper = np.broadcast_arrays(lower, upper)
             if np.any(wrong := lower > upper):
                 low, high = lower[wrong][0], upper[wrong][0]
-                what = f"Truncated has lower = {low:g} above upper = {high:g}."
+                what = f"{self.name} has lower = {low:g} above upper = {high:g}."
                 raise mistake(what, "Give the lower limit first.")
         if tape_of(lower, upper, *self.base.ends()):
             return
@@ -112,8 +124,11 @@ class Truncated(_Modified):
         if self.has_atom_at_zero:
             empty = empty & self._beyond(np.float64(0.0))
         if np.size(empty) and np.all(empty):
-            what = f"the limits of Truncated keep none of its {self.base.name}."
+            what = f"the limits of {self.name} keep none of its {self.base.name}."
             raise mistake(what, f"That is for {self.base.support_text}. Widen the limits.")
+
+    def atoms(self) -> list[Any]:
+        return [np.where(self._beyond(x), np.nan, x) for x in self.base.atoms()]
 
     def ends(self) -> tuple[Any, Any]:
         low, high = self.base.ends()
@@ -124,6 +139,10 @@ class Truncated(_Modified):
         x = snapped(x) if self.discrete else x
         below = np.False_ if self.lower is None else x < self.lower
         return below if self.upper is None else below | (x > self.upper)
+
+
+class Truncated(Limited):
+    """`base`, given lower ≤ x ≤ upper. None is no limit; `lower=1` leaves out a count's zeros."""
 
     def outside(self, x: Any) -> Any:
         return self._beyond(x) | self.base.outside(x)
@@ -162,13 +181,13 @@ class Truncated(_Modified):
         """log P(low < X ≤ high) under the base, from whichever tail loses no digits."""
         base = self.base
         if low is None:
-            return np.float64(0.0) if high is None else _log_tail(base, high, False)
+            return np.float64(0.0) if high is None else tail_to(base, high, False)
         if high is None:
-            return _log_tail(base, low, True)
-        below, above = _log_tail(base, low, False), _log_tail(base, low, True)
+            return tail_to(base, low, True)
+        below, above = tail_to(base, low, False), tail_to(base, low, True)
         left = below < above
-        whole = np.where(left, _log_tail(base, high, False), above)
-        part = np.where(left, below, _log_tail(base, high, True))
+        whole = np.where(left, tail_to(base, high, False), above)
+        part = np.where(left, below, tail_to(base, high, True))
         mass = whole + np.where(part == -np.inf, 0.0, log1mexp(part - whole))
         integral, smooth = self._integral(low, high)
         mass = np.where(smooth & (whole - part < _NARROW), integral, mass)
@@ -205,23 +224,32 @@ class Truncated(_Modified):
         return np.where(tail > 0, 0.0, tail)
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
-        """Invert the cdf, by bisection over the floats in their order as integers."""
         with np.errstate(all="ignore"):
             if np.isnan(self._log_kept()).any():
                 what = "the limits of Truncated keep too little of its mass to draw from."
                 raise mistake(what, "Widen the limits, or look for NaN among the parameters.")
-        target = rng.random(shape)
-        high = np.full(shape, np.finfo(float).max).view(np.int64)
-        low = -high
+            draws = self.quantile(np.log(rng.random(shape)))
+        return as_counts(draws) if self.discrete else draws
 
-        def as_float(rank: Any) -> Any:
-            return np.copysign(np.asarray(np.abs(rank)).view(float), rank)
 
-        for _ in range(64):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            reached = self.cdf(as_float(middle)) > target
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return as_counts(np.rint(as_float(high))) if self.discrete else as_float(high)
+class Hurdle(ZeroInflated):
+    """Zero with probability p, and otherwise a draw from `base` that is not zero."""
+
+    def __init__(self, base: Distribution, p: Any) -> None:
+        super().__init__(base, p)
+        if self.base.has_atom_at_zero:
+            if np.any(plain(self.base.ends()[0]) < 0):
+                what = f"Hurdle is given a {self.base.name} that has zeros and negative values too."
+                raise mistake(what, "Give it one whose values are zero or more.")
+            self.base = Truncated(self.base, lower=1.0 if self.discrete else TINY)
+
+    def ends(self) -> tuple[Any, Any]:
+        low, high = self.base.ends()
+        return np.where(low == TINY, 0.0, low), high
+
+    def log_density(self, x: Any) -> Any:
+        positive = np.log1p(-self.p) + self.base.logpdf(np.where(x == 0, 1.0, x))
+        return np.where(x == 0, np.log(self.p), positive)
 
 
 def _limit(base: Distribution, value: Any, end: float) -> Any:
@@ -231,7 +259,7 @@ def _limit(base: Distribution, value: Any, end: float) -> Any:
     return None if not isinstance(value, Traced) and np.ndim(value) == 0 and value == end else value
 
 
-def _log_tail(base: Univariate, x: Any, upper: bool) -> Any:
+def tail_to(base: Univariate, x: Any, upper: bool) -> Any:
     """An infinite limit among finite ones gives a constant, which has no slope to go wrong."""
     endless = np.where((x > 0) == upper, -np.inf, 0.0)
     return choose(np.isinf(x), lambda: endless, lambda: base.log_tail(x, upper))

@@ -11,13 +11,13 @@ from relaplace.dist.counts import poisson
 from relaplace.dist.family import NONNEGATIVE, POSITIVE, Bounds, Generator, Univariate, one_of
 from relaplace.dist.formulas import choose, gap, log1mexp, log_failure, log_gamma, log_ratio
 from relaplace.support.types import Shape
-from relaplace.tape.numpy_api.tails import family, log_f_tail
+from relaplace.tape.numpy_api.special_functions import f_quantile, family, log_f_tail
 from relaplace.tape.tracing.traced import lift, tape_of
 
 _POWERS = Bounds(np.nextafter(1.0, 2.0), 2.0, "above 1, and at most 2")
 
 
-class _Positive(Univariate):
+class Positive(Univariate):
     support_text = "positive numbers"
 
     def ends(self) -> tuple[Any, Any]:
@@ -34,12 +34,12 @@ def _clipped(x: Any) -> Any:
     return np.where(x <= 0, 0.0, x)
 
 
-class LogNormal(_Positive):
+class LogNormal(Positive):
     """log x is normal. The density is that of x itself, with its factor 1 / x."""
 
     arguments = ("meanlog", "sdlog")
     valid_ranges = (None, POSITIVE)
-    outside = _Positive.unobservable
+    outside = Positive.unobservable
 
     def __init__(self, meanlog: Any, sdlog: Any) -> None:
         self.meanlog, self.sdlog = lift(meanlog), lift(sdlog)
@@ -52,11 +52,14 @@ class LogNormal(_Positive):
         inside = Normal(self.meanlog, self.sdlog).log_tail(np.log(x), upper)
         return np.where(x <= 0, 0.0 if upper else -np.inf, inside)
 
+    def quantile(self, log_p: Any) -> Any:
+        return np.exp(self.meanlog + self.sdlog * special.ndtri_exp(log_p))
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.lognormal(self.meanlog, self.sdlog, shape)
 
 
-class Gamma(_Positive):
+class Gamma(Positive):
     """The gamma distribution. Its second argument is always named: `rate` or `scale`."""
 
     arguments = ("shape", "rate")
@@ -78,16 +81,19 @@ class Gamma(_Positive):
         t = log_ratio(_clipped(x), self.shape / self.rate)
         return log_f_tail(self.shape, np.inf, t, upper)
 
+    def quantile(self, log_p: Any) -> Any:
+        return self.shape / self.rate * np.exp(f_quantile(self.shape, np.inf, log_p))
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.gamma(self.shape, 1 / self.rate, shape)
 
 
-class InverseGamma(_Positive):
+class InverseGamma(Positive):
     """1 / x is gamma, with rate `scale`."""
 
     arguments = ("shape", "scale")
     valid_ranges = (POSITIVE, POSITIVE)
-    outside = _Positive.unobservable
+    outside = Positive.unobservable
 
     def __init__(self, shape: Any, scale: Any) -> None:
         self.shape, self.scale = lift(shape), lift(scale)
@@ -100,11 +106,14 @@ class InverseGamma(_Positive):
         t = log_ratio(self.scale / self.shape, _clipped(x))
         return log_f_tail(self.shape, np.inf, t, not upper)
 
+    def quantile(self, log_p: Any) -> Any:
+        return self.scale / self.shape * np.exp(-f_quantile(self.shape, np.inf, log_p, upper=True))
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.scale / rng.gamma(self.shape, 1.0, shape)
 
 
-class _ByHazard(_Positive):
+class _ByHazard(Positive):
     """A lifetime, whose cumulative hazard gives both tails."""
 
     @abstractmethod
@@ -128,7 +137,7 @@ class Exponential(_ByHazard):
     arguments = ("rate",)
     valid_ranges = (POSITIVE,)
     support_text = "numbers from zero up"
-    unobservable = _Positive.outside
+    unobservable = Positive.outside
 
     def __init__(self, rate: Any) -> None:
         self.rate = lift(rate)
@@ -141,6 +150,9 @@ class Exponential(_ByHazard):
 
     def _log_hazard(self, x: Any) -> Any:
         return log_ratio(x, 1 / self.rate)
+
+    def quantile(self, log_p: Any) -> Any:
+        return -log1mexp(log_p) / self.rate
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return rng.exponential(1 / self.rate, shape)
@@ -171,11 +183,14 @@ class Weibull(_ByHazard):
     def _log_hazard(self, x: Any) -> Any:
         return self.shape * log_ratio(x, self.scale)
 
+    def quantile(self, log_p: Any) -> Any:
+        return self.scale * (-log1mexp(log_p)) ** (1 / self.shape)
+
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.scale * rng.weibull(self.shape, shape)
 
 
-class Tweedie(_Positive):
+class Tweedie(Positive):
     """A Poisson number of gammas: variance dispersion · mean^power, with 1 < power ≤ 2.
 
     At a power of 2 it is the gamma distribution.
@@ -184,7 +199,7 @@ class Tweedie(_Positive):
     arguments = ("mean", "dispersion", "power")
     valid_ranges = (NONNEGATIVE, POSITIVE, _POWERS)
     support_text = "numbers from zero up"
-    unobservable = _Positive.outside
+    unobservable = Positive.outside
     has_atom_at_zero = True
 
     def __init__(self, mean: Any, dispersion: Any, power: Any) -> None:
@@ -196,7 +211,7 @@ class Tweedie(_Positive):
         return -(self.mean**rest) / (self.dispersion * rest)
 
     def _standard(self, x: Any) -> tuple[Any, Any]:
-        """The g and u of `tape.tweedie`."""
+        """The g and u of the kernels in `families/tweedie.py`."""
         return (2 - self.power) * np.log(x) - np.log(self.dispersion), log_ratio(self.mean, x)
 
     def log_density(self, x: Any) -> Any:

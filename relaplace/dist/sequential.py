@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from relaplace import dist
-from relaplace.dist.compositions import Counts
+from relaplace.dist.compositions import Counts, log_ratios
 from relaplace.dist.counts import not_counts, snapped
 from relaplace.dist.family import Family, Univariate
+from relaplace.dist.rarer.skewed import wrapped
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.tracing.traced import Traced
@@ -26,6 +27,10 @@ def one_at_a_time(x: Any, joint: Family, ranks: Any = 0) -> tuple[Any, Univariat
             f"{x[not_counts(x)][0]:.6g}, are not whole numbers, so they have no cdf.\n"
             "For residuals, fit the rounded counts, or the shares with a Dirichlet."
         )
+    if isinstance(joint, dist.VonMises):
+        return wrapped(x), joint
+    if isinstance(joint, dist.LogisticNormal):
+        return _of_ratios(x, joint, np.broadcast_to(ranks, x.shape))
     if isinstance(joint, Univariate):
         return None if joint.event_ndim else (x, joint)
     missing = np.isnan(x)
@@ -52,6 +57,14 @@ def one_at_a_time(x: Any, joint: Family, ranks: Any = 0) -> tuple[Any, Univariat
     if isinstance(joint, dist.Dirichlet):
         return x / left, dist.Beta(weights, later)
     return x, dist.BetaBinomial(left, weights, later)
+
+
+def _of_ratios(x: Floats, joint: dist.LogisticNormal, ranks: Floats) -> tuple[Any, dist.Normal]:
+    """The logs of the shares over the last, which itself has no residual."""
+    found: Any = one_at_a_time(log_ratios(x), joint.of_ratios(), ranks[..., :-1])
+    last = np.ones((*x.shape[:-1], 1))
+    mean, sd = (np.concatenate([each, last], -1) for each in (found[1].mean, found[1].sd))
+    return np.append(found[0], np.nan * last, -1), dist.Normal(mean, sd)
 
 
 def _of_series(known: Floats, present: Any, joint: dist.AR1) -> dist.Normal:

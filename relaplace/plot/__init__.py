@@ -2,6 +2,7 @@
 
 from relaplace.plot.chains import density, geweke, trace
 from relaplace.plot.checks import profile, study
+from relaplace.plot.fields import field
 from relaplace.plot.fits import correlation, estimates, sparsity
 from relaplace.plot.residual_plots import residuals
 from relaplace.plot.series import retrospective, trajectory
@@ -13,6 +14,7 @@ __all__ = [
     "correlation",
     "density",
     "estimates",
+    "field",
     "geweke",
     "profile",
     "residuals",

@@ -194,6 +194,28 @@ bits_of: Callable[[float], int] = cast(Any, _bits_of)
 
 
 @intrinsic
+def _float_of(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
+
+
+float_of: Callable[[int], float] = cast(Any, _float_of)
+
+
+@intrinsic
+def _on_stack(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.DoubleType(), 32)
+
+    return types.CPointer(types.float64)(), generate
+
+
+on_stack: Callable[[], Any] = cast(Any, _on_stack)  # room for 32 floats, until the kernel returns
+
+
+@intrinsic
 def _prefetch(typing_context: Any, address: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = ir.IntType(32)

@@ -1,6 +1,7 @@
 """Run a function on traced inputs."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +13,9 @@ from relaplace.tape.numpy_api.intercept import intercepting
 from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import Traced
 
+_open: contextvars.ContextVar[Trace | None] = contextvars.ContextVar("trace", default=None)
+open_trace = _open.get  # the one that is being recorded here, if any
+
 
 @contextlib.contextmanager
 def recording(
@@ -19,6 +23,7 @@ def recording(
 ) -> Iterator[tuple[Trace, Traced]]:
     """An open trace for `function` to be called in, and its fixed and random inputs end to end."""
     trace = Trace(fixed, random, warns=warns)
+    token = _open.set(trace)
     try:
         with intercepting(function), np.errstate(all="ignore"):
             yield trace, Traced(trace, np.arange(1, len(trace), dtype=np.int32))
@@ -30,3 +35,4 @@ def recording(
         raise
     finally:
         trace.open = False
+        _open.reset(token)

@@ -133,3 +133,59 @@ def test_a_flag_states_where_its_condition_holds_at_the_estimates():
 
     with pytest.warns(rl.ConvergenceWarning, match=r"^Too high in 1991 and 1992\.$"):
         assert rl.Model(nll, {"a": [5, 0, 0]}).fit().converged
+
+
+def weighted_fit(y, weights, family=dist.Normal):
+    def nll(p, y):
+        return rl.observe("y", y, family(p.mean, np.exp(p.log_sd)), weights=weights)
+
+    return rl.Model(nll, {"mean": 0.0, "log_sd": 0.0}, y).fit()
+
+
+def pairs(mean, sd):
+    return dist.MultivariateNormal(mean, sd**2 * np.array([[1, 0.5], [0.5, 1]]))
+
+
+@pytest.mark.parametrize(
+    ("y", "family"),
+    [
+        (np.array([0.3, np.nan, 2.0, np.inf, 1.1]), dist.Normal),
+        (np.array([[0.3, 1], [np.nan] * 2, [2, 0], [np.inf, 0], [1.1, 3]]), pairs),
+        (np.array([[0.3, 1], [np.nan] * 2, [2, np.nan], [np.inf, 0], [1.1, 3]]), pairs),
+    ],
+)
+def test_a_whole_weight_is_that_many_copies(y, family):
+    fit = weighted_fit(y, [2, np.nan, 3, 0, 1], family)
+    copies = weighted_fit(np.repeat(y, [2, 0, 3, 0, 1], axis=0), None, family)
+    assert fit.nll == pytest.approx(copies.nll)
+    np.testing.assert_allclose(fit.summary(), copies.summary(), 1e-6)
+
+
+def test_only_weights_of_zero_and_one_leave_a_density():
+    y = np.array([0.3, 0.9, 2.0, 1.1])
+    held, heavy = weighted_fit(y, [1, 0, 1, 1]), weighted_fit(y, [1, 0, 2, 1])
+    for found in (rl.residuals(held, "y"), rl.simulate(held, 0)["y"]):
+        assert np.isnan(found).tolist() == [False, True, False, False]
+    for check in (rl.simulate, lambda fit: rl.residuals(fit, "y")):
+        with pytest.raises(rl.ModelError, match="is given a weight"):
+            check(heavy)
+    with pytest.warns(Warning, match="different data"):
+        rl.compare({"held": held, "heavy": heavy})
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (lambda p: p.a, "depend on parameters"),
+        (lambda p: np.ones((2, 1)), "one weight for each draw"),
+        (lambda p: [1, -1], r"weight of y\[1\] is -1"),
+        (lambda p: [np.nan, 1], r"weight of y\[0\] is nan"),
+    ],
+)
+def test_bad_weights_are_refused(weights, message):
+    with pytest.raises(rl.ModelError, match=message):
+        rl.Model(
+            lambda p, y: rl.observe("y", y, dist.Normal(p.a, 1), weights=weights(p)),
+            {"a": 1},
+            [1, 2],
+        )

@@ -94,19 +94,13 @@ def test_observed_values_that_leave_their_support_have_no_density():
     assert (model.objective([1]), model.objective([3])) == (1, np.inf)
 
 
-def with_random_weight(p, _):
-    return rl.latent(p.u, dist.GMRF(np.exp(p.u[0]) * EYE))
-
-
 @pytest.mark.parametrize(
     ("action", "message"),
     [
         (lambda: MVN(0, R).logpdf(np.zeros(3)), "vectors of length 2"),
         (lambda: MVN(np.zeros(3), R), "must be square, and match"),
         (lambda: AR1(0.5).sample(0), "no length of its own"),
-        (lambda: model_of(lambda a: dist.GMRF(np.diag(np.exp(a)))), "is a dense array"),
         (lambda: dist.GMRF(np.ones((2, 3))), "must be square"),
-        (lambda: rl.Model(with_random_weight, {"u": [0, 0]}, random="u"), "depends on random"),
         (lambda: dist.GMRF(np.ones((2, 2))).sample(0), "not positive definite"),
         (lambda: dist.correlation([0, 0]), "from 2 numbers"),
         (lambda: dist.Separable(dist.Normal(0, 1)), "not a Gaussian"),

@@ -291,3 +291,18 @@ def test_a_density_is_differentiable_in_its_value_too():
 def test_alternative_arguments_are_not_guessed_at(make):
     with pytest.raises(rl.ModelError, match="exactly one of"):
         make()
+
+
+@pytest.mark.parametrize(
+    ("ours", "peer"),
+    [
+        (dist.Poisson, stats.poisson),
+        (lambda a: dist.NegativeBinomial(a, 2), lambda a: stats.nbinom(2, 2 / (2 + a))),
+        (lambda a: dist.Binomial(23, a / 25), lambda a: stats.binom(23, a / 25)),
+        (lambda a: dist.Gamma(a, rate=1), stats.gamma),
+        (dist.StudentT, stats.t),
+    ],
+)
+def test_a_cdf_holds_where_its_arguments_are_whole_numbers(ours, peer):
+    a, x = np.meshgrid(np.arange(1.0, 25), np.arange(0.0, 25))
+    np.testing.assert_allclose(ours(a).cdf(x), peer(a).cdf(x), 1e-11)

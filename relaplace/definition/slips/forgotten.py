@@ -6,10 +6,10 @@ from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import Parameters
 from relaplace.definition.statements import Term, ids_in
 from relaplace.dist import AR1, GMRF, Normal, Separable
-from relaplace.dist.custom import plain
 from relaplace.support.problems import Problem
 from relaplace.tape.scalar.operations import DOT, FIXED
 from relaplace.tape.tracing.trace import Trace
+from relaplace.tape.tracing.traced import plain
 
 _MANY = 5  # elements, from which even a distribution that is known suggests a random effect
 

@@ -8,10 +8,18 @@ from scipy.linalg import lapack
 
 from relaplace.sparse import Factor, analyse
 from relaplace.support.cores import in_background
-from relaplace.support.types import Floats
+from relaplace.support.types import Floats, Indices
+from relaplace.tape.numpy_api.products import call
 from relaplace.tape.tracing.calls import Call, Pullback, failed
+from relaplace.tape.tracing.traced import Traced
 
 _BACKGROUND_FLOPS = 1e6
+
+
+def run(function: Call, x: Any) -> Any:
+    if isinstance(x, Traced):
+        return call(function, [x])
+    return function.value(np.asarray(x, float))
 
 
 class DenseInverse(Call):
@@ -49,14 +57,12 @@ class SparseLogDeterminant(Call):
 
     name = "the Cholesky factorisation, which needs a positive definite precision matrix,"
 
-    def __init__(self, matrices: list[Any]) -> None:
-        n = matrices[0].shape[0]
-        halves = [sparse.tril((matrix + matrix.T) * 0.5, format="coo") for matrix in matrices]
-        keys = [half.row.astype(np.int64) * n + half.col for half in halves]
-        pattern, places = np.unique(np.concatenate(keys), return_inverse=True)
-        terms = np.repeat(np.arange(len(halves)), [len(each) for each in keys])
-        entries = np.concatenate([half.data for half in halves])
-        self._basis = sparse.csc_array((entries, (places, terms)), (len(pattern), len(halves)))
+    def __init__(self, n: int, rows: Indices, columns: Indices, basis: Any) -> None:
+        """The columns of `basis` are the entries of each Mₖ, in these places."""
+        keys = np.maximum(rows, columns).astype(np.int64) * n + np.minimum(rows, columns)
+        pattern, places = np.unique(np.append(keys, np.arange(n) * (n + 1)), return_inverse=True)
+        halves = np.where(rows == columns, 1.0, 0.5), (places[: len(keys)], np.arange(len(keys)))
+        self._basis = sparse.csc_array(sparse.csr_array(halves, (len(pattern), len(keys))) @ basis)
         rows, columns = np.divmod(pattern, n)
         self._twice = np.where(rows == columns, 1.0, 2.0)
         self._analysis = analyse(n, rows, columns)

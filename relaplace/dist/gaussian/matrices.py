@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from relaplace.support.errors import ModelError
 from relaplace.tape.tracing.sites import current_site, mistake
 from relaplace.tape.tracing.sparse_matrix import SparseSum
 from relaplace.tape.tracing.trace import Trace
-from relaplace.tape.tracing.traced import Traced, lift
+from relaplace.tape.tracing.traced import Traced, lift, plain
 
 # The records that hold a matrix which is known to be symmetric only where they were made.
 _UNPROVEN: weakref.WeakSet[Trace] = weakref.WeakSet()
@@ -37,14 +38,11 @@ def require_symmetric(name: str, matrices: Any) -> None:
     _require_small(name, gaps, roots[..., None] * roots[..., None, :])
 
 
-def require_symmetric_sum(name: str, weights: Any, matrices: list[Any]) -> None:
-    """For Σ weight · sparse matrix."""
-    if all(abs(each - each.T).max() <= 1e-14 * abs(each).max() for each in matrices):
-        return
+def require_symmetric_sparse(name: str, weights: Any, matrix_at: Callable[[Any], Any]) -> None:
+    """For one whose form does not show that it is."""
     if isinstance(weights, Traced):
         _UNPROVEN.add(weights.tape)
-        weights = weights.current()
-    whole: Any = sum(weight * matrix for weight, matrix in zip(weights, matrices, strict=True))
+    whole = matrix_at(plain(weights))
     gaps, roots = abs(whole - whole.T).tocoo(), np.sqrt(abs(whole.diagonal()))
     _require_small(name, gaps.data, roots[gaps.row] * roots[gaps.col])
 

@@ -26,7 +26,9 @@ class Separable(Family):
         self.event_ndim = len(self.factors)
         if not factors or not all(isinstance(each, Gaussian) for each in self.factors):
             what = "Separable is given something that is not a Gaussian distribution."
-            raise mistake(what, "It takes AR1, GMRF and MultivariateNormal.")
+            raise mistake(
+                what, "It takes AR1, GMRF and MultivariateNormal, and their kin such as Matern."
+            )
         for factor in self.factors:
             mean = getattr(factor, "mean", 0.0)
             moving = isinstance(mean, Traced) and not mean.is_constant()
@@ -52,13 +54,14 @@ class Separable(Family):
         if x.ndim < count:
             what = f"Separable has {count} factors, for values of shape {x.shape}."
             raise mistake(what, "Give one factor for each axis.")
-        weighted, log_determinant, size = x, 0.0, math.prod(x.shape[-count:])
+        ranks = [each.rank(n) for each, n in zip(self.factors, x.shape[-count:], strict=True)]
+        weighted, log_determinant, size = x, 0.0, math.prod(ranks)
         for axis, factor in enumerate(self.factors, -count):
             moved = np.moveaxis(weighted, axis, -1)
             factor.check_length(moved)
             moved, own = factor.times_precision(moved)
             weighted = np.moveaxis(moved, -1, axis)
-            log_determinant = log_determinant + own * (size // x.shape[axis])
+            log_determinant = log_determinant + own * (size // max(ranks[axis], 1))
         square = (x * weighted).sum(axis=tuple(range(-count, 0)))
         return 0.5 * (log_determinant - square) - size * LOG_ROOT_TWO_PI
 
@@ -67,11 +70,18 @@ class Separable(Family):
         if None not in lengths:
             shape += tuple(length or 0 for length in lengths)
         elif len(shape) < len(lengths):
-            raise no_length()
+            raise no_length(self.factors[lengths.index(None)])
         x = rng.standard_normal(shape)
         for axis, factor in enumerate(self.factors, -len(lengths)):
             x = np.moveaxis(factor.colour(np.moveaxis(x, axis, -1)), -1, axis)
         return x
+
+    def flat_part(self, x: Any) -> Any:
+        rest = x
+        for axis, factor in enumerate(self.factors, -self.event_ndim):
+            moved = np.moveaxis(rest, axis, -1)
+            rest = np.moveaxis(moved - factor.flat_part(moved), -1, axis)
+        return x - rest
 
     def whiten(self, x: Any) -> Any:
         for axis, factor in enumerate(self.factors, -self.event_ndim):

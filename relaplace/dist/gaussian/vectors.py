@@ -1,37 +1,24 @@
 """Gaussian vectors, series and fields. The last axis is one draw."""
 
 import copy
-import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from relaplace.dist.continuous import LOG_ROOT_TWO_PI, Normal
 from relaplace.dist.family import Family, Generator, guard
-from relaplace.dist.gaussian.determinants import DenseInverse, SparseLogDeterminant
-from relaplace.dist.gaussian.matrices import (
-    MaternPrecision,
-    require_symmetric,
-    require_symmetric_sum,
-)
+from relaplace.dist.gaussian.determinants import DenseInverse, run
+from relaplace.dist.gaussian.matrices import require_symmetric
 from relaplace.support.types import Shape
-from relaplace.tape.numpy_api import elimination
-from relaplace.tape.numpy_api.products import call, is_fixed_only
-from relaplace.tape.tracing.calls import Call
+from relaplace.tape.numpy_api.matrices import elimination
+from relaplace.tape.numpy_api.products import is_fixed_only
 from relaplace.tape.tracing.sites import mistake
-from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
-from relaplace.tape.tracing.traced import Traced, lift, tape_of
+from relaplace.tape.tracing.sparse_matrix import is_sparse
+from relaplace.tape.tracing.traced import lift
 
 _SMALL = 8  # up to this order, a factorisation on the tape is faster than a call to LAPACK
-
-
-def _run(function: Call, x: Any) -> Any:
-    if isinstance(x, Traced):
-        return call(function, [x])
-    return function.value(np.asarray(x, float))
 
 
 class Gaussian(Family):
@@ -55,6 +42,10 @@ class Gaussian(Family):
     def whiten(self, x: Any) -> Any:
         """Independent standard normal values from such draws, each led by the one in its place."""
 
+    def rank(self, n: int) -> int:
+        """That of the precision, for vectors of this length."""
+        return n
+
     def check_length(self, x: Any) -> None:
         if not x.ndim or self.length() not in (None, x.shape[-1]):
             raise mistake(
@@ -66,7 +57,8 @@ class Gaussian(Family):
     def log_density(self, x: Any) -> Any:
         self.check_length(x)
         weighted, log_determinant = self.times_precision(x)
-        return 0.5 * (log_determinant - (x * weighted).sum(axis=-1)) - x.shape[-1] * LOG_ROOT_TWO_PI
+        constant = self.rank(x.shape[-1]) * LOG_ROOT_TWO_PI
+        return 0.5 * (log_determinant - (x * weighted).sum(axis=-1)) - constant
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         return self.colour(rng.standard_normal((*shape, self.length() or 0)))
@@ -75,7 +67,7 @@ class Gaussian(Family):
 class MultivariateNormal(Gaussian):
     """The normal distribution of a vector, by its dense covariance matrix."""
 
-    arguments = ("mean", "cov")
+    arguments: tuple[str, ...] = ("mean", "cov")
 
     def __init__(self, mean: Any, cov: Any) -> None:
         self.mean, self.cov = lift(mean), lift(cov.toarray() if is_sparse(cov) else cov)
@@ -106,7 +98,7 @@ class MultivariateNormal(Gaussian):
         cov, n = self.cov, self.length()
         if self._is_large():
             inverse = DenseInverse(n)
-            results = _run(inverse, cov[inverse.lower])
+            results = run(inverse, cov[inverse.lower])
             return x @ results[inverse.places], -results[-1]
         lower = elimination.cholesky(cov)
         whitener = elimination.substitute(lower, np.eye(n))
@@ -223,77 +215,11 @@ class AR1(Gaussian):
 
     def draw(self, rng: Generator, shape: Shape) -> Any:
         if shape in ((), self.batch_shape()):
-            raise no_length()
+            raise no_length(self)
         self._check_series(shape)
         return self.colour(rng.standard_normal(shape))
 
 
-def no_length() -> Exception:
-    return mistake("AR1 has no length of its own.", "Give the whole shape: sample(rng, size=...).")
-
-
-class GMRF(Gaussian):
-    """A field with mean zero, by its sparse precision: a sum of parameter × SciPy matrix.
-
-    The density is complete, with its log-determinant, so the precision must be positive definite.
-    """
-
-    arguments = ("_weights",)
-
-    def __init__(self, precision: Any) -> None:
-        if tape_of(precision):
-            what = "the precision of a GMRF is a dense array that depends on parameters."
-            raise mistake(what, "Build it as a sum of parameter * scipy.sparse matrix.")
-        terms = SparseSum.of(precision if is_sparse(precision) else lift(precision)).terms
-        self._weights = lift([weight for weight, _ in terms])
-        self._matrices = [sparse.csr_array(matrix, dtype=float) for _, matrix in terms]
-        shape = self._matrices[0].shape
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise mistake(f"the precision of a GMRF has shape {shape}.", "It must be square.")
-        if not is_fixed_only(self._weights):
-            what = "the precision of a GMRF depends on random effects."
-            raise mistake(what, "Build it from fixed effects, and scale the field in the model.")
-        require_symmetric_sum("GMRF", self._weights, self._matrices)
-        self._root = precision.root() if isinstance(precision, MaternPrecision) else None
-
-    @functools.cached_property
-    def _determinant(self) -> SparseLogDeterminant:
-        return SparseLogDeterminant(self._matrices)
-
-    def _log_determinant(self) -> Any:
-        if self._root is None:
-            return _run(self._determinant, self._weights)[0]
-        weights, matrices, rest = self._root
-        return 2 * _run(SparseLogDeterminant(matrices), weights)[0] + rest
-
-    def length(self) -> int:
-        return int(self._matrices[0].shape[0])
-
-    def batch_shape(self) -> Shape:
-        return ()
-
-    def map_by_draw(self, function: Callable[[Any, int], Any]) -> Self:
-        return self.map_parameters(lambda weights: function(weights, 1))
-
-    def times_precision(self, x: Any) -> tuple[Any, Any]:
-        columns = x.reshape(-1, x.shape[-1]).T
-        terms = zip(self._weights, self._matrices, strict=True)
-        weighted: Any = sum(weight * (matrix @ columns) for weight, matrix in terms)
-        return weighted.T.reshape(x.shape), self._log_determinant()
-
-    def colour(self, z: Any) -> Any:
-        factor = self._factor()
-        return np.reshape([factor.colour(row) for row in z.reshape(-1, z.shape[-1])], z.shape)
-
-    def whiten(self, x: Any) -> Any:
-        factor, weighted = self._factor(), self.times_precision(x)[0].reshape(-1, x.shape[-1])
-        return factor.whiten(weighted.T)[factor.analysis.position].T.reshape(x.shape)
-
-    def _factor(self) -> Any:
-        if (factor := self._determinant.factor(self._weights)) is None:
-            what = "the precision of a GMRF is not positive definite."
-            raise mistake(what, "An intrinsic field cannot be drawn from; add to its diagonal.")
-        return factor
-
-    def __repr__(self) -> str:
-        return f"GMRF(precision of order {self.length()})"
+def no_length(series: Gaussian) -> Exception:
+    what = f"{series.name} has no length of its own."
+    return mistake(what, "Give the whole shape: sample(rng, size=...).")

@@ -7,8 +7,10 @@ from relaplace.definition.labels import row_name
 from relaplace.fitting.diagnosis.flat_directions import explain_flats
 from relaplace.fitting.diagnosis.stalls import explain_stall
 from relaplace.fitting.diagnosis.verdict import Ending, Verdict, rows, stated
+from relaplace.support.flat import end_to_end
 from relaplace.support.problems import Problem
 from relaplace.support.types import Floats
+from relaplace.tape.ancestry.blame import first_fault
 
 _NEARLY_SINGULAR = 1e-11
 _NOISY = 1e-3  # rounding error in the objective
@@ -78,4 +80,18 @@ def of_reports(model: Compiled, values: Floats) -> list[Problem]:
         for at in np.argwhere(~np.isfinite(value))
     ]
     sentence = "The reported {} {is|are} not finite at the estimates."
-    return [stated("report", names, sentence)] if names else []
+    if not names:
+        return []
+    found = stated("report", names, sentence)
+    return [Problem(f"{found}{_cause(model, values[: model.parameters.size])}", "report", names)]
+
+
+def _cause(model: Compiled, flat: Floats) -> str:
+    """Where the first report that is not finite goes wrong, as a line of its own."""
+    try:
+        recorded = model.record_again(flat)
+    except (ArithmeticError, ValueError, RuntimeError):
+        return ""
+    roots = end_to_end(recorded.reports.values())
+    faulty = roots[(roots > 0) & ~np.isfinite(recorded.trace.values(roots))]
+    return f"\n  {first_fault(recorded.trace, int(faulty[0])).place}" if len(faulty) else ""

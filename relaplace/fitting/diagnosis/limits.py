@@ -32,6 +32,10 @@ def _independence(cov: Floats) -> Floats:
     return np.linalg.eigvalsh(np.nan_to_num(cov / sds[..., None] / sds[..., None, :]))[..., 0]
 
 
+def _scale_of_field(field: Family) -> Floats:
+    return 1 / np.abs(field.parameter_arrays()[0]).max()
+
+
 # For each distribution: what may happen to it, and a number that goes to zero as that does.
 _MARGINS: dict[type, dict[str, Callable[[Any], Any]]] = {
     dist.Normal: {VARIANCE: lambda d: d.sd},
@@ -57,7 +61,33 @@ _MARGINS: dict[type, dict[str, Callable[[Any], Any]]] = {
         VARIANCE: lambda d: _sds(d.cov),
         CORRELATION: lambda d: _independence(d.cov),
     },
-    dist.GMRF: {VARIANCE: lambda d: 1 / np.abs(d.parameter_arrays()[0]).max()},
+    dist.GMRF: {VARIANCE: _scale_of_field},
+    dist.Intrinsic: {VARIANCE: _scale_of_field},
+    dist.ICAR: {VARIANCE: _scale_of_field},
+    dist.Toeplitz: {VARIANCE: lambda d: d.autocovariance[0]},
+    dist.Circulant: {VARIANCE: lambda d: d.autocovariance[0]},
+    dist.RandomWalk: {VARIANCE: lambda d: d.sd},
+    dist.Matern: {
+        "the range goes to zero, far below what the mesh can show,": lambda d: d.range,
+        VARIANCE: lambda d: d.sd,
+        "the range grows without limit": lambda d: 1 / d.range,
+    },
+    dist.SkewNormal: {
+        VARIANCE: lambda d: d.scale,
+        "one tail vanishes": lambda d: 1 / np.hypot(1, d.shape),
+    },
+    dist.GeneralisedGamma: {
+        "one tail vanishes": lambda d: 1 / np.hypot(1, d.q),
+        VARIANCE: lambda d: d.sigma,
+    },
+    dist.VonMises: {
+        VARIANCE: lambda d: 1 / d.kappa,
+        "the angles become uniform": lambda d: d.kappa,
+    },
+    dist.COMPoisson: {VARIANCE: lambda d: 1 / d.nu, "the counts become geometric": lambda d: d.nu},
+    dist.LogisticNormal: {VARIANCE: lambda d: _sds(d.cov)},
+    dist.Mixture: {"a component's weight vanishes": lambda d: np.concatenate(d.weights, axis=None)},
+    dist.Ordinal: {"a category vanishes": lambda d: np.diff(d.cutpoints, axis=0)},
 }
 
 
@@ -121,7 +151,8 @@ def _wholly(model: Compiled, chosen: np.ndarray) -> list[str]:
 
 
 def _margins(distribution: Family) -> Iterator[tuple[str, Floats]]:
-    for part in (*getattr(distribution, "factors", ()), getattr(distribution, "base", None)):
+    parts = (x for name in ("factors", "components") for x in getattr(distribution, name, ()))
+    for part in (*parts, getattr(distribution, "base", None)):
         if part is not None:
             yield from _margins(part)
     for what, margin in _MARGINS.get(type(distribution), {}).items():

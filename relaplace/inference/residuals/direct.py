@@ -4,14 +4,19 @@ import numpy as np
 from scipy import special
 
 from relaplace.dist.family import Univariate
-from relaplace.inference.residuals.support import atoms
+from relaplace.dist.rarer.skewed import VonMises, wrapped
+from relaplace.inference.residuals.support import kind_of
 from relaplace.support.types import Floats
 
 
 def shares_of(y: Floats, distribution: Univariate) -> Floats:
     """The chances of a value below, at and above each, along a last axis."""
-    discrete, has_atom = atoms(y, distribution)
+    if isinstance(distribution, VonMises):  # The circle is best cut opposite the mean.
+        y, distribution = wrapped(y - distribution.mean), VonMises(0.0, distribution.kappa)
+    discrete, has_atom = kind_of(y, distribution)
     atom = discrete | (has_atom & (y == 0))
+    for each in distribution.atoms():
+        atom = atom | (y == each)
     at = np.where(atom, np.exp(distribution.logpdf(y)), 0.0)
     if distribution.is_custom:  # whose cdf need not hold below its range
         below = distribution.tail(y, False) - at

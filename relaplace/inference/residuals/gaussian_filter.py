@@ -12,7 +12,6 @@ from scipy import sparse
 
 from relaplace import dist
 from relaplace.definition.compiled import Compiled
-from relaplace.dist.custom import plain
 from relaplace.inference.residuals.sequence import Key, Sequence
 from relaplace.inference.residuals.variants import AtEstimates
 from relaplace.sparse.updating import LeastSquares
@@ -20,6 +19,7 @@ from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import compile_program
 from relaplace.tape.runtime.branches import switches
 from relaplace.tape.runtime.replay import Replay
+from relaplace.tape.tracing.traced import plain
 
 _SHORT = 50  # elements, up to which a normal vector is whitened into rows
 
@@ -46,6 +46,8 @@ class _Rows(AtEstimates):
             self.steps.append((values - own.mean) / own.sd)
         elif type(own) is dist.AR1:
             self.steps.append(own.whiten(values))
+        elif type(own) is dist.RandomWalk:
+            self.steps.append(np.diff(values, own.order) / own.sd)
         elif type(own) is dist.MultivariateNormal and own.length() <= _SHORT:
             self.steps.append(own.map_parameters(plain).whiten(values - own.mean))
         else:

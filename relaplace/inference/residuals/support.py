@@ -17,7 +17,7 @@ class Support(NamedTuple):
     low: float
     high: float
     discrete: bool
-    atom: bool  # at zero, which is left out of the range
+    atoms: tuple[float, ...]  # values that have probabilities of their own, apart from the range
 
     def free(self, y: Any) -> Any:
         """A scale on which the density is smooth, and dies away at each open end."""
@@ -47,7 +47,7 @@ class Support(NamedTuple):
         return (high - np.exp(-t), -t) if high < math.inf else (t, 0.0)
 
 
-def atoms(y: Floats, distribution: Univariate) -> tuple[bool, Any]:
+def kind_of(y: Floats, distribution: Univariate) -> tuple[bool, Any]:
     """Whether the values are counts, and where zero has a probability of its own."""
     if not isinstance(distribution, Custom) or distribution.own.discrete:
         return distribution.discrete, distribution.has_atom_at_zero
@@ -69,7 +69,7 @@ def supports(y: Floats, distribution: Univariate, other: Univariate) -> list[tup
     `other` is the distribution at other random effects. An end that moves with those is no end of
     the predictive distribution.
     """
-    (discrete, atom), ends, limits = atoms(y, distribution), [], []
+    (discrete, atom), ends, limits = kind_of(y, distribution), [], []
     for sign in (-1.0, 1.0):
         far = y + sign * (100 if discrete else 1e6) * (abs(y) + 1)
         far = np.maximum(far, 0.0) if discrete else far
@@ -87,7 +87,7 @@ def supports(y: Floats, distribution: Univariate, other: Univariate) -> list[tup
         _bisect(lambda x, p=p: cdf(whole(x)) < p, limits[0], limits[1], discrete) for p in shares
     ]
     rows = np.stack(np.broadcast_arrays(low, ends[1], atom, *quantiles), -1)
-    return [(Support(x[0], x[1], discrete, bool(x[2])), x[3:]) for x in rows[~np.isnan(y)]]
+    return [(Support(x[0], x[1], discrete, (0.0,) * bool(x[2])), x[3:]) for x in rows[~np.isnan(y)]]
 
 
 def _end(y: Floats, far: Floats, distribution: Univariate) -> Floats:

@@ -15,8 +15,8 @@ from scipy import sparse
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.function import Recorded
 from relaplace.definition.statements import Term
-from relaplace.dist import AR1
 from relaplace.dist.family import Family
+from relaplace.dist.gaussian.vectors import Gaussian
 from relaplace.inference.simulation.levels import levels
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats, Indices
@@ -53,7 +53,7 @@ def draw(
                 return np.asarray(distribution.map_parameters(read).sample(rng, batch), float)[rows]
             distribution, size = distribution.map_by_draw(chosen), rows[0].shape
             parts = getattr(distribution, "factors", [distribution])
-            if any(isinstance(each, AR1) for each in parts):  # which has no length of its own
+            if any(isinstance(each, Gaussian) and each.length() is None for each in parts):
                 size += event
             options: Any = {} if totals is None else {"n": totals}
             return np.asarray(distribution.sample(rng, size, **options), float)
@@ -221,6 +221,7 @@ class StateSampler:
             replay.update(nodes)
             drawn = draw(term, term.distribution, rows, rng, lambda k: scale[k] * values[node[k]])
             outputs = term.values[rows].ravel()
+            drawn = drawn + term.distribution.flat_part(before[term.values[rows]])
             # A value is linear, so it has moved by its slopes times the moves of its other inputs.
             change = drawn.ravel() - before[outputs]
             if self._shared[outputs].any():

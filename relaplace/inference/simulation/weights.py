@@ -37,7 +37,9 @@ def is_unweighted(
     A large rise finds a cap on a term, and a second point a weight that is 1 only at the first.
     `or_absent` also allows terms that are no part of the objective, as data held out are.
     """
-    added = absent = True
+    observed = model.definition.plain(flat)[1].observed
+    added = all(term.weights is None for name in names for term in observed.get(name, ()))
+    absent = True
     first, second = (model.definition, flat), model.witness.place(model.definition)
     here, there = (definition.plain(point)[0] for definition, point in (first, second))
     for (definition, point), before, size in (

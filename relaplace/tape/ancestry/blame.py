@@ -1,7 +1,7 @@
 """Follow a trace backwards: to the cause of a NaN or of a dense Hessian."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from relaplace.support.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Floats
 from relaplace.tape.ancestry.excerpt import read_by
+from relaplace.tape.scalar import failures
 from relaplace.tape.scalar import operations as ops
 from relaplace.tape.tracing.listing import Arrays
 from relaplace.tape.tracing.sites import Site
@@ -49,9 +50,11 @@ def first_fault(trace: Trace, root: int) -> Fault:
         operands = arrays.operands[arrays.start[source] : arrays.start[source + 1]]
         if op == ops.INNER:
             operands = (operands[:2] - np.arange(int(trace.values(operands[2])))[:, None]).ravel()
+        if op == ops.OUTCOME:
+            routine, operands = int(operands[1]), _given_to(trace, int(operands[1]))
         operands = operands[:1] if op == ops.COPY else operands
         given = trace.values(operands)
-        bad = ~np.isfinite(given)
+        bad = np.isnan(given) if op == ops.OUTCOME else ~np.isfinite(given)
         if op == ops.GUARDED_DOT:
             bad &= np.repeat(given[::2] != 0, 2)
         # Infinity may be harmless, as in exp(−inf); NaN never is.
@@ -64,13 +67,31 @@ def first_fault(trace: Trace, root: int) -> Fault:
         at = int(np.flatnonzero(operands == suspects[suspects <= 0][0])[0])
         what = f"the data or a constant holds {_number(given[at])}"
         width = 2 if op in (ops.DOT, ops.GUARDED_DOT) else 1
-        index = index or ((at // width,) if len(operands) > 3 else ())
+        index = index or ((at // width,) if len(operands) > 3 and op != ops.OUTCOME else ())
     elif op == ops.RESULT:
         what = f"{trace.calls[source].name} failed, or gave {_number(values[node])}"
+    elif op == ops.OUTCOME:
+        what = failure_of(trace, routine)
     else:
         what = _describe(op, given)
-    element = f"  element [{','.join(map(str, index))}]" if index else ""
-    return Fault(f"{site}{element}: {what}", bool(len(suspects)), math.isinf(values[node]))
+    return Fault(f"{site}{element(index)}: {what}", bool(len(suspects)), math.isinf(values[node]))
+
+
+def element(index: tuple[Any, ...]) -> str:
+    return f"  element [{','.join(map(str, index))}]" if index else ""
+
+
+def _given_to(trace: Trace, routine: int) -> NDArray[np.int32]:
+    """Its run of cells begins from their sum."""
+    node = routine
+    while trace.stored().op[node] != ops.SUM:
+        node = int(trace.operands_of(node)[1])
+    return trace.operands_of(node)
+
+
+def failure_of(trace: Trace, routine: int) -> str:
+    status, place = trace.values([routine, trace.operands_of(routine)[1]]).tolist()
+    return failures.explained(status, place)
 
 
 def _describe(op: int, operands: Floats) -> str:

@@ -3,11 +3,11 @@
 # Importing these fills the tables that a traced array dispatches on.
 from relaplace.tape.numpy_api import (  # noqa: F401
     einsum,
-    linalg,
     piecewise,
     products,
     reductions,
+    special_functions,
     structure,
-    tails,
     ufuncs,
 )
+from relaplace.tape.numpy_api.matrices import fourier, linalg  # noqa: F401

@@ -20,9 +20,11 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.tape.numpy_api import linalg, reductions, structure
+from relaplace.tape.numpy_api import reductions, special_functions, structure
+from relaplace.tape.numpy_api.matrices import fourier, linalg, sparse_builders
 from relaplace.tape.numpy_api.ufuncs import operation
 from relaplace.tape.tracing.sites import package_of
+from relaplace.tape.tracing.sparse_matrix import TracedSparse
 from relaplace.tape.tracing.traced import FUNCTIONS, UFUNCS, Traced, dispatch, lift, tape_of
 
 
@@ -44,6 +46,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "log_softmax": reductions.log_softmax,
     "softmax": lambda x, axis=None: np.exp(reductions.log_softmax(x, axis)),
     "polygamma": lambda n, x: operation("polygamma", n, x),
+    "lambertw": special_functions.lambertw,
 }
 _LINALG: dict[str, Callable[..., Any]] = {
     "expm": linalg.expm,
@@ -55,6 +58,8 @@ _LINALG: dict[str, Callable[..., Any]] = {
     "inv": linalg.inv,
     "det": linalg.det,
     "block_diag": linalg.block_diag,
+    "toeplitz": linalg.toeplitz,
+    "circulant": linalg.circulant,
 }
 INTERCEPTED: dict[str, dict[str, Callable[..., Any]]] = {
     "numpy": {
@@ -66,12 +71,16 @@ INTERCEPTED: dict[str, dict[str, Callable[..., Any]]] = {
     },
     "scipy.special": _SPECIAL,
     "scipy.linalg": _LINALG,
+    "scipy.sparse": sparse_builders.BUILDERS,
+    "scipy.fft": fourier.TRANSFORMS,
     "autograd.scipy.special": _SPECIAL,
     "autograd.scipy.linalg": _LINALG,
 }
 
-_MODULES = (*INTERCEPTED, "numpy.linalg")
+_MODULES = (*INTERCEPTED, "numpy.linalg", "numpy.fft")
 _OF_SEQUENCES = {*structure.OF_SEQUENCES, "block", "select", "multi_dot"}
+# These also take what is traced but is no array.
+_STRUCTURED = {*sparse_builders.BUILDERS.values(), *fourier.TRANSFORMS.values()}
 _OWN = str(Path(__file__).parents[2]) + os.sep
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
@@ -89,11 +98,14 @@ class _StandIn:
     def __init__(self, name: str, real: Any, implementation: Any) -> None:
         self.__name__, self.__wrapped__, self._implementation = name, real, implementation
         self._ufunc = UFUNCS.get(real) if isinstance(real, np.ufunc) else None
+        self._is_structured = implementation in _STRUCTURED
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
         if self._ufunc and len(inputs) == 1 and type(inputs[0]) is Traced and not options:
             return self._ufunc(inputs[0])
         real, name = self.__wrapped__, self.__name__
+        if self._is_structured and _holds_structure(inputs):
+            return dispatch(name, self._implementation, inputs, options)
         if "like" in options or not tape_of(*inputs, *options.values()):
             return real(*inputs, **options)
         if self._implementation or name in _OF_SEQUENCES:
@@ -104,6 +116,9 @@ class _StandIn:
         found = getattr(self.__wrapped__, name)
         return _StandIn(name, found, None) if name in ("reduce", "accumulate") else found
 
+    def __instancecheck__(self, value: object) -> bool:
+        return isinstance(value, self.__wrapped__)
+
     def __eq__(self, other: object) -> bool:
         return bool(other is self or other == self.__wrapped__)
 
@@ -112,6 +127,12 @@ class _StandIn:
 
     def __reduce__(self) -> Any:
         return operator.getitem, ((self.__wrapped__,), 0)
+
+
+def _holds_structure(value: Any, depth: int = 3) -> bool:
+    if depth and isinstance(value, list | tuple):
+        return any(_holds_structure(each, depth - 1) for each in value)
+    return isinstance(value, TracedSparse | fourier.Complex)
 
 
 @functools.cache

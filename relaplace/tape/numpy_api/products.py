@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from relaplace.support.types import Ids, Shape
-from relaplace.tape.scalar.operations import COPY, DOT, INNER, RANDOM
+from relaplace.tape.scalar.operations import COPY, DOT, INNER, RANDOM, VARIABLES
 from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.calls import DenseProduct, MatrixProduct
-from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
+from relaplace.tape.tracing.sparse_matrix import TracedSparse, is_sparse
 from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import Traced, ids_of, is_boolean, lift, tape_of
 
@@ -21,9 +21,9 @@ _REMEMBERED = 12  # matrices, as for one in each month
 
 
 def is_fixed_only(*values: Any) -> bool:
-    """Whether no random input enters."""
-    moving = (x for x in values if isinstance(x, Traced) and x.tape.n_random)
-    return not any((x.tape.kinds(x.ids) & RANDOM).any() for x in moving)
+    """Whether no random input enters, nor the x of a root or an integral."""
+    moving = (x for x in values if isinstance(x, Traced) and (x.tape.n_random or x.tape.depth))
+    return not any((x.tape.kinds(x.ids) & (RANDOM | VARIABLES)).any() for x in moving)
 
 
 def contract(a: Any, b: Any) -> Any:
@@ -54,8 +54,8 @@ def matmul(a: Any, b: Any) -> Any:
     is_dense = type(a) is type(b) is Traced and _is_dense(a.shape, b.shape) and is_fixed_only(a, b)
     if is_dense and (product := _inner_products(a, b)) is not None:
         return product
-    if isinstance(a, SparseSum) or isinstance(b, SparseSum):
-        return a @ b if isinstance(a, SparseSum) else b.__rmatmul__(a)
+    if isinstance(a, TracedSparse) or isinstance(b, TracedSparse):
+        return a @ b if isinstance(a, TracedSparse) else b.__rmatmul__(a)
     if is_boolean(a) and is_boolean(b):
         return matmul(1.0 * lift(a), b) != 0
     a, b = (x if is_sparse(x) else lift(x) for x in (a, b))

@@ -11,7 +11,7 @@ from relaplace.tape.scalar.operations import CODES, DOT, GUARDED_DOT, SUBTRACT, 
 from relaplace.tape.tracing import refusals, traced
 from relaplace.tape.tracing.data import as_floats, has_masked
 from relaplace.tape.tracing.listing import evaluate_each
-from relaplace.tape.tracing.sparse_matrix import SparseSum, is_sparse
+from relaplace.tape.tracing.sparse_matrix import as_traced, is_sparse
 from relaplace.tape.tracing.trace import LONG
 from relaplace.tape.tracing.traced import (
     Mask,
@@ -79,7 +79,7 @@ def _dense(value: Any) -> Any:
 
 def _multiply(a: Any, b: Any) -> Any:
     if is_sparse(a) or is_sparse(b):
-        return SparseSum.of(a) * b if is_sparse(a) else SparseSum.of(b).__rmul__(a)
+        return as_traced(a) * b if is_sparse(a) else as_traced(b).__rmul__(a)
     if (type(a) is Mask and is_boolean(b)) or (type(b) is Mask and is_boolean(a)):
         return _and(a, b)
     return elementwise(DOT, a, b)
@@ -89,7 +89,7 @@ def _divide(a: Any, b: Any) -> Any:
     if type(a) is Traced and type(b) is Traced:
         return a * elementwise(CODES["reciprocal"], b)
     if is_sparse(a):
-        return SparseSum.of(a) / b
+        return as_traced(a) / b
     tape = tape_of(a, b)
     assert tape is not None
     return elementwise(DOT, a, elementwise(CODES["reciprocal"], Traced(tape, ids_of(tape, b))))
@@ -167,7 +167,8 @@ def _exprel(x: Any) -> Any:
 _SAME_NAME = {
     np: "exp log log2 log10 sqrt cbrt expm1 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
     "cosh tanh arcsinh arccosh arctanh hypot sign floor rint logaddexp remainder floor_divide",
-    special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri log_ndtr expm1 log1p cbrt",
+    special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri ndtri_exp log_ndtr "
+    "expm1 log1p cbrt",
 }
 for _module, _names in _SAME_NAME.items():
     for _name in _names.split():

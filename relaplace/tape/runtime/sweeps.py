@@ -23,8 +23,8 @@ from relaplace.support.jit import (
 from relaplace.support.types import Bools, Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import BLOCK, ONE
 from relaplace.tape.compiler.stage import Code
-from relaplace.tape.scalar import dense
-from relaplace.tape.scalar.operations import CODES, DOT, INNER, SUM, evaluate
+from relaplace.tape.scalar import deferred, dense
+from relaplace.tape.scalar.operations import CODES, DOT, INNER, ROUTINE, SUM, evaluate
 from relaplace.tape.scalar.special import times
 
 _EXP, _LOG, _RECIPROCAL = (CODES[name] for name in ("exp", "log", "reciprocal"))
@@ -53,6 +53,9 @@ def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
                 v[node] = math.log(x)
             elif op == _RECIPROCAL:
                 v[node] = 1.0 / x
+            elif op == ROUTINE:
+                ends = advanced(v, code.left[begin]), advanced(v, code.left[begin + 1])
+                v[node] = deferred.routine(ends[0], ends[1])
             elif op != INNER:
                 second = min(begin + 1, end - 1)
                 y, w = (

@@ -42,6 +42,7 @@ from relaplace.tape.scalar.vectors import (
     Vector,
     across,
     filled,
+    guarded,
     load,
     plus,
     product,
@@ -87,12 +88,6 @@ def new_space(tiles: Tiles, kept: Floats, spare: int = 0) -> Space:
     whole[ONE * TILE : (ONE + 1) * TILE] = 1.0
     parts = whole[:size], whole[size : 2 * size], whole[2 * size :]
     return Space(*parts, np.zeros(5 * _REMEMBERED), kept, np.zeros(spare))
-
-
-@tilewise
-def _times(a: Vector, b: Vector) -> Vector:
-    """Where zero wins."""
-    return ((a == 0.0) | (b == 0.0)).choose(0.0, a * b)
 
 
 @tilewise
@@ -291,7 +286,7 @@ def _sum_with_care(code: Code, v: Any, node: int) -> None:
     total, divides, own = filled(0.0), False, node * TILE
     for k in range(int64(code.start[node]), int64(code.start[node + 1])):
         a, b = int64(code.left[k]), int64(code.right[k])
-        total = plus(total, product(code.coef[k], _times(load(v, a * TILE), load(v, b * TILE))))
+        total = plus(total, guarded(code.coef[k], guarded(load(v, a * TILE), load(v, b * TILE))))
         for each in (a, b):
             divides |= code.op[each] == RECIPROCAL and across(_is_huge(load(v, each * TILE))) > 0
     if divides:
@@ -331,10 +326,11 @@ def _link(
         source, target = (own, a * TILE) if backwards else (a * TILE, own)
         # A reciprocal's partial is its square, which may be out of range where this product is not.
         coef, partial = (-coef, own) if op == RECIPROCAL else (coef, b * TILE)
-        shares = product(coef, load(d, source))
         if care:
-            shares = _times(shares, load(v, own)) if op == RECIPROCAL else shares
-            store(d, target, plus(load(d, target), _times(shares, load(v, partial))))
+            shares = guarded(coef, load(d, source))
+            shares = guarded(shares, load(v, own)) if op == RECIPROCAL else shares
+            store(d, target, plus(load(d, target), guarded(shares, load(v, partial))))
         else:
+            shares = product(coef, load(d, source))
             shares = product(shares, load(v, own)) if op == RECIPROCAL else shares
             store(d, target, _plus_product(load(d, target), shares, load(v, partial)))

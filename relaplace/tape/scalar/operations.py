@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.support.jit import inlined, kernel
-from relaplace.tape.scalar import deferred, incomplete, special, tweedie
+from relaplace.tape.scalar import deferred, special
+from relaplace.tape.scalar.families import bessel, com_poisson, incomplete, inverses, tweedie
 
 # Sums of operands, or of products of pairs of them.
 SUM, SUBTRACT, DOT = 0, 1, 2
@@ -23,10 +24,14 @@ CALL, RESULT = 5, 6  # an external function, and then each of its results in tur
 # Dense products of what is free of random inputs. A copy's second operand is the node before it, so
 # copies lie in one run. An inner product reads the last nodes of two such runs, and their length.
 COPY, INNER = 7, 8
-FIRST_FUNCTION = 9
+# A root or an integral reads the last nodes of two runs of copies: its code, and its cells. Its
+# value says whether it failed. An outcome reads a cell once that is filled, and has no slope.
+ROUTINE, OUTCOME = 9, 10
+FIRST_FUNCTION = 11
 # A node's kind: whether it depends on the fixed inputs, on the random ones, and smoothly on those.
 FIXED, RANDOM, SMOOTH = 1, 2, 4
 LATE = 8  # it waits for the templates to be swept, though it may depend on no random input
+FIRST_VARIABLE, VARIABLES = 16, 240  # a bit for the x of each routine that is being recorded
 
 
 class Operation(NamedTuple):
@@ -83,6 +88,9 @@ OPERATIONS = {
     "less_equal": _define("1.0 if x <= y else 0.0", "0", "0"),
     "equal": _define("1.0 if x == y else 0.0", "0", "0"),
     "nonnegative": _define("0.0 if x >= 0.0 else math.nan", "0"),  # a guard, to be added
+    # The two parts of x: its value with no slope, and its slope with no value.
+    "held": _define("x", "0"),
+    "offset": _define("0.0", "1"),
     # Logistic functions, exact in both tails.
     "expit": _define("special.expit(x)", "z * expit(-x)"),
     "logit": _define("special.logit(x)", "1 / (x * (1 - x))"),
@@ -109,13 +117,35 @@ OPERATIONS = {
     "erfinv": _define("special.erfinv(x)", f"{_ROOT_PI / 2} * exp(z * z)"),
     "ndtr": _define("special.ndtr(x)", f"{1 / _ROOT_TWO_PI} * exp(-0.5 * x * x)"),
     "ndtri": _define("special.ndtri(x)", f"{_ROOT_TWO_PI} * exp(0.5 * z * z)"),
+    "ndtri_exp": _define("special.ndtri_exp(x)", "1 / mills(z)"),
     "log_ndtr": _define("special.log_ndtr(x)", "mills(x)"),
     "mills": _define("special.mills(x)", "-z * mills_excess(x)"),
     "mills_excess": _define("special.mills_excess(x)", "1 - z * mills(x)"),
 }
 
-# Functions that are written in jets, with how many arguments each has. Each stands in the table
-# with its partials up to the third, which are named as in "log_f_tail_xww".
+_SLOPE = "exp(w - log_f_density(x, y, z))"  # that of a quantile, in the log of its tail
+_COM = f"com_cumulant({com_poisson.IN_NU + 1}, z, y)", "com_cumulant(2, z, y)"
+# Functions whose values have kernels of their own, with their partials.
+_DEFERRED: dict[str, tuple[Any, ...]] = {
+    "jv": (bessel.jv, "0", "0.5 * (jv(x - 1, y) - jv(x + 1, y))"),
+    "yv": (bessel.yv, "0", "0.5 * (yv(x - 1, y) - yv(x + 1, y))"),
+    "iv": (bessel.iv, "0", "0.5 * (iv(x - 1, y) + iv(x + 1, y))"),
+    "ive": (bessel.ive, "0", "0.5 * (ive(x - 1, y) + ive(x + 1, y)) - sign(y) * z"),
+    "lambertw": (inverses.lambertw, "exp(-z) / (1 + z)", "0"),
+    "f_quantile": (
+        inverses.f_quantile,
+        *(f"-log_f_tail_{axis}(x, y, z) * {_SLOPE}" for axis in "xy"),
+        _SLOPE,
+    ),
+    "com_cumulant": (
+        com_poisson.com_cumulant,
+        "0",
+        *(f"com_cumulant(x + {step}, y, w)" for step in (1, com_poisson.IN_NU)),
+    ),
+    "com_rate": (com_poisson.com_rate, f"exp(x) / {_COM[1]}", f"-{_COM[0]} / {_COM[1]}"),
+}
+# Functions whose kernels give their partials too, with how many arguments each has. Each stands in
+# the table with its partials up to the third, which are named as in "log_f_tail_xww".
 FAMILIES = {
     "log_f_density": (incomplete.log_f_density, 3),
     "log_f_tail": (incomplete.log_f_tail, 3),
@@ -123,6 +153,7 @@ FAMILIES = {
     "log_tweedie_peak": (tweedie.log_tweedie_peak, 2),
     "log_tweedie_lower": (tweedie.log_tweedie_lower, 3),
     "log_tweedie_upper": (tweedie.log_tweedie_upper, 3),
+    "kve": (bessel.kve, 2),
 }
 _FIRST_DEFERRED = FIRST_FUNCTION + len(OPERATIONS)
 
@@ -143,6 +174,9 @@ def _add_family(family: str, jets: Any, arity: int) -> None:
             OPERATIONS[member(family, axes)] = _define("", *partials)
 
 
+for _name, (_kernel, *_partials) in _DEFERRED.items():
+    deferred.register(FIRST_FUNCTION + len(OPERATIONS), _kernel, ())
+    OPERATIONS[_name] = _define("", *_partials)
 for _family, _definition in FAMILIES.items():
     _add_family(_family, *_definition)
 
@@ -153,6 +187,7 @@ NAMES = {code: name for name, code in CODES.items()}
 def _evaluator() -> Callable[[int, float, float, float], float]:
     """The table's values as one function, which LLVM turns into a jump table."""
     lines = ["def evaluate(code, x, y, w):", f"    if code == {COPY}: return x"]
+    lines += [f"    if code == {OUTCOME}: return x"]
     values = {CODES[name]: op.value for name, op in OPERATIONS.items() if op.value}
     lines += [f"    if code == {code}: return {value}" for code, value in values.items()]
     lines += [f"    if code >= {_FIRST_DEFERRED}: return deferred.evaluate(code, x, y, w)"]

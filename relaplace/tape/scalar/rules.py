@@ -43,7 +43,7 @@ def rules() -> Rules:
     steps: list[tuple[int, float]] = []
     start = [0] * (FIRST_FUNCTION * _SLOTS + 1)
     for name in OPERATIONS:
-        first = (*_partials(name), 0.0, 0.0)[:3]
+        first = (*partials_of(name), 0.0, 0.0)[:3]
         second = [_derive(partial, j, first[j]) for partial in first for j in range(3)]
         for expression in (*first, *second):
             steps += _postfix(expression) if expression != 0.0 else []
@@ -54,7 +54,7 @@ def rules() -> Rules:
 
 
 @functools.cache
-def _partials(name: str) -> tuple[Expression, ...]:
+def partials_of(name: str) -> tuple[Expression, ...]:
     return tuple(_parse(ast.parse(text, mode="eval").body) for text in OPERATIONS[name].partials)
 
 
@@ -90,7 +90,7 @@ def _derive(expression: Expression, argument: int, slope: Expression) -> Express
         outer = [1.0, 1.0] if name == "+" else operands[::-1]
     else:
         values = dict(zip(_VARIABLES, operands, strict=False), z=expression)
-        outer = [_substitute(partial, values) for partial in _partials(name)]
+        outer = [_substitute(partial, values) for partial in partials_of(name)]
     total: Expression = 0.0
     for partial, operand in zip(outer, operands, strict=True):
         total = _plus(total, _times(partial, _derive(operand, argument, slope)))

@@ -14,6 +14,7 @@ erfinv = special_function(cython_special, "erfinv")
 logit = special_function(cython_special, "logit")
 ndtr = special_function(cython_special, "ndtr")
 ndtri = special_function(cython_special, "ndtri")
+ndtri_exp = special_function(cython_special, "ndtri_exp")
 log_ndtr = special_function(cython_special, "log_ndtr")
 
 _BERNOULLI = (1, 6), (-1, 30), (1, 42), (-1, 30), (5, 66), (-691, 2730), (7, 6), (-3617, 510)

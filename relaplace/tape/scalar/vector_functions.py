@@ -113,6 +113,8 @@ FUNCTIONS: dict[str, Callable[[Vector, Vector], Vector]] = {
     "less_equal": lambda x, y: (x <= y).choose(1.0, 0.0),
     "equal": lambda x, y: (x == y).choose(1.0, 0.0),
     "nonnegative": lambda x, _: (x >= 0.0).choose(0.0, math.nan),
+    "held": lambda x, _: x,
+    "offset": lambda x, _: x.like(0.0),
     "expit": lambda x, _: _expit(x),
     "softplus": lambda x, _: _logaddexp(x, 0.0),
     "logaddexp": _logaddexp,

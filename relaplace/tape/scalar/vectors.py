@@ -194,3 +194,19 @@ def plus(a: Vector, b: Vector) -> Vector:
 @tilewise
 def product(a: Vector, b: Vector) -> Vector:
     return a * b
+
+
+@tilewise
+def minus(a: Vector, b: Vector) -> Vector:
+    return a - b
+
+
+@tilewise
+def guarded(a: Vector, b: Vector) -> Vector:
+    """A product in which zero wins."""
+    return ((a == 0.0) | (b == 0.0)).choose(0.0, a * b)
+
+
+@tilewise
+def magnitude(x: Vector) -> Vector:
+    return abs(x)

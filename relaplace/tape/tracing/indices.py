@@ -13,7 +13,9 @@ from relaplace.tape.tracing.data import as_floats
 from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of
 from relaplace.tape.tracing.trace import Trace
 
-_FACTORIZE = "Make codes that count from 0, with `codes, names = pd.factorize(column)`."
+_FACTORIZE = (
+    "Make codes that count from 0, with `codes, labels = rl.groups(column)`, or pd.factorize."
+)
 _DROP = "Drop the rows whose group is missing, or give them a group of their own."
 _FROM_ONE = "It seems to count from 1, but Python counts from 0. Subtract 1 from it."
 

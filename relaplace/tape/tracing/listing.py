@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from relaplace.support.jit import inlined, int64, kernel, pointer, spliced, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
-from relaplace.tape.scalar import dense
+from relaplace.tape.scalar import deferred, dense
 from relaplace.tape.scalar import operations as ops
 from relaplace.tape.tracing.blocks import Block, Lanes, look_up
 from relaplace.tape.tracing.calls import Call
@@ -97,6 +97,9 @@ def evaluate(arrays: Arrays, values: Floats, kinds: Bytes, first: int, last: int
                 total = x - y
             elif op == ops.COPY:
                 total = x
+            elif op == ops.ROUTINE:
+                code, cells = node_at(trace, int64(begin)), node_at(trace, int64(begin + 1))
+                total = deferred.routine(pointer(values, code), pointer(values, cells))
             elif op == ops.INNER:
                 if node >= waiting:
                     waiting = _multiply(trace, values, int64(node), last, int64(w))

@@ -98,7 +98,7 @@ def library_call(frame: FrameType) -> ModelError:
     package = ".".join(str(entry.f_globals["__name__"]).split(".")[:2])
     remedy = {
         "scipy.stats": "Use relaplace.dist, as in dist.Normal(mean, sd).logpdf(y).",
-        "scipy.sparse": "Build a sparse matrix as a sum of parameter * constant matrix.",
+        "scipy.sparse": "docs/numpy.md lists how a sparse matrix may be built and used.",
     }.get(package, OTHERWISE)
     name = entry.f_code.co_name
     what = package if name.startswith("_") or name == "wrapper" else f"{name}, from {package},"

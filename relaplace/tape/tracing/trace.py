@@ -52,6 +52,8 @@ class Trace:
         self._uncalled: list[int] = []
         self.blocks: list[Block] = []
         self.copies: list[tuple[Ids, Ids]] = []  # the last matrices copied, and their rows' ends
+        self.routines: dict[bytes, int] = {}  # the code of each, and the last node of its copy
+        self.depth = 0  # of the routines whose functions are being recorded
         self.open = True
         self.warns = warns  # of doubtful indices, which a repeated record need not
         self.warned: set[tuple[str, int]] = set()  # each file and line

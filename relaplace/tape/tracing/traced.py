@@ -145,6 +145,10 @@ class Traced:
     def mT(self) -> Any:  # noqa: N802
         return self.swapaxes(-1, -2)
 
+    @property
+    def real(self) -> "Traced":
+        return self
+
     def __len__(self) -> int:
         if not self.shape:
             raise TypeError("len() of a scalar")
@@ -449,6 +453,11 @@ def lift(value: Any, tape: Trace | None = None) -> Any:
         return as_floats(value)
     is_mask = isinstance(value, list | tuple) and is_boolean(value)
     return (Mask if is_mask else Traced)(tape, ids_of(tape, value))
+
+
+def plain(value: Any) -> Any:
+    """Its value at the point of recording, if it is traced."""
+    return value.current()[()] if isinstance(value, Traced) else value
 
 
 def elementwise(op: int, *operands: Any) -> Any:

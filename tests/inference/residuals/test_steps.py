@@ -244,7 +244,7 @@ def test_counts_that_are_out_of_reach_take_what_is_left_of_the_total():
         def cost(y):
             return -exact.logpmf(y) if y < reach else np.nan
 
-        return predictive_cdf.shares(cost, 20.0, Support(0, np.inf, True, True), hints)
+        return predictive_cdf.shares(cost, 20.0, Support(0, np.inf, True, (0.0,)), hints)
 
     np.testing.assert_allclose(shares(400), [exact.cdf(19), exact.pmf(20), exact.sf(20)], atol=1e-3)
 

@@ -53,6 +53,11 @@ np.arctan2 np.hypot np.maximum np.minimum np.fmax np.fmin np.logaddexp np.heavis
 np.greater np.greater_equal np.equal np.not_equal np.logical_and np.logical_or np.logical_xor sp.betaln sp.beta
 sp.xlogy sp.xlog1py sp.gammainc sp.gammaincc np.kron np.outer np.append np.inner np.vecdot np.dot np.matmul"""
 MATRIX = """np.linalg.cholesky np.linalg.inv np.linalg.slogdet np.linalg.det la.expm la.cholesky la.inv la.det"""
+FIXED_ORDER = "j0 j1 y0 y1 i0 i1 i0e i1e k0 k1 k0e k1e"
+TRANSFORMS = (
+    "fft ifft rfft irfft fft2 ifft2 rfft2 irfft2 fftn ifftn rfftn irfftn fftshift ifftshift"
+)
+SPARSE = "csr_array csc_array coo_array csr_matrix csc_matrix coo_matrix"
 CASES = [
     *(f"{name}(m)" for name in UNARY.split()),
     *(
@@ -129,6 +134,19 @@ y = v.copy(); y = [(y.__setitem__(2, s * s), each)[1] for each in y]
 v * np.float32(0.1) + w / np.array([0.1, 3, 7], np.float32) - np.array([1, 2, 200], np.uint8) + np.minimum(v, np.uint8(1))
 t = s; t += 1; first, *rest = v; y = [t, s, first, rest[1], len(v), v.size, *m.tolist()[0]]
 y = np.empty(2, dtype=object); y[0], y[1] = s, v[1]; y = (y * 2) * w[:2] + y.sum()""".splitlines(),
+    *(f"sp.{name}(3 * v)" for name in FIXED_ORDER.split()),
+    *(f"sp.{name}(2, 3 * v)" for name in ("jv", "jve", "yv", "yve", "yn", "iv", "ive", "kn")),
+    *(f"sp.{name}(3 * w, v)" for name in ("kv", "kve", "gammaincinv", "gammainccinv")),
+    *(f"sp.{name}(3 * w, 1 + s, v)" for name in ("betaincinv", "betainccinv")),
+    "sp.ndtri_exp(-v) + sp.lambertw(v).real + np.real(sp.lambertw(-w / 3, -1)) + np.imag(v)",
+    "la.toeplitz(v, w) + la.circulant(v)",
+    *(f"(lambda z: z.real + 2 * np.imag(z))(np.fft.{name}(m))" for name in TRANSFORMS.split()),
+    *(f"sparse.{name}((v, ([0, 2, 0], [1, 1, 1]))).toarray()" for name in SPARSE.split()),
+    *(f"sparse.{name}([v, w[1:]], offsets=[0, 1]).toarray()" for name in ("diags", "diags_array")),
+    "sparse.spdiags(v, 1, 3, 3).toarray()",
+    *(f"sparse.{name}([s * Q, Q]).toarray()" for name in ("block_diag", "hstack", "vstack")),
+    *(f"sparse.{name}([[s * Q, None], [Q, Q]]).toarray()" for name in ("block_array", "bmat")),
+    *(f"sparse.{name}(s * Q, sparse.diags(v)).toarray()" for name in ("kron", "kronsum")),
 ]
 FIXED_ONLY = [
     *(f"{name}(big / 20)" for name in MATRIX.split()),

@@ -1,12 +1,14 @@
 """Every operation of the table, and the edges that break other tools, to third order."""
 
+import functools
+
 import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special
 
 from relaplace.tape.numpy_api.ufuncs import operation
-from relaplace.tape.scalar.operations import OPERATIONS
+from relaplace.tape.scalar.operations import FAMILIES, OPERATIONS
 from tests.helpers import assert_matches_mpmath, replay_of, taped_derivatives
 
 
@@ -16,6 +18,24 @@ def mills(x):
 
 def stirling_error(x):
     return mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2
+
+
+def f_quantile(a, b, w):
+    def misfit(t):
+        return mp.log(mp.betainc(a, b, 0, 1 / (1 + b / a / mp.exp(t)), regularized=True)) - w
+
+    start = special.logit(special.betaincinv(float(a), float(b), np.exp(float(w))))
+    return mp.findroot(misfit, start - mp.log(a / b) + mp.mpf(0))
+
+
+def com_sums(rate, nu):
+    """log Z, and the log of the mean."""
+    terms = [mp.exp(rate * k - nu * mp.log(mp.factorial(k))) for k in range(90)]
+    return mp.log(mp.fsum(terms)), mp.log(mp.fdot(terms, range(90)) / mp.fsum(terms))
+
+
+def com_rate(log_mean, nu):
+    return mp.findroot(lambda rate: com_sums(rate, nu)[1] - log_mean, (2, 2.1))
 
 
 def constant(value):
@@ -55,6 +75,8 @@ EXACT = {
     "less_equal": (constant(1), [1.0, 1.0]),
     "equal": (constant(0), [1.0, 2.0]),
     "nonnegative": (constant(0), [0.0]),
+    "held": (constant(0.25), [0.25]),
+    "offset": (lambda x: x - 0.25, [0.25]),
     "expit": (lambda x: 1 / (1 + mp.exp(-x)), [0.4], [45.0], [-45.0]),
     "logit": (lambda x: mp.log(x / (1 - x)), [0.3]),
     "softplus": (lambda x: mp.log1p(mp.exp(x)), [0.4], [45.0], [-45.0]),
@@ -80,21 +102,38 @@ EXACT = {
     "ndtr": (mp.ncdf, [0.4], [-20.0]),
     "ndtri": (lambda p: mp.sqrt(2) * mp.erfinv(2 * p - 1), [0.03]),
     "log_ndtr": (lambda x: mp.log(mp.ncdf(x)), [0.4], [-60.0], [6.0]),
+    "ndtri_exp": (lambda w: mp.sqrt(2) * mp.erfinv(2 * mp.exp(w) - 1), [-3.0], [-1e-9]),
+    "jv": (lambda x: mp.besselj(2.3, x), [0.4], [30.0]),
+    "yv": (lambda x: mp.bessely(2.3, x), [0.4], [30.0]),
+    "iv": (lambda x: mp.besseli(2.3, x), [0.4], [30.0]),
+    "ive": (lambda x: mp.besseli(2.3, x) / mp.exp(x), [0.4], [30.0]),
+    "kve": (lambda v, x: mp.besselk(v, x) * mp.exp(x), [-1.3, 0.02], [7.4, 30.0]),
+    "lambertw": (mp.lambertw, [-0.3], [0.0], [1e5]),
+    "f_quantile": (f_quantile, [2.5, 4.0, -0.2], [0.7, 1.5, -4.0]),
+    "com_cumulant": (lambda rate, nu: com_sums(rate, nu)[0], [0.9, 0.6], [4.0, 3.0]),
+    "com_rate": (com_rate, [1.2, 1.6]),
     "mills": (mills, [0.4], [-7.0]),
     "mills_excess": (lambda x: x + mills(x), [0.4], [-7.0]),
 }
 INDEXED = {
     "polygamma": lambda x: operation("polygamma", 1.0, x),
     "stirling_error": lambda x: operation("stirling_error", 0.0, x),
+    **{name: functools.partial(operation, name, 2.3) for name in ("jv", "yv", "iv", "ive")},
+    "lambertw": lambda x: operation("lambertw", x, 0.0),
+    "com_cumulant": functools.partial(operation, "com_cumulant", 0.0),
 }
+# `test_special` has those that are written in jets, whose partials have rows of their own.
+IN_JETS = tuple(name + "_" * (name in EXACT) for name in FAMILIES)
 
 
-@pytest.mark.parametrize("name", [name for name, each in OPERATIONS.items() if each.value])
+@pytest.mark.parametrize("name", [name for name in OPERATIONS if not name.startswith(IN_JETS)])
 def test_an_operation_is_right_to_third_order(name):
     exact, *points = EXACT[name]
     function = INDEXED.get(name, lambda *x: operation(name, *x))
     for point in points:
-        assert_matches_mpmath(function, exact, point, atol=1e-40)
+        assert_matches_mpmath(
+            function, exact, point, atol=1e-40, digits=60 if OPERATIONS[name].value else 20
+        )
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from relaplace.tape.numpy_api.tails import family
+from relaplace.tape.numpy_api.special_functions import family, log_beta_tail, log_gamma_tail
 from relaplace.tape.numpy_api.ufuncs import operation
 from relaplace.tape.scalar import deferred
 from relaplace.tape.scalar.operations import CODES
@@ -256,3 +256,18 @@ def test_an_operation_that_fails_to_load_in_a_sweep_is_nan_and_is_reported_once(
     monkeypatch.setattr(sys, "unraisablehook", reported.append)
     assert np.isnan(operation("missing", np.ones(3))).all()
     assert [each.exc_type for each in reported] == [KeyError]
+
+
+def test_tails_hold_on_round_numbers():
+    """Random points never meet the places where a method changes, and these do."""
+    a, b, x = np.meshgrid(*[np.arange(1, 49) / 4] * 3)
+    for upper, gamma, beta in (
+        (False, special.gammainc, special.betainc),
+        (True, special.gammaincc, special.betaincc),
+    ):
+        for y in (x, x + 0.9, x * (1 + 1e-9)):
+            np.testing.assert_allclose(
+                np.exp(log_gamma_tail(a[0], y[0], upper)), gamma(a[0], y[0]), 1e-12
+            )
+        for y in (x / 12.5, (a + 1) / (a + b + 2)):
+            np.testing.assert_allclose(np.exp(log_beta_tail(a, b, y, upper)), beta(a, b, y), 1e-12)

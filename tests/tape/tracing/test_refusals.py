@@ -27,7 +27,6 @@ def record(text):
         ("np.linalg.norm(np.diag(v), 2)", rl.ModelError, "norm with ord=2"),
         ("EYE @ (v * np.ones((2, 3, 3)))", rl.ModelError, "stack of matrices"),
         ("np.diff(v > 0)", rl.ModelError, "diff of a mask"),
-        ("(v[0] * EYE) * v", rl.ModelError, "elementwise product with a sparse"),
         ("np.asarray(v[0] * EYE)", rl.ModelError, "this use of a sparse matrix"),
         ("np.zeros_like(v, np.float32)", rl.ModelError, "dtype float32"),
         ("np.fill_diagonal(np.eye(3), v)", rl.ModelError, "np.zeros_like"),

@@ -140,12 +140,17 @@ def shares(cost: Cost, y: float, support: Support, hints: Hints) -> Shares:
     typical, visit, sd, is_vague, log_total = hints
     if math.isnan(support.low):  # counts that may be negative
         return UNKNOWN
+    atoms, on_atom = support.atoms, y in support.atoms
     if support.discrete:
-        support = support._replace(low=max(np.ceil(support.low), 1.0), high=np.floor(support.high))
-    typical = typical[(typical != 0) & np.isfinite(support.free(typical))]
-    on_atom = support.atom and y == 0
-    parts: list[tuple[Any, Any]] = [([0.0], [-cost(0.0)])] if support.atom else []
-    if support.high >= support.low:
+        low, high = max(np.ceil(support.low), 1.0), np.floor(support.high)
+        while low in atoms:
+            low += 1
+        while high in atoms and high >= low:
+            high -= 1
+        support = support._replace(low=low, high=high)
+    typical = typical[~np.isin(typical, [0.0, *atoms]) & np.isfinite(support.free(typical))]
+    parts: list[tuple[Any, Any]] = [(atoms, [-cost(x) for x in atoms])]
+    if support.high > support.low or (support.discrete and support.high == support.low):
         if not len(typical):
             typical = np.array([support.bound(0.0)[0]])
         curve, free = _Curve(cost, support, _ACCURACY * (1 + 9 * is_vague)), support.free(typical)
@@ -162,8 +167,7 @@ def shares(cost: Cost, y: float, support: Support, hints: Hints) -> Shares:
         lost = [end for end, t, way in sides if not curve.spread(t, way, cut)]
         if len(lost) > (not is_vague) or not curve.refine(cut):
             return UNKNOWN
-        anchor = support.bound(first)[0] if on_atom else y
-        parts.append(_masses(curve, support, anchor))
+        parts.append(_masses(curve, support, y))
         if lost:
             reached = np.exp(special.logsumexp(np.concatenate([x for _, x in parts])) - log_total)
             if not reached < 0.95:  # The total is too rough to give a small remainder.
@@ -180,14 +184,10 @@ def _masses(curve: _Curve, support: Support, y: float) -> tuple[Any, Any]:
     if support.discrete:
         low, high = (support.bound(t)[0] for t in ends)
         cuts = np.rint(np.geomspace(low, high + 1, _FINE * 5))
-        cuts = np.unique(np.append(cuts, [y, y + 1]))
+        cuts = np.unique(np.append(cuts, np.clip([y, y + 1], low, high + 1)))
         middles = (cuts[:-1] + cuts[1:] - 1) / 2
         return middles, np.log(np.diff(cuts) / middles) - spline(np.log(middles))
-    cuts = np.unique(np.append(np.linspace(*ends, _FINE), [*curve.known]))
+    here = support.free(np.clip(y, support.low, support.high))
+    cuts = np.unique(np.append(np.linspace(*ends, _FINE), [*curve.known, np.clip(here, *ends)]))
     middles = (cuts[:-1] + cuts[1:]) / 2
-    side = np.where(middles < support.free(y), -np.inf, np.inf)
-    if support.atom and support.low < 0:  # the atom lies within the range, and may be y
-        side = np.array([support.bound(t)[0] for t in middles])
-    elif support.atom:
-        side = np.where(side < 0, y / 2, np.inf)
-    return side, np.log(np.diff(cuts)) - spline(middles)
+    return np.where(middles < here, -np.inf, np.inf), np.log(np.diff(cuts)) - spline(middles)

@@ -40,6 +40,7 @@ class Series(NamedTuple):
 
 class Observation(NamedTuple):
     support: Support
-    typical: Any  # a function that gives its distribution; or, for a user's own, some quantiles
+    typical: Any  # a function that gives its distribution; or, if it may have modes, some quantiles
     log_density: float  # at the fit
     is_normal: bool  # or lognormal
+    has_modes: bool  # so that no normal fits it

@@ -20,10 +20,8 @@ from relaplace.inference.residuals.stepwise.windows import Windows
 from relaplace.inference.residuals.support import Support
 from relaplace.support.types import Floats
 
-# How near a mode is found, in standard deviations: where a gradient corrects for the rest, and
-# where none does.
-_CORRECTED, _PLAIN = 1e-2, 1e-3
-_SKEW = 3.0  # the change in the marginal over one of them, from which neither is near enough
+_NEAR = 1e-3  # how near a mode is found, in standard deviations. A residual is out by less
+_SKEW = 3.0  # the change in the marginal over one of them, from which that is not near enough
 _RUNGS = 100.0 ** -np.arange(6)  # how firm a ridge is
 _VAGUE = 2.0  # the log of a predictive sd over an observation's own, from which it says nothing
 
@@ -74,7 +72,7 @@ class _Stepper:
             inputs = switches.inputs(step, step, firmness)
             before = self._modes.insist(inputs, starts[0], TIGHT, far=far).value
         inputs, index = switches.inputs(step, step + 1, firmness), step - switches.steps[0]
-        here = self._at_observation(seen, index, inputs, starts[1], before, _CORRECTED, far)
+        here = self._at_observation(seen, index, inputs, starts[1], before, _NEAR, far)
         if here and here.is_delicate:
             here = self._at_observation(seen, index, inputs, here.mode.u, before, TIGHT, False)
         if not here:
@@ -82,7 +80,12 @@ class _Stepper:
         self._is_far = False
         self._last = here.mode if self._is_proper else here.mode._replace(value=math.nan)
         can_fit = not math.isnan(here.z)
-        if self._is_gaussian and can_fit and (seen.is_normal or not here.is_vague):
+        if (
+            self._is_gaussian
+            and can_fit
+            and not seen.has_modes
+            and (seen.is_normal or not here.is_vague)
+        ):
             return Outcome(_of_score(here.z))
         if not math.isnan((found := self._integrated(seen, index, inputs.copy(), here)).at):
             return Outcome(found)
@@ -107,7 +110,7 @@ class _Stepper:
         gradient, correction = self._modes.marginal.gradient()
         mode, support = mode._replace(value=mode.value + correction), seen.support
         cost, z, sd = mode.value - before, math.nan, math.nan
-        if not (support.discrete or support.atom):
+        if not (support.discrete or support.atoms):
             z, sd = predictive_cdf.fitted_normal(cost, gradient[index], inputs[index], support)
         widening = cost + seen.log_density - (2.0 if math.isnan(z) else z * z / 2)
         is_vague, left = not widening < _VAGUE, self._modes.marginal.inner.decrement
@@ -147,17 +150,17 @@ class _Stepper:
 
         def cost(value: float) -> float:
             if value not in modes:
-                inputs[index], tolerance = value, TIGHT if here.is_delicate else _PLAIN
+                inputs[index], tolerance = value, TIGHT if here.is_delicate else _NEAR
                 for start in _starts(modes, value, support):
                     modes[value] = self._modes.find(inputs, start, tolerance, far=here.is_vague)
                     if modes[value].u is not None:
                         break
             return modes[value].value - here.mode.value
 
-        if not (is_custom := isinstance(typical, np.ndarray)):
+        if not (has_modes := isinstance(typical, np.ndarray)):
             typical = typical().draw(np.random.default_rng(0), (20,))
         sd = here.sd if abs(here.z) < 3 else math.nan
-        hints = Hints(typical, is_custom, sd, here.is_vague, here.cost)
+        hints = Hints(typical, has_modes, sd, here.is_vague, here.cost)
         return predictive_cdf.shares(cost, y, support, hints)
 
     def _distance(

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 from relaplace import dist
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.function import Recorded
-from relaplace.dist.custom import plain
 from relaplace.dist.family import Univariate
+from relaplace.dist.gaussian.intrinsic import Improper
 from relaplace.inference.residuals.barren import Draws, needs
 from relaplace.inference.residuals.sequence import Key, Sequence, part_of
 from relaplace.inference.residuals.stepwise.series import Observation, Switches
@@ -21,8 +22,10 @@ from relaplace.laplace import Marginal
 from relaplace.support.types import Floats, Ids, Indices
 from relaplace.tape.numpy_api.products import is_fixed_only
 from relaplace.tape.tracing.trace import Trace
+from relaplace.tape.tracing.traced import plain
 
 _SHORT = 50  # elements, up to which a vector of states can be dropped
+_SHARES = np.array([1e-3, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999])
 
 
 class Switched(NamedTuple):
@@ -79,7 +82,8 @@ class _Switched(AtEstimates):
     def process(self, cost: Any) -> Any:
         term: Any = self.latent[-1]
         values, own, densities = term.values, term.distribution, term.log_densities
-        if not 0 < values.size <= _SHORT * (count := np.size(densities)):
+        is_flat = any(isinstance(x, Improper) for x in getattr(own, "factors", [own]))
+        if is_flat or not 0 < values.size <= _SHORT * (count := np.size(densities)):
             return cost
         scale = {dist.Normal: "sd", dist.MultivariateNormal: "cov"}.get(type(own))
         is_normal = scale is not None and is_fixed_only(getattr(own, scale))
@@ -146,15 +150,16 @@ def _draws(recorded: Recorded, calls: list[_Call]) -> Draws:
 
 def _observations(model: Compiled, flat: Floats, sequence: Sequence) -> list[Observation]:
     parts, normal = sequence.parts.values(), dist.Normal | dist.LogNormal
-    log_densities, kinds = (
+    columns = (
         np.concatenate(each, axis=None)[sequence.present].tolist()
         for each in (
             [part.distribution.logpdf(part.values) for part in parts],
             [np.full(part.values.size, isinstance(part.distribution, normal)) for part in parts],
+            [np.full(part.values.size, part.distribution.has_modes) for part in parts],
         )
     )
-    rows = zip(_supports(model, flat, sequence), log_densities, kinds, strict=True)
-    return [Observation(support, typical, x, kind) for (support, typical), x, kind in rows]
+    rows = zip(_supports(model, flat, sequence), *columns, strict=True)
+    return [Observation(*support, *rest) for support, *rest in rows]
 
 
 def _at(distribution: Univariate, shape: tuple[int, ...], index: Any) -> Univariate:
@@ -167,13 +172,19 @@ def _supports(model: Compiled, flat: Floats, sequence: Sequence) -> Iterator[Any
         moved = u + np.random.default_rng(0).uniform(0.01, 0.02, len(u)) * (1 + abs(u))
         others = model.definition.plain(np.append(theta, moved))[1].observed
     for (name, call), (values, distribution, ranks) in sequence.parts.items():
-        if distribution.is_custom:
+        present = ~np.isnan(values)
+        atoms = [np.broadcast_to(x, values.shape)[present] for x in distribution.atoms()]
+        rows = np.reshape(atoms, (len(atoms), present.sum())).T.tolist()
+        apart = (tuple({x for x in row if math.isfinite(x)}) for row in rows)
+        if distribution.is_custom and not distribution.is_outermost:
             yield from supports(values, distribution, part_of(name, others[name][call], ranks)[1])
+            continue
+        low, high = (np.broadcast_to(x, values.shape)[present] for x in distribution.ends())
+        if distribution.has_modes or distribution.is_custom:
+            shares = _SHARES.reshape(-1, *[1] * values.ndim) + np.zeros(values.shape)
+            typical: Any = np.moveaxis(distribution.ppf(shares), 0, -1)[present]
         else:
-            present = ~np.isnan(values)
-            kind = (distribution.discrete, distribution.has_atom_at_zero)
-            low, high = (np.broadcast_to(x, values.shape)[present] for x in distribution.ends())
             indices = itertools.compress(np.ndindex(values.shape), present.ravel())
-            for a, b, index in zip(low.tolist(), high.tolist(), indices, strict=True):
-                own = functools.partial(_at, distribution, values.shape, index)
-                yield Support(a, b, *kind), own
+            typical = (functools.partial(_at, distribution, values.shape, x) for x in indices)
+        for a, b, own, each in zip(low.tolist(), high.tolist(), apart, typical, strict=True):
+            yield Support(a, b, distribution.discrete, own), each

@@ -187,6 +187,8 @@ class _Follower:
             for each in found[1]:
                 operands.append((yield each))
             return self._node(found[0], operands, 1.0)
+        if found and found[0] == ops.OUTCOME:  # so that no derivative is taken in it
+            return self._node(ops.CODES["held"], [self._leaf(Leaf(kind, lanes))], 1.0)
         if not found:
             counts = np.unique(labels := self._survey.labels(lanes), return_counts=True)[1]
             if 1 < len(counts) <= _MOST_FORMS and counts.max() >= totals.FEWEST:

@@ -277,3 +277,14 @@ def test_a_nan_in_a_long_array_is_traced_to_its_line_and_element():
         rl.ModelError, match=r"np.log\(p.a \* x \+ 1\)  element \[2345,1\]: log of -3"
     ):
         rl.Model(nll, {"a": 1.0})
+
+
+def test_an_infinite_constant_in_a_branch_not_taken_spoils_nothing():
+    def objective(theta, u):
+        return np.where(u > 9, -np.inf, np.sin(theta[0] * u)).sum()
+
+    u = np.linspace(0, 1, 9000)
+    replay = replay_of(objective, [2.0], u)
+    assert replay.program.tiles and replay.outputs()[0] == pytest.approx(np.sin(2 * u).sum())
+    np.testing.assert_allclose(replay.pull(outputs=np.ones(1)), 2 * np.cos(2 * u))
+    assert replay.push(np.ones(1), 0.0)[0] == pytest.approx(u @ np.cos(2 * u))

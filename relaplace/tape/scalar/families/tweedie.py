@@ -9,9 +9,9 @@ import math
 from collections.abc import Callable
 
 from relaplace.support.jit import helper, inlined, kernel
-from relaplace.tape.scalar import jets
-from relaplace.tape.scalar.incomplete import expm1_gap, log_tail, stirling_error
-from relaplace.tape.scalar.jets import Jet
+from relaplace.tape.scalar.families import jets
+from relaplace.tape.scalar.families.incomplete import expm1_gap, log_tail, stirling_error
+from relaplace.tape.scalar.families.jets import Jet
 
 Term = Callable[[Jet, Jet, Jet, Jet, Jet, bool], Jet]
 

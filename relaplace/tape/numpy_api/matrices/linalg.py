@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from relaplace.tape.numpy_api import elimination
 from relaplace.tape.numpy_api.external import call_whole
+from relaplace.tape.numpy_api.matrices import elimination
 from relaplace.tape.numpy_api.products import is_fixed_only
 from relaplace.tape.tracing import refusals
 from relaplace.tape.tracing.sites import mistake
@@ -191,6 +191,23 @@ def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) 
     if not (isinstance(axis, int) or x.ndim == 1) or not 0 < ord < np.inf:
         raise refusals.unsupported(f"norm with ord={ord}")
     return (abs(x) ** ord).sum(axis, keepdims=keepdims) ** (1 / ord)
+
+
+def toeplitz(c: Any, r: Any = None) -> Any:
+    column, row = (_vector("toeplitz", x) for x in (c, c if r is None else r))
+    lags = np.subtract.outer(np.arange(len(column)), np.arange(len(row)))
+    return np.concatenate([row[:0:-1], column])[lags + len(row) - 1]
+
+
+def circulant(c: Any) -> Any:
+    places = np.arange(len(column := _vector("circulant", c)))
+    return column[np.subtract.outer(places, places) % len(places)]
+
+
+def _vector(name: str, values: Any) -> Any:
+    if (values := lift(values)).ndim != 1:
+        raise mistake(f"{name} needs a vector, not shape {values.shape}.", "Give one at a time.")
+    return values
 
 
 def block_diag(*arrs: Any) -> Any:

@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from relaplace.support.jit import helper, inlined, kernel
-from relaplace.tape.scalar import jets, special
-from relaplace.tape.scalar.jets import Jet
+from relaplace.tape.scalar import special
+from relaplace.tape.scalar.families import jets
+from relaplace.tape.scalar.families.jets import Jet
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _MOST_TERMS = 400  # which no series or fraction comes near, in the region where it is used
@@ -26,7 +27,7 @@ def log_f_density(order: int, axes: int, x: float, y: float, w: float) -> float:
     a, b, t = jets.seeds(order, axes, x, y, w)
     if not (x > 0.0 and y > 0.0):
         return math.nan
-    return jets.partial(_log_peak(a, b) - _fall(a, b, t))
+    return jets.partial(log_density(a, b, t))
 
 
 @kernel
@@ -88,6 +89,11 @@ def _fall(a: Jet, b: Jet, t: Jet) -> Jet:
     return (a + b) * (jets.log(p) + jets.log1p(jets.exp(-t - jets.log(odds)))) + b * t
 
 
+@inlined
+def log_density(a: Jet, b: Jet, t: Jet) -> Jet:
+    return _log_peak(a, b) - _fall(a, b, t)
+
+
 @helper
 def log_tail(a: Jet, b: Jet, t: Jet) -> Jet:
     """The tail that a fraction or a series converges for, or else one minus it."""
@@ -106,7 +112,8 @@ def log_tail(a: Jet, b: Jet, t: Jet) -> Jet:
     excess = size * gap / whole
     if abs(jets.value(excess)) == math.inf:
         return 0.0 if t > 0.0 else -math.inf
-    flip = excess < x - y
+    # The fraction begins with 1 / (1 + excess), which must be kept from its pole on either side.
+    flip = excess < 0.9 * (x - y)
     if flip:
         a, b, t, x, y, bx, excess = b, a, -t, y, x, ay, -excess
     if a < _SMALL_SHAPE:
@@ -114,7 +121,7 @@ def log_tail(a: Jet, b: Jet, t: Jet) -> Jet:
     elif size > _LARGE_SHAPE and size * t * t < 16.0:
         tail = _log_peak(a, b) + jets.log(_quadrature(a, b, t, jets.value(size)))
     else:
-        tail = _log_peak(a, b) - _fall(a, b, t) + jets.log(_fraction(1.0 / a, x, y, bx, excess))
+        tail = log_density(a, b, t) + jets.log(_fraction(1.0 / a, x, y, bx, excess))
     return jets.log1mexp(tail) if flip else tail
 
 

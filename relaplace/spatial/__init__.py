@@ -1,0 +1,1 @@
+"""Triangular meshes, and their finite-element matrices. Knows no tapes."""

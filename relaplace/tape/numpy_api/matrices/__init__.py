@@ -1,0 +1,1 @@
+"""Factorisations, sparse matrices and Fourier transforms."""

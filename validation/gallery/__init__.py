@@ -1,0 +1,1 @@
+"""Models that need solves, integrals, special functions or meshes, beside TMB."""
