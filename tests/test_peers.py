@@ -4,6 +4,7 @@ import pytest
 
 from validation import checks, fisheries, glmmtmb, skate, tmb
 from validation.__main__ import main
+from validation.gallery import agreement
 
 
 def test_the_skate_fit_is_the_published_one():
@@ -18,6 +19,11 @@ def test_a_benchmark_case_gives_tmbs_answers(name):
 @pytest.mark.parametrize("name", glmmtmb.MODELS)
 def test_a_mixed_model_gives_glmmtmbs_answers(name):
     assert glmmtmb.compare(name).mismatches == []
+
+
+@pytest.mark.parametrize("name", ["solve", "anisotropic", "margin", "spline"])
+def test_a_gallery_case_gives_its_peers_answers(name):
+    assert agreement.compare(name).mismatches == []
 
 
 def test_validation_fails_on_a_mismatch(monkeypatch, capsys):

@@ -26,6 +26,14 @@ def panels(count, size):
     return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
 
 
+def examples(page, count=None):
+    """The names that a page's examples define."""
+    scope, text = {}, (HERE.parent / f"{page}.md").read_text()
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL)[:count]:
+        exec(code, scope)
+    return scope
+
+
 def pictures():
     fit, axes = skate.build(skate.example()).fit(), panels(3, (11, 3.2))
     for stage, ax in zip(skate.STAGES, axes, strict=True):
@@ -34,16 +42,9 @@ def pictures():
         )
     yield "skate", axes
 
-    scope = {}
-    exec(
-        re.search(r"```python\n(.*?)```", (HERE.parent / "checks.md").read_text(), re.DOTALL)[1],
-        scope,
-    )
-    yield "residuals", rl.plot.residuals(rl.residuals(scope["fit"], "y", seed=1))
-    for code in re.findall(
-        r"```python\n(.*?)```", (HERE.parent / "assessment.md").read_text(), re.DOTALL
-    ):
-        exec(code, scope)
+    yield "residuals", rl.plot.residuals(rl.residuals(examples("checks", 1)["fit"], "y", seed=1))
+    yield "survey_map", examples("survey")["ax"]
+    scope = examples("assessment")
     found, labels = scope["found"], [scope["years"], scope["AGES"]]
     yield "assessment_residuals", rl.plot.residuals(found["catch"], labels=labels)
     yield "assessment_bubbles", rl.plot.residuals(found["survey"], "bubbles", labels=labels)

@@ -22,7 +22,7 @@ def field(
     """A map of one value for each vertex, such as `fit.estimate[name]`. With none, the triangles.
 
     Args:
-        points: Places to mark, such as those of the data.
+        points: Places to mark, such as those of the data. A DataFrame's columns name the axes.
         label: That of the colour bar.
         limits: The ends of the colour bar, so that several maps can share one scale.
     """
@@ -43,12 +43,14 @@ def field(
         look = {"cmap": "RdBu_r" if is_signed and low == -high else "viridis", "shading": "gouraud"}
         drawn = mesh.triangles[np.isfinite(shown)[mesh.triangles].all(axis=1)]
         image = ax.tripcolor(x, y, drawn, shown, vmin=low, vmax=high, **look)
-        ax.figure.colorbar(image, ax=ax, label=style.plain(label or ""), shrink=0.85)
+        bar = ax.inset_axes([1.03, 0, 0.035, 1])  # so that it is as tall as the map
+        ax.figure.colorbar(image, cax=bar, label=style.plain(label or ""))
     if points is not None:
         mesh.project(points)  # for its checks
         marks = {"markersize": 2.5, "markeredgewidth": 0.3, "markeredgecolor": "white"}
         ax.plot(*np.asarray(points, float).T, "o", color="black", **marks)
-    ax.set(aspect="equal", xlabel="x", ylabel="y")
+    across, up = (style.plain(str(name)) for name in getattr(points, "columns", "xy"))
+    ax.set(aspect="equal", xlabel=across, ylabel=up)
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(nbins=5)
     ax.grid(False)

@@ -49,10 +49,8 @@ def main() -> int:
             failed |= bool(table.mismatches)
             continue
         own, seconds = case(name), []
-        peer, fit = (
-            ask(name, options, data=own[0], start=own[2]),
-            fitted(own),
-        )  # which loads kernels
+        peer = ask(name, options, data=own[0], start=own[2])
+        fit = fitted(own)  # which loads the kernels
         for _ in range(options.repeats):
             began = time.perf_counter()
             fitted(own)
@@ -60,10 +58,8 @@ def main() -> int:
         rows, ours = agreement(fit, peer, SLACK), statistics.median_low(seconds)
         gaps = f"{fit.nll - peer['nll']:11.1e}{rows[3].ours / rows[3].theirs - 1:10.1e}"
         faults = "".join(f"  MISMATCH: {row.name}" for row in rows if not row.ok)
-        print(
-            f"{name:14}{ours:8.3f}{peer['seconds']:8.3f}{peer['seconds'] / ours:7.1f}{gaps}{faults}",
-            flush=True,
-        )
+        times = f"{ours:8.3f}{peer['seconds']:8.3f}{peer['seconds'] / ours:7.1f}"
+        print(f"{name:14}{times}{gaps}{faults}", flush=True)
         failed |= bool(faults)
     return int(failed)
 

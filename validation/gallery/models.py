@@ -37,10 +37,8 @@ def solve(rng: np.random.Generator) -> Case:
     data = {"catches": landed(log_n, f), "y": rng.normal(log_n - 1, 0.2)}
 
     def nll(p: Any, d: Data) -> Any:
-        f, sd = (
-            rl.root(lambda f: landed(p.u, f) - d["catches"], np.full(years, 0.2)),
-            np.exp(p.log_sd),
-        )
+        f = rl.root(lambda f: landed(p.u, f) - d["catches"], np.full(years, 0.2))
+        sd = np.exp(p.log_sd)
         rl.report(f=f)
         total = rl.latent(p.u[:, 0], dist.Normal(p.mean, sd[0]))
         total += rl.latent(p.u[1:, 1:], dist.Normal(survivors(p.u[:-1], f[:-1]), sd[1]))
@@ -122,7 +120,7 @@ def com_poisson(rng: np.random.Generator) -> Case:
 
 
 def mixture(rng: np.random.Generator) -> Case:
-    """Binomial counts in 50 groups of 20, each with a normal error that `rl.quad` integrates out."""
+    """Binomial counts in 50 groups, each with a normal error that `rl.quad` integrates out."""
     group, x = np.repeat(np.arange(50), 20), rng.normal(size=1000)
     logit = 0.5 * x + rng.normal(0, 0.6, 50)[group] + rng.normal(0, 0.8, 1000)
 
