@@ -200,7 +200,7 @@ class Inner:
             if damping < 1e-6 or not NEAR < self.solve() < math.inf:
                 return
             if (length := newton.line_search(self, self.decrement)) < 0:
-                raise self._blame(newton.FALLS)
+                self.meet(newton.FALLS)
             if not length:
                 return
             damping *= 4 if length < 0.2 else 0.25

@@ -39,7 +39,8 @@ def refused(nll, *fragments, data=None):
         (lambda p, _: special.struve(1, p.a), "rl.external"),
         (lambda p, _: p.v.argmax(), "no attribute 'argmax'"),
         (lambda p, _: stats.norm.logpdf(1.0, p.a), "relaplace.dist"),
-        (lambda p, _: sparse.bsr_array(p.v[None]).sum(), "cannot be recorded"),
+        (lambda p, _: sparse.bsr_array(p.v[None]).sum(), "scipy.sparse is not supported"),
+        (lambda p, _: np.frombuffer(p.v).sum(), "cannot be recorded"),
         (lambda p, _: np.sum(p.v, initial=2.0), "'initial'"),
         (lambda p, _: np.sum(p.v, dtype=int), "'dtype'"),
         (lambda p, _: np.exp(p.v, where=[True, False, True], out=p.v).sum(), "'where'"),
@@ -120,3 +121,10 @@ def test_pandas_aligning_by_index_is_not_silently_lost():
 def test_a_value_can_be_printed_while_recording(capsys):
     rl.Model(lambda p, _: print(f"{np.exp(p.a):.3f}", p.v * 2) or p.a**2, START)
     assert capsys.readouterr().out.startswith("2.718 traced([2. 4. 6.])")
+
+
+def test_a_value_that_is_kept_from_a_model_cannot_be_used_afterwards():
+    kept = []
+    rl.Model(lambda p, _: kept.append(p.v) or (p.v**2).sum(), START)
+    with pytest.raises(rl.ModelError, match="left over"):
+        np.exp(kept[0])

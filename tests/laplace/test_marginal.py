@@ -82,3 +82,12 @@ def test_a_hessian_that_overflows_when_it_is_damped_is_named():
     model = rl.Model(nll, {"a": 1.0, "u": np.zeros(2)}, random=["u"])
     with pytest.warns(rl.ConvergenceWarning, match="a second derivative is not finite"):
         model.fit()
+
+
+@pytest.mark.parametrize(("root", "order"), [(np.cbrt, "first"), (np.sqrt, "second")])
+def test_a_derivative_that_is_not_finite_is_named(root, order):
+    def nll(p, _):
+        return p.a * (root(p.u) + p.u**2).sum()
+
+    with pytest.warns(rl.ConvergenceWarning, match=f"a {order} derivative is not finite"):
+        rl.Model(nll, {"a": 1, "u": [1, 0]}, random=["u"]).fit()

@@ -121,4 +121,4 @@ def test_a_map_shows_the_values_and_the_points():
     ax = rl.plot.field(mesh, mesh.vertices[:, 0], points=CLOUD, label="east", ax=first)
     np.testing.assert_array_equal(ax.collections[0].get_array(), mesh.vertices[:, 0])
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), CLOUD)
-    assert rl.plot.field(mesh, ax=second).lines and ax.figure.axes[-1].get_ylabel() == "east"
+    assert rl.plot.field(mesh, ax=second).lines and ax.child_axes[0].get_ylabel() == "east"

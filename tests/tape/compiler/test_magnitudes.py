@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import relaplace as rl
+from relaplace.tape.compiler.graph import GraphFullError, append_nodes, new_graph
 from tests.helpers import dense_hessian, replay_of
 
 N, EPS = 4, np.finfo(float).eps
@@ -289,3 +290,8 @@ def test_a_long_total_still_gathers_its_like_terms():
 
     program = replay_of(nll, [1.0], np.zeros(100)).program
     assert np.diff(program.code.start).max() == 102
+
+
+def test_a_graph_with_no_room_for_more_nodes_says_so():
+    with pytest.raises(GraphFullError):
+        append_nodes(new_graph(1, 1, 4), np.zeros(5, np.uint8))

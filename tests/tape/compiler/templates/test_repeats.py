@@ -288,3 +288,16 @@ def test_an_infinite_constant_in_a_branch_not_taken_spoils_nothing():
     assert replay.program.tiles and replay.outputs()[0] == pytest.approx(np.sin(2 * u).sum())
     np.testing.assert_allclose(replay.pull(outputs=np.ones(1)), 2 * np.cos(2 * u))
     assert replay.push(np.ones(1), 0.0)[0] == pytest.approx(u @ np.cos(2 * u))
+
+
+def test_rows_that_read_too_many_random_effects_are_left_to_the_rest():
+    x = np.random.default_rng(0).normal(size=(2500, 45)) / 10
+
+    def nll(p, _):
+        line = sum(x[:, k] * p.u[k] for k in range(45))
+        return ((line - p.a) ** 2).sum() / 2 + p.u @ p.u / 2
+
+    model = rl.Model(nll, {"a": 1, "u": np.zeros(45)}, random=["u"])
+    precision, sums = x.T @ x + np.eye(45), x.sum(axis=0)
+    exact = 2500 - sums @ np.linalg.solve(precision, sums) + np.linalg.slogdet(precision)[1]
+    assert model.objective([1.0]) == pytest.approx((exact - 45 * np.log(2 * np.pi)) / 2, rel=1e-12)
