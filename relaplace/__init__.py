@@ -13,6 +13,7 @@ from relaplace.fit.result import load
 from relaplace.grouping import groups
 from relaplace.implicit import quad, root
 from relaplace.inference.check_derivatives import check_derivatives
+from relaplace.inference.check_laplace import check_laplace
 from relaplace.inference.posterior import Posterior
 from relaplace.inference.posterior.sample import sample
 from relaplace.inference.prediction.bias import bias_correct
@@ -21,7 +22,6 @@ from relaplace.inference.refits.jitter import jitter
 from relaplace.inference.refits.profile import Profile, profile
 from relaplace.inference.refits.retrospective import retrospective
 from relaplace.inference.residuals.one_step import residuals
-from relaplace.inference.simulation.check_laplace import check_laplace
 from relaplace.inference.simulation.simulate import simulate
 from relaplace.inference.simulation.study import simulation_study
 from relaplace.model import Model

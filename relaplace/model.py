@@ -13,7 +13,8 @@ from relaplace.definition import pickling
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.conditioning import build
 from relaplace.definition.function import Definition
-from relaplace.definition.labels import aligned, labels_of_starts
+from relaplace.definition.integrals import checked
+from relaplace.definition.labels import aligned, indexes_of_starts, labels_of_starts, relabelled
 from relaplace.definition.observed import mask_of, require_observed
 from relaplace.definition.parameters import Parameters, suggestion
 from relaplace.fit import Fit
@@ -45,6 +46,9 @@ class Model:
         tied: Name → integer array. Elements with one number share one value.
         labels: Parameter, reported or observed name → one list of labels for each axis.
         backend: The sparse factorisation: "builtin", "cholmod", or "auto" for the faster.
+        integrate: "laplace"; "quadrature", for independent blocks of up to four random effects; or
+            "importance" sampling, for any.
+        points: The nodes a dimension, or the draws. A fit says if they are too few.
     """
 
     def __init__(
@@ -59,8 +63,23 @@ class Model:
         tied: Mapping[str, Any] | None = None,
         labels: Mapping[str, Any] | None = None,
         backend: str = "auto",
+        integrate: str = "laplace",
+        points: int | None = None,
     ) -> None:
-        self._build(nll, parameters, data, random, bounds, frozen, tied, labels, backend, {})
+        self._build(
+            nll,
+            parameters,
+            data,
+            random,
+            bounds,
+            frozen,
+            tied,
+            labels,
+            backend,
+            integrate,
+            points,
+            {},
+        )
 
     def _build(
         self,
@@ -73,15 +92,22 @@ class Model:
         tied: Any,
         labels: Any,
         backend: str,
+        integrate: Any,
+        points: Any,
         hidden: dict[str, Bools],
     ) -> "Model":
         check_signature(nll)
-        own = labels_of_starts(parameters)
-        bounds, frozen, tied = (aligned(each, own) for each in (bounds, frozen, tied))
+        own, indexes = labels_of_starts(parameters), indexes_of_starts(parameters)
+        bounds, frozen = (
+            aligned(bounds, indexes, (-np.inf, np.inf)),
+            aligned(frozen, indexes, False),
+        )
+        tied = aligned(tied, indexes)
         labels = own | dict(labels or {}) if isinstance(labels, Mapping | None) else labels
         layout = Parameters(parameters, random, bounds, frozen, tied)
+        definition = Definition(nll, data, layout, {}, hidden, *checked(integrate, points))
         with cholmod.using(backend), single_threaded_blas():
-            return self._adopt(build(Definition(nll, data, layout, hidden=hidden), labels), backend)
+            return self._adopt(build(definition, labels), backend)
 
     def _adopt(self, compiled: Compiled, backend: str = "auto") -> "Model":
         self._compiled, self._backend, self._lock = compiled, backend, threading.Lock()
@@ -91,18 +117,22 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A new model, with any of `Model`'s arguments changed.
 
-        Each argument is replaced whole. What the others say of a parameter that is gone is dropped.
+        Each argument is replaced whole. What the others say of a parameter that is gone is dropped,
+        and so are the `points` of another integral.
         """
         given = self._arguments()
         for name in sorted(changes.keys() - given.keys()):
             what = f"Model has no argument {name!r}. {suggestion(name, given)}"
             raise mistake(what, "To change one value, give all of `parameters` or `data` again.")
+        if changes.get("integrate", given["integrate"]) != given["integrate"]:
+            given["points"] = None
         if isinstance(kept := changes.get("parameters"), Mapping):
             gone = given["parameters"].keys() - kept.keys()
             given["random"] = [name for name in given["random"] if name not in gone]
             for each in ("bounds", "frozen", "tied", "labels"):
                 given[each] = {name: x for name, x in given[each].items() if name not in gone}
-            given["labels"] |= labels_of_starts(kept)
+            for name, new in labels_of_starts(kept).items():
+                _follow_labels(given, name, new)
         return self._like(given | changes, self._compiled.definition.hidden)
 
     def without(self, name: str, mask: Any) -> "Model":
@@ -219,6 +249,21 @@ def quiet_fit(model: Model, start: Any = None, tick: Tick = None) -> Fit:
     parameters.require_movable(start := aligned(start or {}, compiled.axes))
     flat = parameters.restart(start) if start else parameters.start
     return assemble(compiled, solve(compiled, flat, tick), model)
+
+
+def _follow_labels(given: dict[str, Any], name: str, new: list[Any]) -> None:
+    """Move a parameter's bounds, mask and ties to where a new start has their labels."""
+    old, given["labels"][name] = given["labels"].get(name, ()), new
+    if len(old) == len(new):
+
+        def moved(value: Any, fill: Any) -> Any:
+            return relabelled(value, old, new, fill) if np.ndim(value) == len(new) else value
+
+        if name in given["bounds"]:
+            given["bounds"][name] = tuple(map(moved, given["bounds"][name], (-np.inf, np.inf)))
+        for kind, fill in (("frozen", False), ("tied", None)):
+            if name in given[kind]:
+                given[kind][name] = moved(given[kind][name], fill)
 
 
 def _blank() -> Model:

@@ -35,7 +35,8 @@ def compare(
 
     Each estimate's column is followed by its standard error's. A fit that lacks the name has NaN.
     `delta_aic` is NaN for a fit that did not converge. It is NaN for all, with a warning, if they
-    are of different data, or differ in the coefficients that they integrate out, as in REML.
+    are of different data, differ in the coefficients that they integrate out, as in REML, or are by
+    different integrals. If any is not by Laplace's, a column `integral` gives each one's.
 
     `test` adds a likelihood-ratio test of each fit against the one before it: its `deviance`, `df`
     and `p`, with a `note` where the null lies on a boundary, or there can be no test.
@@ -54,13 +55,20 @@ def compare(
     if found := next(filter(None, itertools.starmap(obstacle, pairs)), None):
         least = math.nan
         warn(found)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for fit, tested in zip(
         named.values(), _tests(named) if test else [{}] * len(named), strict=True
     ):
-        row = {"nll": fit.nll, "parameters": len(details_of(fit).names), "aic": fit.aic}
+        row: dict[str, Any] = {
+            "nll": fit.nll,
+            "parameters": len(details_of(fit).names),
+            "aic": fit.aic,
+        }
         row |= {"delta_aic": fit.aic - least if fit.converged else math.nan}
         row |= {"converged": fit.converged} | tested
+        row |= (
+            {"integral": _integral(fit)} if any(x.integral.points for x in named.values()) else {}
+        )
         # A row that no fit has as a label may be a position, and the summary says so.
         chosen = [
             x
@@ -79,7 +87,17 @@ def _entry(name: Any, fit: Fit) -> Entry:
     free = {row.partition("[")[0] for row in details_of(fit).names}
     # A frozen value's standard error is zero.
     random = {x for x in chosen_names("random", details_of(fit).kinds) if np.any(fit.se[x] != 0)}
-    return Entry(repr(name), details_of(fit).known_subject(), free, random)
+    is_rough = any(problem.kind == "integral" for problem in fit.problems)
+    # The default points depend on the model, and any number will do that is enough.
+    kind = _integral(fit) if is_rough else fit.integral.method
+    subject = details_of(fit).known_subject()
+    return Entry(repr(name), subject, free, random, kind, str(fit.integral))
+
+
+def _integral(fit: Fit) -> str:
+    if "random" not in details_of(fit).kinds.values():
+        return "none"
+    return " ".join(str(x) for x in fit.integral[:2] if x)
 
 
 def _tests(named: Mapping[Any, Fit]) -> list[dict[str, Any]]:

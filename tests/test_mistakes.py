@@ -10,7 +10,7 @@ import relaplace as rl
 from relaplace import dist
 from relaplace.inference.posterior import sample as sampling
 from relaplace.inference.residuals.stepwise import predictive_cdf as predictive
-from relaplace.inference.simulation import check_laplace as consistency
+from relaplace.inference.simulation import score_test
 from relaplace.support import memory
 from tests.examples import counts_model, quietly
 
@@ -110,7 +110,7 @@ def test_a_state_that_runs_off_fails_its_simulation():
 
 
 def test_work_that_fails_says_so(fit, monkeypatch):
-    monkeypatch.setattr(consistency, "_score", lambda *_: np.full(3, np.nan))
+    monkeypatch.setattr(score_test, "_score", lambda *_: np.full(3, np.nan))
     with pytest.raises(rl.ModelError, match="only 0 of the simulations"):
         rl.check_laplace(fit, 20)
     counts = fitted(lambda a: a**2 + rl.observe("y", 2, dist.Poisson(log_mean=a)), random="a")

@@ -9,6 +9,7 @@ from typing import Any
 import relaplace as rl
 from relaplace.inference.posterior.sample import METHODS
 from relaplace.inference.residuals.one_step import METHODS as RESIDUALS
+from relaplace.laplace.beyond.rules import METHODS as INTEGRALS
 from relaplace.tables import FORMATS
 
 _EXAMPLES = """examples:
@@ -79,6 +80,8 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         metavar="OPTION=VALUE",
         help="an option of the model; `relaplace models MODEL` lists them",
     )
+    add("--integrate", choices=INTEGRALS, help="how the random effects are integrated out")
+    add("--points", type=int, metavar="N", help="the nodes a dimension, or the draws, of that")
     add("--seed", type=_seed, default=0, help="of all that is random (default: 0)")
     add("--format", choices=FORMATS, default="text", help="of the tables that are printed")
     add("--traceback", action="store_true", help="show Python's traceback after a mistake")

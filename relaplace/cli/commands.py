@@ -80,7 +80,7 @@ def _table(arguments: argparse.Namespace, source: Source) -> tuple[Any, list[str
 def _run(arguments: argparse.Namespace) -> tuple[str, int]:
     options, staging = dict(arguments.set), arguments.out and folder.staged(arguments.out)
     with staging or contextlib.nullcontext() as draft, contextlib.redirect_stdout(sys.stderr):
-        source = Source(arguments.model)
+        source = Source(arguments.model, integrate=arguments.integrate, points=arguments.points)
         source.check(options)
         table, notes = _table(arguments, source)
         if arguments.retro:

@@ -23,9 +23,16 @@ def _options(function: Callable[..., Any] | None, first: int) -> dict[str, inspe
     return {each.name: each for each in parameters if each.name != "seed"}
 
 
+def _built(build: Callable[[Any], Any], changes: dict[str, Any], table: Any) -> Any:
+    model = build(table)
+    return model.replace(**changes) if changes and isinstance(model, rl.Model) else model
+
+
 class Source:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, **integral: Any) -> None:
+        """`integral` holds arguments of `Model` that are to replace the model's own."""
         self.name, path = name, Path(name)
+        self._changes = {key: value for key, value in integral.items() if value is not None}
         if name in bundled():
             self._scope = vars(importlib.import_module(f"relaplace_models.{name}"))
         elif path.is_file() and path.suffix == ".py":
@@ -82,7 +89,9 @@ class Source:
 
     def builder(self, options: dict[str, Any]) -> Callable[[Any], Any]:
         own = {k: x for k, x in options.items() if k in self._of_build or self._takes_any()}
-        return functools.partial(self._scope["build"], **own)
+        return functools.partial(
+            _built, functools.partial(self._scope["build"], **own), self._changes
+        )
 
     def build(self, table: Any, options: dict[str, Any]) -> rl.Model:
         try:

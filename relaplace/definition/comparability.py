@@ -4,6 +4,8 @@ They are not if the data differ. Nor are they if a coefficient with no density i
 in REML, unless both fits integrate out the same ones.
 """
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from relaplace.definition.function import Recorded
 from relaplace.definition.parameters import Parameters
 from relaplace.definition.statements import Term, ids_in, joined_flat
 from relaplace.dist.family import broadcasts
+from relaplace.dist.gaussian.intrinsic import Improper
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import compile_program
@@ -37,6 +40,8 @@ class Entry(NamedTuple):
     subject: Subject | None
     free: set[str]  # the names of its fixed effects
     random: set[str]
+    integral: str  # which is the same for fits whose errors in it can be set aside
+    integral_in_words: str
 
 
 def obstacle(a: Entry, b: Entry) -> str | None:
@@ -51,6 +56,14 @@ def obstacle(a: Entry, b: Entry) -> str | None:
             return (
                 f"{pair} are of different data: their observations have other values, {so} Put a "
                 "transformation in the distribution, as dist.LogNormal does, and not on the data."
+            )
+        if any(set(each.integrated) & set(each.latent) for each in (x, y)) and (
+            sum(x.integrated.values()) != sum(y.integrated.values())
+            or _differ(x.design.get("fields"), y.design.get("fields"))
+        ):
+            return (
+                f"{pair} leave different parts of their random effects with no density, as walks of "
+                f"different orders do. Each is by REML in its flat part, {so}"
             )
     for one, other in ((a, b), (b, a)):
         names = one.random & other.free
@@ -68,6 +81,11 @@ def obstacle(a: Entry, b: Entry) -> str | None:
         same = sum(x.integrated.values()) == sum(y.integrated.values())
         if not same or any(_differ(x.design[key], y.design.get(key)) for key in x.design):
             return f"{pair} integrate out different coefficients, {reml}"
+    if a.random and b.random and a.integral != b.integral:
+        return (
+            f"{pair} are by different integrals, {a.integral_in_words} and {b.integral_in_words}, "
+            f"{so} Fit both with the same `integrate`, and with enough `points`."
+        )
     return None
 
 
@@ -105,7 +123,25 @@ def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
     counts = {name: int(flat[parameters.free_slots(name)].sum()) for name in parameters.random}
     integrated = {name: count for name, count in counts.items() if count}
     design = _design(recorded, parameters, flat, terms) if integrated and data else {}
+    fields = list(_flat_parts(recorded, parameters))
+    for name, _, count in fields:
+        integrated[name] = integrated.get(name, 0) + count
+    if integrated:  # The size of a field sets the scale of its flat part.
+        design["fields"] = _fingerprint(np.array([1.0, *(size for _, size, _ in fields)]))
     return Subject(len(values) + moving, data, latent, integrated, design)
+
+
+def _flat_parts(recorded: Recorded, parameters: Parameters) -> Iterator[tuple[str, int, int]]:
+    """Each intrinsic field's name and size, and how many of its directions have no density."""
+    for term in recorded.statements.latent:
+        factors = getattr(term.distribution, "factors", [term.distribution])
+        if any(isinstance(each, Improper) for each in factors):
+            size, lengths = term.values.size, term.values.shape[-len(factors) :]
+            rank = math.prod(each.rank(n) for each, n in zip(factors, lengths, strict=True))
+            count = size - size // math.prod(lengths) * rank
+            read = _inputs_in(recorded, ids_in([term.values]))
+            names = [x for x in parameters.random if read[parameters.free_slots(x)].any()]
+            yield from ((name, size, count) for name in names[:1] if count)
 
 
 def _inputs_in(recorded: Recorded, ids: Any) -> np.ndarray:

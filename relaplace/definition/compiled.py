@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.definition import function, roles
+from relaplace.definition import function
 from relaplace.definition.comparability import Subject, subject_of
-from relaplace.definition.flags import Flags, record_flags
 from relaplace.definition.function import Definition, Recorded, Witness
 from relaplace.definition.labels import Axes, axes_of, row_name
 from relaplace.definition.observed import joined_shape
 from relaplace.definition.parameters import FROZEN, Parameters
-from relaplace.definition.scales import Scales, scales_of
 from relaplace.definition.slips.forgotten import not_random
 from relaplace.definition.slips.times import irregular_times
 from relaplace.definition.statements import Statements
+from relaplace.definition.traits import roles
+from relaplace.definition.traits.flags import Flags, record_flags
+from relaplace.definition.traits.scales import Scales, scales_of
 from relaplace.dist.gaussian.matrices import NotSymmetricError, assumes_symmetry
 from relaplace.laplace import Joint
 from relaplace.support.errors import ModelError

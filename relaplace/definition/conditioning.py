@@ -7,6 +7,7 @@ import numpy as np
 from relaplace.definition.basis import Basis, decorrelating
 from relaplace.definition.compiled import Compiled, compile_model, programs_of
 from relaplace.definition.function import Definition
+from relaplace.definition.integrals import integrated
 from relaplace.laplace import Joint
 from relaplace.sparse import Factor
 from relaplace.support.errors import ModelError
@@ -18,11 +19,20 @@ _WEAK_PIVOT = 1e-6  # of its diagonal entry
 
 
 def build(definition: Definition, labels: object) -> Compiled:
-    """The compiled model. Coefficients that are integrated out, as under REML, are seen to now.
+    """The compiled model, with its integral."""
+    return _with_integral(_with_random_decorrelated(compile_model(definition, labels)))
+
+
+def _with_integral(model: Compiled) -> Compiled:
+    joint = integrated(model.joint, model.definition, model.slot_name)
+    return dataclasses.replace(model, joint=joint)
+
+
+def _with_random_decorrelated(model: Compiled) -> Compiled:
+    """Coefficients that are integrated out, as under REML, are seen to when the model is built.
 
     A Cholesky factor needs that before any search, and every later use of the model shares it.
     """
-    model = compile_model(definition, labels)
     parameters, slots = model.parameters, np.empty(0, np.intp)
     for name in sorted(model.unmodelled, key=lambda name: len(parameters.owners[name])):
         if len(slots) + len(parameters.owners[name]) <= _MOST:
@@ -48,7 +58,8 @@ def with_fixed_decorrelated(model: Compiled) -> Compiled | None:
     summed = design.summands[: parameters.n_fixed]
     free = np.isinf(parameters.lower) & np.isinf(parameters.upper)
     unbounded, bounded = np.flatnonzero(summed & free), np.flatnonzero(summed & ~free)
-    return _rebased(model, decorrelating(design, unbounded, bounded))
+    twin = _rebased(model, decorrelating(design, unbounded, bounded))
+    return twin and _with_integral(twin)
 
 
 def _rebased(model: Compiled, basis: Basis) -> Compiled | None:

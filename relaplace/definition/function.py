@@ -69,6 +69,8 @@ class Definition:
     parameters: Parameters
     observations: dict[str, list[Any]] = field(default_factory=dict)  # in place of the data's own
     hidden: dict[str, Bools] = field(default_factory=dict)  # observations that are to be missing
+    integrate: str = "laplace"
+    points: int | None = None
 
     def run(self, flat: Any, statements: Statements) -> Any:
         statements.substitutes = {name: iter(calls) for name, calls in self.observations.items()}
@@ -90,11 +92,15 @@ class Definition:
             f"  {definition(self.function)}\n{remedy}"
         )
 
-    def record(self, flat: Floats, statements: Statements | None = None) -> Recorded:
+    def record(
+        self, flat: Floats, statements: Statements | None = None, spare: int = 0
+    ) -> Recorded:
+        """The trace has so many `spare` random inputs after the model's own."""
         statements, split = statements or Statements(), self.parameters.n_fixed
         fixed = np.append(flat[:split], statements.extra)
-        first = isinstance(statements, FirstRun)
-        with recording(self.function, fixed, flat[split:], warns=first) as (trace, inputs):
+        first, random = isinstance(statements, FirstRun), np.append(flat[split:], np.ones(spare))
+        with recording(self.function, fixed, random, warns=first) as (trace, inputs):
+            inputs = inputs[:-spare] if spare else inputs
             if len(fixed) > split:
                 statements.extra = inputs[split : len(fixed)]
                 inputs = inputs[np.r_[:split, len(fixed) : len(inputs)]]

@@ -90,27 +90,61 @@ def labels_of_starts(starts: Any) -> dict[str, Any]:
     return found
 
 
-def aligned(given: Any, labels: Any) -> Any:
-    """Values by name, in which a Series or DataFrame with a name's labels is put in their order."""
+def indexes_of_starts(starts: Any) -> dict[str, Any]:
+    """The same with those that only count, for `aligned`."""
+    items = starts.items() if isinstance(starts, Mapping) else ()
+    return {name: list(map(texts_of, axes)) for name, x in items if (axes := _pandas_axes(x))}
 
-    def ordered(value: Any, axes: Any) -> Any:
-        if isinstance(value, tuple | list) and len(value) == 2:  # as bounds are
-            return (
-                [ordered(each, axes) for each in value] if any(map(_pandas_axes, value)) else value
+
+def relabelled(value: Any, old: Sequence[Any], new: Sequence[Any], fill: Any) -> Any:
+    """An array on other labels, with `fill` for those that are new. An axis with none stays.
+
+    A `fill` of None gives each new element a number of its own, as ties need.
+    """
+    for k, (have, wanted) in enumerate(zip(old, new, strict=True)):
+        if have is not None and wanted is not None:
+            places = {str(label): place for place, label in enumerate(have)}
+            at, value = np.array([places.get(str(x), -1) for x in wanted]), np.asarray(value)
+            moved = np.moveaxis(value, k, -1)[..., at]
+            other = (
+                value.max() + 1 + np.arange(moved.size).reshape(moved.shape)
+                if fill is None
+                else fill
             )
-        for k, (index, wanted) in enumerate(zip(_pandas_axes(value), axes, strict=False)):
-            places = {label: place for place, label in enumerate(texts_of(index))}
-            if (
-                isinstance(wanted, list | tuple)
-                and len(wanted) == len(index)
-                and set(places) == set(wanted)
-            ):
-                value = value.take([places[label] for label in wanted], axis=k)
-        return value
+            value = np.moveaxis(np.where(at < 0, other, moved) if (at < 0).any() else moved, -1, k)
+    return value
+
+
+def aligned(given: Any, labels: Any, fill: Any = None) -> Any:
+    """Values by name, in which a Series or DataFrame is put in the order of its name's labels.
+
+    With a `fill`, or a pair of them for bounds, it may leave some labels out.
+    """
+
+    def ordered(name: str, value: Any, fill: Any) -> Any:
+        if isinstance(value, tuple | list) and len(value) == 2 and isinstance(fill, tuple):
+            return [ordered(name, each, own) for each, own in zip(value, fill, strict=True)]
+        own, axes = list(map(texts_of, _pandas_axes(value))), labels[name]
+        if not own or len(own) > len(axes):
+            return value
+        matched = []
+        for have, wanted in zip(own, axes[-len(own) :], strict=True):
+            texts, known = set(map(str, have)), set(map(str, wanted))
+            is_whole = len(texts) == len(have) and len(known) == len(wanted)
+            fits = is_whole and (texts == known or (texts < known and fill is not None))
+            is_plain = isinstance(wanted, range) or (have == list(range(len(wanted))) and not fits)
+            if not (fits or is_plain or list(have) == list(wanted)):
+                warn(
+                    f"A pandas index that is given for {name} does not have its labels, so the "
+                    "values are taken by position. If that is meant, pass .to_numpy().",
+                    UserWarning,
+                )
+            matched.append(wanted if fits and not is_plain else None)
+        return relabelled(value, own, matched, fill)
 
     if not isinstance(given, Mapping):
         return given
-    return {name: ordered(x, labels[name]) if name in labels else x for name, x in given.items()}
+    return {name: ordered(name, x, fill) if name in labels else x for name, x in given.items()}
 
 
 def find_row(row: Any, axes: Mapping[str, Axes], *, positions: bool = True) -> tuple[str, int]:

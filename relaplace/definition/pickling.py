@@ -35,6 +35,7 @@ def pack(model: Compiled) -> Packed:
     return {
         "release": release.fingerprint(),
         "arguments": cloudpickle.dumps(arguments_of(model)),
+        "points": model.joint.integrator and model.joint.integrator.points,  # a default may change
         "hidden": model.definition.hidden,
         "record": cloudpickle.dumps(record | {"basis": model.parameters.basis}),
     }
@@ -51,11 +52,14 @@ def unpack(packed: Packed) -> Compiled:
         given = pickle.loads(packed["arguments"])
     layout = Parameters(*(given[x] for x in ("parameters", "random", "bounds", "frozen", "tied")))
     hidden = packed.get("hidden", {}) if isinstance(packed, dict) else {}
-    definition = Definition(given["nll"], given["data"], layout, hidden=hidden)
+    choice = {name: given[name] for name in ("integrate", "points") if name in given}
+    definition = Definition(given["nll"], given["data"], layout, hidden=hidden, **choice)
     if isinstance(packed, dict) and is_current(packed):
         record = pickle.loads(packed["record"])
         definition = dataclasses.replace(definition, parameters=layout.rebased(record.pop("basis")))
         return Compiled(definition, **record)
+    if isinstance(packed, dict) and packed.get("points"):
+        definition = dataclasses.replace(definition, points=packed["points"])
     # Whatever there is to say of the model was said when it was built.
     with single_threaded_blas(), warnings.catch_warnings(action="ignore"):
         return build(definition, given["labels"])
@@ -78,6 +82,8 @@ def arguments_of(model: Compiled) -> dict[str, Any]:
         "bounds": {name: tuple(map(_shortest, pair)) for name, pair in parameters.limits.items()},
         "frozen": {name: _shortest(mask) for name, mask in frozen.items() if mask.any()},
         "tied": tied,
+        "integrate": definition.integrate,
+        "points": definition.points,
         "labels": {
             name: [None if isinstance(axis, range) else axis for axis in axes]
             for name, axes in (getattr(model, "observed", {}) | model.axes).items()

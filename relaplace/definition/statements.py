@@ -16,7 +16,8 @@ from relaplace.definition.slips.arguments import check_shapes, check_support, we
 from relaplace.dist.base import Distribution
 from relaplace.dist.continuous import Normal
 from relaplace.dist.custom import as_family
-from relaplace.dist.family import Family
+from relaplace.dist.family import Family, broadcasts
+from relaplace.dist.rarer.censored import Censored
 from relaplace.support.errors import warn
 from relaplace.support.types import Bools, Floats, Ids
 from relaplace.tape.numpy_api.ufuncs import guarded_product
@@ -163,6 +164,8 @@ def observe(name: str, values: Any, distribution: Distribution, *, weights: Any 
         values = next(statements.substitutes[name])
     if name in statements.hidden:
         values = _hide(statements, name, values)
+    if type(distribution) is Censored and broadcasts(distribution.batch_shape(), values.shape):
+        values = distribution.snapped(values)
     if weights is not None:
         term = _weighted_term(statements, name, values, distribution, weights)
     else:

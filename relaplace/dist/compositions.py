@@ -130,8 +130,8 @@ class _Shares(_Composition):
 class LogisticNormal(_Shares):
     """Shares in proportion to p · exp(e), where e is normal with mean zero (Francis 2014).
 
-    Give `sd` for independent errors, or their covariance `cov`. If that has one row fewer than
-    there are categories, it is of the logs of the shares over the last.
+    Give `sd` for independent errors, which broadcasts with p, or their covariance `cov`. If that
+    has one row fewer than there are categories, it is of the logs of the shares over the last.
     """
 
     arguments = ("p", "cov")
@@ -141,7 +141,13 @@ class LogisticNormal(_Shares):
         self.p, (sd, cov) = self._vector(p), one_of("LogisticNormal", sd=sd, cov=cov)
         n = self.p.shape[-1]
         if cov is None:
-            cov = (sd * sd + guard(sd))[..., None, None] * (np.eye(n - 1) + 1)
+            if sd.shape[-1:] not in ((), (1,), (n,)):
+                what = f"LogisticNormal has {n} categories, and an sd of shape {sd.shape}."
+                raise mistake(
+                    what, "Its last axis is the categories'. For rows, write sd[:, None]."
+                )
+            squares = (sd * sd + guard(sd)) * np.ones(n)
+            cov = squares[..., :-1, None] * np.eye(n - 1) + squares[..., -1:, None]
         elif cov.shape[-2:] == (n, n):
             cov = cov[..., :-1, :] - cov[..., -1:, :]
             cov = cov[..., :-1] - cov[..., -1:]

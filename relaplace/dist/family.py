@@ -188,6 +188,7 @@ class Family(Distribution):
 class Univariate(Family):
     has_atom_at_zero = False
     has_modes = False  # whether it may have several
+    is_circular = False  # whether a value past its ends is the same as one within them
     is_outermost = False  # whether no other distribution may be made from it
 
     def cdf(self, x: Any) -> Any:

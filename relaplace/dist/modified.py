@@ -35,7 +35,7 @@ def part_of(whole: str, given: Any) -> Univariate:
 class _Modified(Univariate):
     def __init__(self, base: Any) -> None:
         self.base = part_of(self.name, base)
-        self.has_modes = self.base.has_modes
+        self.has_modes, self.is_circular = self.base.has_modes, self.base.is_circular
         self.discrete, self.is_custom = self.base.discrete, self.base.is_custom
 
     def guards(self) -> list[Any]:
@@ -106,7 +106,17 @@ class Limited(_Modified):
         self.lower, self.upper = _limit(base, lower, -np.inf), _limit(base, upper, np.inf)
         self.has_atom_at_zero = self.base.has_atom_at_zero
         self.support_text = f"{self.base.support_text}, within the limits"
+        if self.is_circular:
+            self._cut_circle()
         self._require_room()
+
+    def _cut_circle(self) -> None:
+        """Limits need an order, which angles have only from −π to π."""
+        self.support_text = "angles in radians from −π to π, within the limits"
+        for limit in (plain(x) for x in (self.lower, self.upper) if x is not None):
+            if np.any(np.isfinite(limit) & (abs(limit) > np.pi)):
+                what = f"{self.name} has a limit beyond ±π, for angles."
+                raise mistake(what, "Turn the angles, the mean and the limits to lie within ±π.")
 
     def _require_room(self) -> None:
         """Limits that keep nothing are allowed in some rows, which may be missing, not in all."""
@@ -138,6 +148,7 @@ class Limited(_Modified):
     def _beyond(self, x: Any) -> Any:
         x = snapped(x) if self.discrete else x
         below = np.False_ if self.lower is None else x < self.lower
+        below = below | (abs(x) > np.pi) if self.is_circular else below
         return below if self.upper is None else below | (x > self.upper)
 
 

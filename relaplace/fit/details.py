@@ -13,10 +13,11 @@ from relaplace.definition.comparability import Subject
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.function import outputs_at
 from relaplace.definition.labels import Axes
-from relaplace.definition.scales import Scales
+from relaplace.definition.traits.scales import Scales
 from relaplace.fit import display
 from relaplace.fitting import Solution
-from relaplace.laplace import Marginal
+from relaplace.fitting.accuracy import Integral
+from relaplace.laplace import Joint, Marginal
 from relaplace.support.errors import ModelError
 from relaplace.support.problems import Problem
 from relaplace.support.types import Bytes, Floats
@@ -33,6 +34,7 @@ class Details:
     subject: Subject | None  # which the first release did not keep
     scales: Scales | None  # nor these
     owner: Any = None  # the Model that holds `model`
+    integral: Integral | None = None  # which older pickles lack
 
     make_owner: ClassVar[Callable[[Compiled], Any]]  # given by the layer that defines Model
 
@@ -62,9 +64,9 @@ class Details:
         return model, self.solution
 
     def marginal(self) -> Marginal:
-        """A fresh workspace, evaluated at the estimates."""
+        """A fresh workspace for the Laplace approximation, evaluated at the estimates."""
         model, solution = self.opened()
-        marginal, value = _at_estimates(model, solution)
+        marginal, value = _at_estimates(model.joint.using(None), solution)
         if not np.isfinite(value):
             headline = "this fit failed, so nothing can be worked out from it."
             raise ModelError("\n".join([headline, *solution.problems]))
@@ -127,9 +129,9 @@ def headline_of(result: Result) -> str:
     return result._headline()  # noqa: SLF001
 
 
-def _at_estimates(model: Compiled, solution: Solution) -> tuple[Marginal, float]:
-    theta, u = np.split(solution.values[: model.parameters.size], [model.parameters.n_fixed])
-    marginal = Marginal(model.joint)
+def _at_estimates(joint: Joint, solution: Solution) -> tuple[Marginal, float]:
+    theta, u, _ = np.split(solution.values, np.cumsum([joint.program.n_fixed, len(joint.start)]))
+    marginal = Marginal(joint)
     marginal.anchor = u
     return marginal, marginal.value(theta)
 
@@ -139,7 +141,7 @@ def _require_same_model(model: Compiled, solution: Solution) -> None:
     if not solution.at_minimum:
         return
     flat, reported = np.split(solution.values, [model.parameters.size])
-    nll, reports = _at_estimates(model, solution)[1], outputs_at(model.reports, flat)
+    nll, reports = _at_estimates(model.joint, solution)[1], outputs_at(model.reports, flat)
     if not abs(nll - solution.nll) < 0.01:
         found = f"The objective at the estimates was {solution.nll:.10g}, and is now {nll:.10g}"
     elif reports.shape != reported.shape or not np.allclose(reports, reported, equal_nan=True):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.definition.labels import row_name
-from relaplace.definition.scales import SCALES
+from relaplace.definition.traits.scales import SCALES
 from relaplace.fit.intervals import is_outside, limits
 
 _COLUMNS = ("estimate", "se", "lower", "upper")

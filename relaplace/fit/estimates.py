@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.definition.scales import NATURAL, SCALES
+from relaplace.definition.traits.scales import NATURAL, SCALES
 from relaplace.fit import display, intervals
 from relaplace.fit.details import Result
 from relaplace.fit.named import Named, Rows, chosen_names, chosen_rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from relaplace.definition.scales import ATANH, LOG, LOGIT, NATURAL, RANGES, SCALES
+from relaplace.definition.traits.scales import ATANH, LOG, LOGIT, NATURAL, RANGES, SCALES
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Bools, Floats
 

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import textwrap
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -16,6 +17,7 @@ from relaplace.fit.details import Details
 from relaplace.fit.estimates import Estimates, data_frame
 from relaplace.fit.named import Named, Rows, chosen_names
 from relaplace.fitting import Solution
+from relaplace.fitting.accuracy import Integral
 from relaplace.fitting.standard_errors import Linearised, joint_precision
 from relaplace.support.problems import Problem
 from relaplace.support.types import DataFrame, Floats
@@ -26,7 +28,7 @@ class Fit(Estimates):
     """Estimates and standard errors, with a verdict on whether to trust them.
 
     Attributes:
-        nll: The Laplace objective at the estimates, with every constant.
+        nll: The marginal objective at the estimates, with every constant.
         converged: Whether the estimates are a minimum that the data determine.
         estimate: Name → value in its own shape, for fixed, random and reported names alike.
         se: The same for standard errors. One that would mean nothing is NaN; a frozen value's is 0.
@@ -49,6 +51,11 @@ class Fit(Estimates):
     def covariance(self) -> DataFrame:
         """The covariance matrix of the free fixed effects."""
         return data_frame(self._details.covariance, self._details.names, self._details.names)
+
+    @property
+    def integral(self) -> Integral:
+        """Its `method` and `points`, and its `error`, `shift` and `effective_draws`."""
+        return self._details.integral or Integral()
 
     @property
     def model(self) -> Any:
@@ -80,17 +87,16 @@ class Fit(Estimates):
         }
         verdict = self.nll, self.converged, self.problems, self.evaluations
         fixed = details.names, details.covariance
-        saving.write(
-            path,
-            saving.Results(
-                *verdict, quantities, *fixed, details.known_subject(), details.known_scales()
-            ),
-        )
+        known = details.known_subject(), details.known_scales(), self.integral
+        saving.write(path, saving.Results(*verdict, quantities, *fixed, *known))
 
     def _headline(self) -> str:
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         size = f"{len(self._details.names)} free fixed effects"
-        return f"{verdict}: objective {self.nll:.6f}, AIC {self.aic:.2f}, {size}"
+        line = f"{verdict}: objective {self.nll:.6f}, AIC {self.aic:.2f}, {size}"
+        if self.integral.points is None:
+            return line
+        return f"{line}\n{textwrap.fill(f'By {self.integral}. {self.integral.accuracy}', 100)}"
 
     def _sections(self) -> list[display.Section]:
         titles = {"fixed": "Fixed effects", "report": "Reported", "random": "Random effects"}
@@ -126,7 +132,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
     )
     numbers = saved.nll, saved.converged, Named(estimate), Named(se), saved.evaluations
     details = Details(
-        kinds, axes, saved.free, saved.covariance, None, None, saved.subject, saved.scales
+        kinds,
+        axes,
+        saved.free,
+        saved.covariance,
+        None,
+        None,
+        saved.subject,
+        saved.scales,
+        None,
+        saved.integral,
     )
     return Fit(*numbers, tuple(saved.problems), details)
 
@@ -139,6 +154,6 @@ def assemble(model: Compiled, solution: Solution, owner: Any) -> Fit:
     covariance = solution.spread @ solution.spread.T * np.outer(known, known)
     numbers = float(solution.nll), bool(solution.converged), estimate, se, solution.evaluations
     names = model.fixed_names()
-    known_of_model = model, model.subject, model.scales, owner
+    known_of_model = model, model.subject, model.scales, owner, solution.integral
     details = Details(model.kinds, model.axes, names, covariance, solution, *known_of_model)
     return Fit(*numbers, (*solution.problems, *model.slips), details)

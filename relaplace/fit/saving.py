@@ -17,12 +17,13 @@ import numpy as np
 
 from relaplace.definition.comparability import Subject
 from relaplace.definition.labels import Axes, row_names
-from relaplace.definition.scales import SCALES, Scales
+from relaplace.definition.traits.scales import SCALES, Scales
+from relaplace.fitting.accuracy import Integral
 from relaplace.support.errors import DataError
 from relaplace.support.problems import Kind, Problem
 from relaplace.support.types import Floats
 
-FORMAT, VERSION = "relaplace fit", 3
+FORMAT, VERSION = "relaplace fit", 4
 _LARGEST = 2 * 10**9  # bytes
 # In version 1 a problem was only a sentence. The first of these that it holds tells its kind.
 _PHRASES: dict[str, Kind] = {
@@ -71,6 +72,7 @@ class Results(NamedTuple):
     covariance: Floats
     subject: Subject | None
     scales: Scales
+    integral: Integral
 
 
 def _number(x: float) -> float | str:
@@ -106,6 +108,7 @@ def _document(results: Results) -> dict[str, Any]:
     document["scales"] = {
         name: [SCALES[code] for code in np.ravel(codes)] for name, codes in results.scales.items()
     }
+    document["integral"] = {name: _label(x) for name, x in results.integral._asdict().items()}
     document["covariance"] = _numbers(results.covariance)
     return document | {"sha256": _digest(document)}
 
@@ -179,9 +182,10 @@ def _results(document: dict[str, Any]) -> Results:
         name: np.array(list(map(SCALES.index, words)), np.uint8).reshape(quantities[name].se.shape)
         for name, words in dict(document["scales"] if document["version"] > 2 else {}).items()
     }
-    return Results(
-        *verdict, int(document["evaluations"]), quantities, free, covariance, subject, scales
-    )
+    integral = Integral(**document["integral"]) if document["version"] > 3 else Integral()
+    integral = Integral(integral.method, integral.points, *map(float, integral[2:]))
+    known = subject, scales, integral
+    return Results(*verdict, int(document["evaluations"]), quantities, free, covariance, *known)
 
 
 def with_kinds(sentences: Iterable[str], axes: Mapping[str, Axes]) -> list[Problem]:

@@ -108,6 +108,28 @@ class Search:
                 break
         return best
 
+    def take_over(
+        self, other: "Search", rough: Optimum, start: Floats, *, thorough: bool
+    ) -> Optimum | None:
+        """Go on from the end of a search on a rougher integral, or from a `start` that is lower.
+
+        Other places are looked at if this is to be `thorough`, or if a doubt is new.
+        """
+        slopes = rough.curvature.slopes
+        hessian = slopes @ slopes.T if slopes.shape[1] == len(start) else None
+        places = [_Place(rough.point.x, other.marginal.anchor, hessian=hessian)] * rough.settled
+        if thorough or not places:
+            places.append(_Place(start, self.marginal.anchor))
+            places.sort(key=self._height)
+        if found := self._finish(places[0]):
+            is_new = found.in_doubt and not rough.in_doubt
+            return self.improve(found) if thorough or is_new else found
+        return None
+
+    def _height(self, place: _Place) -> float:
+        self.marginal.anchor = place.mode
+        return self.marginal.value(place.x, 1e-3)
+
     def _is_weak(self, best: Optimum) -> bool:
         """A weak series is nearly as well explained by noise, and so may have rival minima."""
         se = np.linalg.norm(best.curvature.spread[self.autocorrelations], axis=1)

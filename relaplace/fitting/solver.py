@@ -10,16 +10,19 @@ import numpy as np
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.conditioning import with_fixed_decorrelated
 from relaplace.fitting import diagnosis
+from relaplace.fitting.absorbed import absorbed
+from relaplace.fitting.accuracy import Integral, asked_for, assess
 from relaplace.fitting.search import Search
 from relaplace.fitting.standard_errors import Directions, Linearised
-from relaplace.laplace import Marginal
+from relaplace.laplace import Joint, Marginal
 from relaplace.laplace.profiled import profiled
 from relaplace.optimise import Optimum, Problem, minimise
 from relaplace.optimise.descent import first_hessian
+from relaplace.optimise.problem import typical
 from relaplace.optimise.quadratic import least_share
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.problems import Problem as Finding
-from relaplace.support.types import Floats
+from relaplace.support.types import Bools, Floats
 
 Tick = Callable[[Marginal], None] | None
 
@@ -43,6 +46,7 @@ class Solution:
     hessian: Floats
     evaluations: int
     directions: Directions | None = None  # which the first release did not keep
+    integral: Integral | None = None
 
 
 def solve(
@@ -53,31 +57,60 @@ def solve(
         return _solve(model, start, tick, curvature, may_decorrelate=True)
 
 
-def _solve(
-    model: Compiled, start: Floats, tick: Tick, curvature: Floats | None, *, may_decorrelate: bool
-) -> Solution:
-    parameters, marginal = model.parameters, Marginal(model.joint, tick)
+def _search(model: Compiled, joint: Joint, start: Floats, tick: Tick, held: Bools) -> Search:
+    parameters, marginal = model.parameters, Marginal(joint, tick)
     theta, u = np.split(start, [parameters.n_fixed])
-    if not np.array_equal(u, model.joint.start):
+    if not np.array_equal(u, joint.start):
         marginal.anchor = u
-    unused = ~model.joint.program.uses_fixed()
-    lower, upper = (np.where(unused, theta, side) for side in (parameters.lower, parameters.upper))
-    costly = model.joint.is_costly
+    costly = joint.is_slow
+    lower, upper = (np.where(held, theta, side) for side in (parameters.lower, parameters.upper))
     problem = Problem(marginal, lower, upper, not (len(u) or costly), costly, profiled(marginal))
+    return Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
+
+
+def _solve(
+    model: Compiled,
+    start: Floats,
+    tick: Tick,
+    curvature: Floats | None,
+    *,
+    may_decorrelate: bool,
+    redundant: Bools | None = None,
+) -> Solution:
+    """A better integral begins where Laplace's has ended, whose gradients are far cheaper."""
+    laplace, theta, spent = model.joint.using(None), start[: model.parameters.n_fixed], 0
+    unused = ~laplace.program.uses_fixed() | (False if redundant is None else redundant)
+    search = _search(model, laplace, start, tick, unused)
+    problem, marginal = search.problem, search.marginal
     if not (first := problem.settle(theta)).finite:
         return _unstarted(model, marginal, start)
-    search = Search(problem, marginal, parameters.start[: len(theta)], model.autocorrelations)
     hessian = first_hessian(problem, first := search.begin(first), curvature)
     if may_decorrelate and least_share(hessian) < _ILL_CONDITIONED:
         if twin := with_fixed_decorrelated(model):
             return _solve_twin(model, twin, start, tick, marginal.evaluations)
         may_decorrelate = False
     optimum = minimise(problem, first, hessian)
+    if redundant is None and (optimum.curvature.flats or not optimum.settled):
+        found = absorbed(laplace, theta, optimum.point.x, ~unused)
+        if found.any():
+            return _solve(
+                model, start, tick, None, may_decorrelate=may_decorrelate, redundant=found
+            )
     # A start may be too far off for its Hessian to show that columns are collinear.
     if may_decorrelate and optimum.in_doubt and (twin := with_fixed_decorrelated(model)):
         return _solve_twin(model, twin, start, tick, marginal.evaluations)
-    optimum, other_mode = _minimise_over_modes(problem, marginal, search.improve(optimum))
-    return _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))
+    if not (own := model.joint.integrator):
+        optimum = search.improve(optimum)
+    for k, integrator in enumerate(filter(None, [own and own.coarser(), own])):
+        before, search = search, _search(model, model.joint.using(integrator), start, tick, unused)
+        spent += before.marginal.evaluations
+        if not (better := search.take_over(before, optimum, theta, thorough=not k)):
+            return _unstarted(model, search.marginal, start)
+        optimum = better
+    problem, marginal = search.problem, search.marginal
+    optimum, other_mode = _minimise_over_modes(problem, marginal, optimum)
+    solution = _solution(diagnosis.Ending(model, marginal, theta, optimum, unused, other_mode))
+    return dataclasses.replace(solution, evaluations=solution.evaluations + spent)
 
 
 def _solve_twin(model: Compiled, twin: Compiled, start: Floats, tick: Tick, spent: int) -> Solution:
@@ -125,7 +158,8 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     model, marginal, _, optimum, unused, _ = ending
     curvature, theta, n = optimum.curvature, optimum.point.x, len(unused)
     verdict = diagnosis.diagnose(ending)
-    probes = [*(each.probe for each in curvature.flats), *verdict.moot, *1e100 * np.eye(n)[unused]]
+    reach = np.where(model.joint.program.uses_fixed(), 100 * typical(theta), 1e100)
+    probes = [*(each.probe for each in curvature.flats), *verdict.moot, *np.diag(reach)[unused]]
     flat = np.reshape(probes, (len(probes), n)).T
     linearised = Linearised(marginal, model.reports, model.parameters.basis, theta)
     directions = Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
@@ -134,6 +168,10 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     if not verdict.at_minimum:
         errors[:] = np.nan
     problems = verdict.problems + diagnosis.of_reports(model, linearised.values)
+    integral = asked_for(model)
+    if verdict.at_minimum:
+        integral, coarse = assess(model, marginal, theta, curvature.spread, errors[:n])
+        problems += coarse
     return Solution(
         optimum.point.value,
         verdict.converged,
@@ -145,6 +183,7 @@ def _solution(ending: diagnosis.Ending) -> Solution:
         curvature.slopes @ curvature.slopes.T,
         marginal.evaluations,
         directions,
+        integral,
     )
 
 
@@ -153,4 +192,16 @@ def _unstarted(model: Compiled, marginal: Marginal, start: Floats) -> Solution:
     values = np.append(start, np.full(len(model.reports.outputs.node), np.nan))
     problems, nothing = [diagnosis.of_start(model, marginal, start)], np.full((n, n), np.nan)
     errors = np.full(len(values), np.nan)
-    return Solution(math.nan, False, False, problems, values, errors, nothing, nothing, 0)
+    return Solution(
+        math.nan,
+        False,
+        False,
+        problems,
+        values,
+        errors,
+        nothing,
+        nothing,
+        0,
+        None,
+        asked_for(model),
+    )

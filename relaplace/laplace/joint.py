@@ -1,9 +1,11 @@
 """What is known of a joint negative log-likelihood before any number is put in."""
 
+import copy
 import functools
 
 import numpy as np
 
+from relaplace.laplace.beyond.integrator import Integrator
 from relaplace.sparse import analyse
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import Program
@@ -17,6 +19,8 @@ _LONG_TAPE = 1e5  # the terms from which kernels, and not Python, take the time
 class Joint:
     """f(θ, u) as a program, with the analysis of its Hessian in u. Immutable."""
 
+    integrator: Integrator | None = None  # if the integral over u is not to be Laplace's
+
     def __init__(self, program: Program, start: Floats) -> None:
         self.program, self.start = program, start
         rows, columns, m = program.rows, program.columns, program.n_random
@@ -29,6 +33,16 @@ class Joint:
         # for its density, which adds nothing to the marginal, so that the rest can be fitted.
         self.unused = program.gradient.scale == 0
         self.padding = 2 * np.pi * self.unused if self.unused.any() else None
+
+    def using(self, integrator: Integrator | None) -> "Joint":
+        other = copy.copy(self)
+        other.integrator = integrator
+        return other
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a gradient takes long enough that a few of them matter."""
+        return self.is_costly or (self.integrator is not None and self.integrator.cost > _LONG_TAPE)
 
     @property
     def has_large_blocks(self) -> bool:

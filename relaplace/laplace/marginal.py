@@ -7,6 +7,7 @@ With û(θ) the mode of f over m random effects, H = f_uu there, and S = H⁻¹ 
     ∇L = w_θ − f_θu H⁻¹ w_u
 
 f_u would be zero at the exact mode. Keeping it in w corrects both for what is left of the search.
+A better integral adds to L a function C of θ, û and H, and so adds its derivatives to w.
 """
 
 import functools
@@ -17,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.laplace import fused
+from relaplace.laplace.beyond.nodes import Nodes
 from relaplace.laplace.fused import is_believable
 from relaplace.laplace.inner import Inner, InnerError
 from relaplace.laplace.joint import Joint
@@ -41,16 +43,22 @@ class Marginal:
     def __init__(self, joint: Joint, tick: "Callable[[Marginal], None] | None" = None) -> None:
         self.joint, self.inner = joint, Inner(joint)
         self.replay, self.factor = self.inner.replay, self.inner.factor
+        self.nodes = joint.integrator and Nodes(joint.integrator, joint.program, self.factor)
         self.anchor: Floats | None = None
         self.accepted = math.nan  # L there
         self.failure: InnerError | None = None  # of the last evaluation
         self.noise = 0.0  # how far rounding moves L, as of the last gradient
-        self._gradients, self._theta = 0, np.empty(0)
+        self._gradients, self._theta, self._beyond = 0, np.empty(0), 0.0
         self._twin: Marginal | None = None
         self._tick = tick
 
     def accept(self) -> None:
-        self.anchor, self.accepted = self.inner.u, self.inner.laplace
+        self.anchor, self.accepted = self.inner.u, self.last
+
+    @property
+    def last(self) -> float:
+        """L, at the last mode that was found."""
+        return self.inner.laplace + self._beyond
 
     def is_at(self, theta: Floats) -> bool:
         """Whether the last evaluation was there, and found a mode."""
@@ -91,29 +99,44 @@ class Marginal:
                 self.failure = self.failure or failure.with_traceback(None)
             else:
                 self.failure = None
-                return self.inner.laplace
+                return self.integral(self._theta)
         return math.inf
 
-    def gradient(self, extra: float = 0.0) -> tuple[Floats, float]:
-        """∇L after a `value` that succeeded, and the change in L that a further step would make."""
+    def integral(self, theta: Floats) -> float:
+        """L, once the mode is found."""
+        if self.nodes:
+            self._beyond = self.nodes.correction(theta, self.inner.u)
+            if self._beyond == math.inf:
+                self.failure = InnerError("the objective is not finite at the integral's nodes")
+        return self.last
+
+    def gradient(self, extra: float = 0.0, shares: Floats | None = None) -> tuple[Floats, float]:
+        """∇L after a `value` that succeeded, and the change in L that a further step would make.
+
+        `shares` take the place of the nodes' own.
+        """
         self._gradients += 1
         with np.errstate(all="ignore"):
             if not len(self.joint.start):
                 self.replay.pull(outputs=_UNIT)
                 return self.replay.pull_fixed(), 0.0
-            weights = self.factor.inverse_entries()
+            weights, bend = self.factor.inverse_entries(), 0.5 * self.inner.decrement**2
             self.noise = 1e-16 * float(weights[self.joint.diagonal] @ self.inner.diagonal)
             weights *= (1 + extra) * self.joint.halves if extra else self.joint.halves
+            if beyond := self.nodes and self.nodes.slopes(shares):
+                weights += 2 * self.joint.halves * beyond.hessian
             slope = self.replay.pull(outputs=_UNIT, hessian=weights)
+            if beyond:  # Such an integral hardly depends on where it is centred.
+                slope, bend = slope + beyond.mode, 0.0
             self.replay.pull(gradient=-self.factor.solve(slope))
-            correction = float(slope @ self.inner.step) + 0.5 * self.inner.decrement**2
-            return self.replay.pull_fixed(), correction
+            gradient, correction = self.replay.pull_fixed(), float(slope @ self.inner.step) + bend
+            return (gradient + beyond.fixed if beyond else gradient), correction
 
     def evaluate(
         self, theta: Floats, tolerance: float = TIGHT, extra: float = 0.0
     ) -> tuple[float, Floats]:
         """L and ∇L, or infinity and NaN. `extra` adds that share of ½ log det H once more."""
-        if self.inner.fused and self.anchor is not None:
+        if self.inner.fused and self.anchor is not None and not self.nodes:
             value, found = self._in_kernel(np.array(theta, float), self.anchor, tolerance, extra)
         else:
             value, found = self.value(theta, tolerance), None
@@ -149,12 +172,8 @@ class Marginal:
     def gradients(self, thetas: Floats, tolerance: float) -> Floats:
         """∇L at several points near the anchor, if a kernel can take them all. Else NaN."""
         found, joint = np.full(thetas.shape, np.nan), self.joint
-        if (
-            not self.inner.fused
-            or self.anchor is None
-            or joint.program.makes_calls
-            or not found.size
-        ):
+        is_whole = self.inner.fused and not (self.nodes or joint.program.makes_calls)
+        if not is_whole or self.anchor is None or not found.size:
             return found
         self._begin(np.empty(0))
         searches, half = [self.inner], len(thetas)
@@ -189,7 +208,8 @@ class Marginal:
             gap = u - here
             return bool(weights @ (gap[program.rows] * gap[program.columns]) < _SAME_MODE**2)
 
-        search = (self._twin or Marginal(self.joint)).inner
+        other = self._twin or Marginal(self.joint)
+        search = other.inner
         search.replay.set_fixed(theta)
         try:
             search.minimise(self.joint.start, 1e-6, warm=False, until=is_near)
@@ -197,7 +217,7 @@ class Marginal:
             return None
         if is_near(search.u + search.step):
             return None
-        return Mode(search.u, search.value, search.laplace)
+        return Mode(search.u, search.value, other.integral(theta))
 
     def mean_shift(self) -> Floats:
         """From the random effects' mode to their mean, to first order: −H⁻¹ ∇(½ log det H)."""

@@ -46,7 +46,8 @@ class Density:
     def is_fused(self) -> bool:
         """Whether a whole transition is one call to a kernel."""
         if (program := self.first_order) is None:
-            return self.joint.is_small and not self.joint.program.makes_calls
+            joint = self.joint
+            return joint.is_small and not (joint.program.makes_calls or joint.integrator)
         return not program.makes_calls and program.cost < _SHORT_TAPE
 
     @property
@@ -55,6 +56,7 @@ class Density:
         terms = (self.first_order or self.joint.program).cost
         if self.first_order:
             return (2e-6 if self.is_fused else 1e-4) + 4e-9 * (terms + self.joint.analysis.size)
+        terms += self.joint.integrator.cost if self.joint.integrator else 0.0
         return (1e-5 if self.is_fused else 3e-4) + 1e-8 * (terms + self.joint.analysis.flops / 10)
 
     def target(self, mode: Floats) -> "Target":

@@ -7,8 +7,8 @@ import numpy as np
 
 from relaplace.definition.compiled import ChangedError
 from relaplace.definition.labels import Axes
-from relaplace.definition.scales import LOG, SCALES
 from relaplace.definition.statements import Term, joined
+from relaplace.definition.traits.scales import LOG, SCALES
 from relaplace.fit.details import details_of
 from relaplace.fit.estimates import Estimates
 from relaplace.fit.intervals import limits, normal_quantile

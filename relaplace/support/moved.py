@@ -20,7 +20,8 @@ _FOLDERS = {
     "tape.tracing": "tape.sites tape.sparse_matrix tape.traced",
 }
 _MODULES = {old: f"{x}.{old.split('.')[-1]}" for x in _FOLDERS for old in _FOLDERS[x].split()} | {
-    "inference.consistency": "inference.simulation.check_laplace",
+    "inference.consistency": "inference.simulation.score_test",
+    "inference.simulation.check_laplace": "inference.simulation.score_test",
     "inference.derivatives": "inference.check_derivatives",
     "inference.walk": "inference.refits.profile_steps",
     "reading.forgiving": "reading.columns",

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 Kind = Literal[
     # Of a fit that has converged.
     "bound", "limit", "silenced", "kink", "edge", "curvature", "modes", "dense", "flag", "report",
-    "not_random", "labels",
+    "not_random", "labels", "integral",
     # Of one that has not.
     "unused", "aliased", "undetermined", "separation", "runaway", "singular", "unbounded", "inner",
     "undefined", "start", "stalled",

@@ -15,6 +15,8 @@ from relaplace.support.types import Shape
 from relaplace.tape.tracing.sites import mistake
 from relaplace.tape.tracing.traced import Traced, lift, plain
 
+_ROUNDING = 1e-13
+
 
 class Censored(Limited):
     """`base`, where a value at a limit stands for all beyond it. None is no limit.
@@ -42,18 +44,29 @@ class Censored(Limited):
     def atoms(self) -> list[Any]:
         return super().atoms() + [x for x in (self.lower, self.upper) if x is not None]
 
+    def snapped(self, x: Any) -> Any:
+        """x, with any value that is a limit but for rounding, or in single precision, made so."""
+        if self.discrete or isinstance(x, Traced):
+            return snapped(x) if self.discrete else x
+        with np.errstate(all="ignore"):
+            for limit in (each for each in (self.lower, self.upper) if each is not None):
+                is_near = abs(x - limit) < _ROUNDING * abs(limit)
+                is_near = is_near | (x == np.float32(limit)) | (np.float32(x) == limit)
+                x = np.where(is_near & np.isfinite(limit), limit, x)[()] if np.any(is_near) else x
+        return x
+
     def _at_limit(self, x: Any) -> Any:
-        x = snapped(x) if self.discrete else x
         at = [x == limit for limit in (self.lower, self.upper) if limit is not None]
         return functools.reduce(operator.or_, at, np.False_)
 
     def outside(self, x: Any) -> Any:
-        return self._beyond(x) | (self.base.outside(x) & ~self._at_limit(x))
+        return self._beyond(x := self.snapped(x)) | (self.base.outside(x) & ~self._at_limit(x))
 
     def unobservable(self, x: Any) -> Any:
-        return self._beyond(x) | (self.base.unobservable(x) & ~self._at_limit(x))
+        return self._beyond(x := self.snapped(x)) | (self.base.unobservable(x) & ~self._at_limit(x))
 
     def log_density(self, x: Any) -> Any:
+        x = self.snapped(x)
         density, lower, upper = self.base.log_density(x), self.lower, self.upper
         if upper is not None:
             before = np.where(upper == 0, -TINY, upper) if self.has_atom_at_zero else upper

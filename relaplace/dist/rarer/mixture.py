@@ -41,6 +41,7 @@ class Mixture(Univariate):
             what = "Mixture has some components for counts, and some that are continuous."
             raise mistake(what, "For a mass at zero, use dist.ZeroInflated or dist.Hurdle.")
         self.discrete, self.is_custom = parts[0].discrete, any(each.is_custom for each in parts)
+        self.is_circular = any(each.is_circular for each in parts)
         self.has_atom_at_zero = any(each.has_atom_at_zero for each in parts)
         self.support_text = ", or ".join(dict.fromkeys(each.support_text for each in parts))
 

@@ -115,6 +115,7 @@ class VonMises(Univariate):
     arguments = ("mean", "kappa")
     valid_ranges = (None, NONNEGATIVE)
     support_text = "angles in radians, from −π to π or from 0 to 2π. np.radians converts degrees"
+    is_circular = True
     has_modes = True  # one on each side of the cut
 
     def __init__(self, mean: Any, kappa: Any) -> None:

@@ -20,7 +20,15 @@ def diagnose(ending: Ending) -> Verdict:
     model, marginal, _, optimum, unused, other_mode = ending
     verdict = Verdict(unused.copy())
     explain_stall(ending, verdict)
-    _unused(model, np.append(unused, model.joint.unused), verdict)
+    is_read = model.joint.program.uses_fixed()
+    _unused(model, np.append(~is_read, model.joint.unused), verdict)
+    if names := rows(model, unused & is_read):
+        sentence = (
+            "{} {is|are} aliased with random effects that have no density in that direction, as a "
+            "random walk has none in its level, or at order 2 in its slope. {It has|They have} no "
+            "estimate, and {is|are} held at the start. Drop or freeze {it|them}."
+        )
+        verdict.add(stated("aliased", names, sentence), fatal=True)
     if verdict.at_minimum:
         explain_flats(ending, verdict)
     if other_mode is not None:

@@ -62,9 +62,11 @@ def _costs(term: Term) -> Floats:
         weights = distribution.parameter_arrays()[0]
         expected = weights / weights.sum(-1, keepdims=True) * values.sum(-1, keepdims=True)
         costs = np.where((values == 0) & (expected > 0), expected, np.inf)
-    elif distribution.discrete or getattr(distribution, "has_atom_at_zero", False):
-        is_atom = distribution.discrete | (values == 0)
+    elif distribution.discrete or (atoms := getattr(distribution, "atoms", list)()):
+        is_atom = distribution.discrete or np.any([values == x for x in atoms], axis=0)
         costs = np.where(is_atom, -distribution.logpdf(values), np.inf)
+        if isinstance(distribution, dist.Hurdle):  # To clear it is an outcome too.
+            costs = np.where(values != 0, np.minimum(costs, -np.log1p(-distribution.p)), costs)
     else:
         costs = np.full(values.shape, np.inf)
     return np.where(np.isnan(values), np.nan, costs).ravel()

@@ -20,7 +20,7 @@ class Ending(NamedTuple):
     marginal: Marginal
     start: Floats
     optimum: Optimum
-    unused: Bools
+    unused: Bools  # the fixed effects that it never reads, or that random effects stand in for
     other_mode: float | None  # the objective at another mode of the random effects
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from relaplace.definition.compiled import Compiled
-from relaplace.definition.scales import bounds_of
+from relaplace.definition.traits.scales import bounds_of
 from relaplace.fit import Fit, Named
 from relaplace.fit.details import details_of
 from relaplace.inference.arguments import at_estimates

@@ -84,6 +84,8 @@ class Posterior(Result):
         chains, draws = self.stats["lp"].shape
         what = "Predictions from the posterior" if self._predicted else "Posterior"
         size = f"{what} by the {self.method} method: {chains} × {draws:,} draws"
+        if self.method == "laplace" and self._fit.integral.points:
+            size += f" of the marginal by {self._fit.integral}"
         return size if self.method == "gaussian" else f"{size}, {self.divergences:,} divergent"
 
     def _sections(self) -> list[display.Section]:

@@ -41,7 +41,7 @@ def sample(
     """Sample exp(−nll) by NUTS. A parameter with no prior in the model is flat within its bounds.
 
     Args:
-        method: "laplace" samples the fixed effects on the Laplace marginal, and then the states
+        method: "laplace" samples the fixed effects on the model's marginal, and then the states
             from their conditional Gaussian. "joint" samples all together, with no approximation.
             "gaussian" gives independent draws from the joint normal approximation.
         draws: How many each chain keeps, after `warmup` more that adapt it.
@@ -70,9 +70,10 @@ def sample(
     estimate = solution.values[: parameters.size]
     with np.errstate(all="ignore"), single_threaded_blas():
         limits = parameters.lower, parameters.upper
-        centre = find_centre(model.joint, estimate, solution.errors[:n], solution.hessian, limits)
+        joint = model.joint if method == "laplace" else model.joint.using(None)
+        centre = find_centre(joint, estimate, solution.errors[:n], solution.hessian, limits)
         first_order = _first_order(model, estimate, method)
-        density = Density(model.joint, first_order, model.reports)
+        density = Density(joint, first_order, model.reports)
         plan = Plan(density, *settings, max_depth)
         started = _start(fit, plan, centre, streams)
 

@@ -10,7 +10,7 @@ import numpy as np
 from relaplace.definition.compiled import UNCHANGED, Compiled
 from relaplace.definition.function import Definition, disagreement, outputs_at
 from relaplace.definition.labels import axes_of, row_name
-from relaplace.definition.scales import Scales, scales_of
+from relaplace.definition.traits.scales import Scales, scales_of
 from relaplace.fit import Fit, Named
 from relaplace.fit.details import Details, details_of
 from relaplace.fitting import solve

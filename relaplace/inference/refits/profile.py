@@ -43,6 +43,7 @@ class Profile(Tabled):
     better: dict[str, Any] | None
     _slopes: Floats
     _ends: list[tuple[End, float]]
+    _integral: str = ""  # if it is not Laplace's
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The likelihood-ratio interval.
@@ -74,7 +75,7 @@ class Profile(Tabled):
     def _headline(self) -> str:
         lower, upper = self.interval()
         head = f"Profile of {self.name}: {self.estimate:.6g}, 95% from {lower:.6g} to {upper:.6g}"
-        return "\n".join([head, *self.problems])
+        return "\n".join([head + (self._integral and f", by {self._integral}"), *self.problems])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         problems = saving.with_kinds(state["problems"], {state["name"]: ()})
@@ -126,7 +127,8 @@ def profile(
     if problems:
         warn("\n".join(problems))
     ends = [(side.end, side.limit) for side in sides]
-    return Profile(name, float(solution.values[place]), table, problems, better, slopes, ends)
+    own = slopes, ends, str(fit.integral) if fit.integral.points else ""
+    return Profile(name, float(solution.values[place]), table, problems, better, *own)
 
 
 def _place(model: Compiled, row: str) -> int:

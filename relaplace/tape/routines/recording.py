@@ -97,6 +97,8 @@ def root(function: Function, start: Any, low: Any, high: Any, *, strict: bool = 
     with _on_a_trace(function, "rl.root") as trace:
         given = [np.asarray(ids_of(trace, each)) for each in (start, low, high)]
         shape = _broadcast("rl.root", "x0 and the bracket", *(each.shape for each in given))
+        if 0 in shape:
+            return np.zeros(shape)
         for _ in range(2):
             at = trace.values(np.broadcast_to(given[0], shape))
             run = Recorded("rl.root", trace, function, at)
@@ -106,6 +108,8 @@ def root(function: Function, start: Any, low: Any, high: Any, *, strict: bool = 
         if run.outputs.shape != at.shape:
             what = f"in rl.root, x has shape {at.shape} and f(x) has shape {run.outputs.shape}."
             raise mistake(what, "Return one equation for each unknown, in the shape of x0.")
+        if not at.size:
+            return at
         ends = np.stack([np.broadcast_to(each, shape).ravel() for each in given])
         cells, routines = np.zeros((2, at.size), np.int32)
         inverses, moves = [], False
@@ -173,11 +177,15 @@ def quad(function: Function, a: Any, b: Any, *, strict: bool = False) -> Any:
     with _on_a_trace(function, "rl.quad") as trace:
         a, b = lift(a, trace), lift(b, trace)
         shape = _broadcast("rl.quad", "the limits", a.shape, b.shape)
+        if 0 in shape:
+            return np.zeros(shape)
         low, high = (np.broadcast_to(each.current(), shape) for each in (a, b))
         if not (a.is_constant() and b.is_constant()):
             function, low, high = _between_constants(function, a, b)
         run = Recorded("rl.quad", trace, function, np.clip(0.5, low, high)[...])
         shape = _broadcast("rl.quad", "the limits and f(x)", shape, run.outputs.shape)
+        if 0 in shape:
+            return np.zeros(shape)
         ends = run.variables, run.outputs, trace.constants(low), trace.constants(high)
         variables, outputs, *limits = (np.broadcast_to(x, shape).reshape(-1, 1) for x in ends)
         cells, routines = np.zeros((2, len(outputs)), np.int32)

@@ -7,7 +7,8 @@ import numpy as np
 from relaplace.support.jit import helper, int64
 from relaplace.support.references import address_of, call_at
 from relaplace.support.types import Floats, Indices
-from relaplace.tape.compiler.stage import GRADIENT, HESSIAN, SLOPES, VALUE, Code
+from relaplace.tape.compiler.simplify import Outputs
+from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, SLOPES, VALUE, Code
 from relaplace.tape.compiler.templates.tiles import Tables
 from relaplace.tape.runtime import sweeps
 from relaplace.tape.runtime.tile_sweeps import PULL, Space, Task, sweep
@@ -65,6 +66,16 @@ def pull(tape: Driven, stage: int, weight: float) -> None:
             _sweep(tape, int64(PULL), stage, weight)
         last = state[(stage if own == GRADIENT else own) + 1]
         call_at(state[_REVERSE], None, given[0], given[1], given[2], state[own], last, tape.sums)
+
+
+@helper
+def pull_afresh(tape: Driven, output: Outputs) -> None:
+    """Pull a total back at new random inputs. Its value is not needed, which spares a sweep."""
+    state = tape.state
+    state[DONE], state[KNOWN] = FIXED_ONLY, min(state[KNOWN], FIXED_ONLY)
+    call_at(state[_FORWARD], None, tape.code, tape.values, state[VALUE], state[SLOPES + 1])
+    tape.adjoints[output.node[0]] += output.scale[0]
+    pull(tape, int64(VALUE), 1.0)
 
 
 @helper

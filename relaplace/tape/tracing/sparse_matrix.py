@@ -102,6 +102,18 @@ class TracedSparse(ABC):
 
     dot = __matmul__
 
+    def __getitem__(self, key: Any) -> Any:
+        """SciPy indexes a matrix of the entries' numbers."""
+        rows, columns, values = self.entries().triples
+        kind = sparse.csr_matrix if self.is_matrix else sparse.csr_array
+        found = kind((np.arange(1, len(rows) + 1), (rows, columns)), self.shape)[key]
+        if not is_sparse(found) or found.ndim == 1:
+            return np.append(0.0, values)[
+                np.asarray(found.toarray() if is_sparse(found) else found)
+            ]
+        found = found.tocoo()
+        return SparseEntries.summed(*found.coords, values[found.data - 1], like=found)
+
     def diagonal(self) -> Any:
         rows, columns, values = self.entries().triples
         found = np.zeros_like(values, shape=min(self.shape))

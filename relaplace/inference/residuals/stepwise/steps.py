@@ -53,7 +53,7 @@ def predict(shared: tuple[Windows, bool], steps: range) -> list[Outcome]:
 class _Stepper:
     def __init__(self, series: Series, last: Mode, is_gaussian: bool) -> None:
         self._switches, self._modes, self._is_gaussian = series.switches, Modes(series), is_gaussian
-        self._last = last  # with the step before
+        self._last, self._fitted = last, series.joint.start  # with the step before, and with all
         # Whether the states that it needed were all determined, and whether it is only the fit's.
         self._is_proper, self._is_far = not math.isnan(last.value), math.isnan(last.value)
 
@@ -72,6 +72,9 @@ class _Stepper:
             inputs = switches.inputs(step, step, firmness)
             before = self._modes.insist(inputs, starts[0], TIGHT, far=far).value
         inputs, index = switches.inputs(step, step + 1, firmness), step - switches.steps[0]
+        if seen.has_modes:
+            starts[1] = self._lowest(inputs, [starts[1], self._fitted], _NEAR).u
+            starts[1] = starts[0] if starts[1] is None else starts[1]
         here = self._at_observation(seen, index, inputs, starts[1], before, _NEAR, far)
         if here and here.is_delicate:
             here = self._at_observation(seen, index, inputs, here.mode.u, before, TIGHT, False)
@@ -87,8 +90,12 @@ class _Stepper:
             and (seen.is_normal or not here.is_vague)
         ):
             return Outcome(_of_score(here.z))
-        if not math.isnan((found := self._integrated(seen, index, inputs.copy(), here)).at):
+        if not math.isnan(
+            (found := self._integrated(seen, index, inputs.copy(), here, starts[0])).at
+        ):
             return Outcome(found)
+        if seen.has_modes:
+            return Outcome(UNKNOWN)
         if here.is_vague:
             without = switches.inputs(step, step, firmness)
             return Outcome(_of_score(self._distance(seen, index, inputs, without, here.mode.u)))
@@ -144,14 +151,20 @@ class _Stepper:
         chosen = int(np.argmax(abs(costs - costs[-1]) < 1e-3))
         return _RUNGS[chosen], [mode.u for mode in rungs[chosen]]
 
-    def _integrated(self, seen: Observation, index: int, inputs: Floats, here: _Here) -> Shares:
+    def _integrated(
+        self, seen: Observation, index: int, inputs: Floats, here: _Here, before: Floats
+    ) -> Shares:
+        """`before` is the mode without this observation."""
         support, typical, y = seen.support, seen.typical, float(inputs[index])
         modes = {y: here.mode}
 
         def cost(value: float) -> float:
             if value not in modes:
                 inputs[index], tolerance = value, TIGHT if here.is_delicate else _NEAR
-                for start in _starts(modes, value, support):
+                if seen.has_modes:  # Another value may be explained by another component.
+                    starts = [*_starts(modes, value, support)][-1:] + [before, self._fitted]
+                    modes[value] = self._lowest(inputs, starts, tolerance)
+                for start in () if seen.has_modes else _starts(modes, value, support):
                     modes[value] = self._modes.find(inputs, start, tolerance, far=here.is_vague)
                     if modes[value].u is not None:
                         break
@@ -162,6 +175,12 @@ class _Stepper:
         sd = here.sd if abs(here.z) < 3 else math.nan
         hints = Hints(typical, has_modes, sd, here.is_vague, here.cost)
         return predictive_cdf.shares(cost, y, support, hints)
+
+    def _lowest(self, inputs: Floats, starts: list[Floats], tolerance: float) -> Mode:
+        """The mode of highest density among those that these starts lead to."""
+        found = [self._modes.find(inputs, start, tolerance, far=True) for start in starts]
+        modes = [mode for mode in found if mode.u is not None]
+        return min(modes, key=lambda x: x.value - x.log_determinant / 2, default=found[0])
 
     def _distance(
         self, seen: Observation, index: int, inputs: Floats, without: Floats, u: Floats

@@ -18,8 +18,8 @@ from relaplace.fit import Fit
 from relaplace.fit.details import details_of
 from relaplace.fit.estimates import data_frame
 from relaplace.inference.arguments import count, seeds
-from relaplace.inference.simulation.simulate import Simulator, simulator
-from relaplace.inference.tabled import Tabled, failure_of, warn_of
+from relaplace.inference.simulation.simulate import Simulator
+from relaplace.inference.tabled import Tabled, failure_of
 from relaplace.laplace import Marginal
 from relaplace.support.errors import ModelError
 from relaplace.support.problems import listed
@@ -38,11 +38,13 @@ class LaplaceCheck(Tabled):
             that bias's Monte Carlo error `bias_mcse`, and the `p_value` of its own score.
         p_value: Of the test on all the scores together.
         failures: How many simulations gave no score.
+        advice: What to do if there is a bias.
     """
 
     table: DataFrame
     p_value: float
     failures: int
+    advice: str = 'If that matters, use rl.sample(fit, method="joint").'
 
     @property
     def ok(self) -> bool:
@@ -57,7 +59,7 @@ class LaplaceCheck(Tabled):
         sizes = (f"{k} ({row.bias / row.se:+.2f} se)" for k, row in worst.iterrows())
         return (
             f"The Laplace approximation is biased (p = {self.p_value:.2g}), in {listed(sizes)}. "
-            f'If that matters, use rl.sample(fit, method="joint").{lost}'
+            f"{self.advice}{lost}"
         )
 
 
@@ -78,19 +80,16 @@ class _Generating(Statements):
         return total
 
 
-def check_laplace(
+def score_test(
     fit: Fit,
-    simulations: int = 300,
-    seed: Any = None,
-    *,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    own: Simulator,
+    simulations: int,
+    seed: Any,
+    executor: Executor | None,
+    progress: bool | None,
 ) -> LaplaceCheck:
-    """Test the approximation on data simulated from the fit, and warn if it is biased.
-
-    No refit is needed. A fixed effect with no standard error, or only a prior, is not tested.
-    """
-    own, n = simulator(fit, "check_laplace", "redraw"), len(details_of(fit).names)
+    """A fixed effect with no standard error, or only a prior, is not tested."""
+    n = len(details_of(fit).names)
     streams = seeds(seed, count("simulations", simulations, n + 10))
     with Workers(own, executor, progress, ("Simulating", simulations, "data sets")) as workers:
         outcomes = workers.map(_score, streams)
@@ -115,10 +114,7 @@ def check_laplace(
     header = ["estimate", "se", "bias", "bias_mcse", "p_value"]
     table = data_frame(columns, details_of(fit).names, header)
     p_value = float(special.fdtrc(rank, kept - rank, statistic)) if rank else 1.0
-    result = LaplaceCheck(table, p_value, simulations - kept)
-    if not result.ok:
-        warn_of(result)
-    return result
+    return LaplaceCheck(table, p_value, simulations - kept)
 
 
 def _jacobian_slope(own: Simulator, se: Floats) -> Floats:

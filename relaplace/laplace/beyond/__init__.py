@@ -1,0 +1,1 @@
+"""Integrals that are better than Laplace's: adaptive quadrature, and importance sampling."""
