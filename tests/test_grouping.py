@@ -92,3 +92,29 @@ def test_masks_and_bounds_in_another_order_go_by_their_labels():
     assert model.fit({"x": pd.Series([0, -5, 0.0], other)}).converged
     with pytest.raises(rl.ModelError, match="outside its bounds"):
         model.fit({"x": pd.Series([0, 0, -5.0], other)})
+
+
+def test_masks_and_bounds_may_name_only_some_labels_and_follow_a_new_start():
+    start = pd.Series(0.0, [2001, 2002, 2003])
+    bounds, frozen = {"x": (None, pd.Series({"2003": 1.5}))}, {"x": pd.Series({2002: True})}
+    model = rl.Model(squares, {"x": start}, bounds=bounds, frozen=frozen)
+    turned = model.replace(parameters={"x": pd.Series(0.0, [2004, 2002, 2001, 2003])})
+    for each, expected in (model, [0, 0, 1.5]), (turned, [0, 0, 2, 1.5]):
+        with pytest.warns(rl.ConvergenceWarning, match=r"x\[2003\] is on the upper bound"):
+            np.testing.assert_allclose(each.fit().estimate["x"], expected, atol=1e-8)
+    tied = rl.Model(squares, {"x": start}, tied={"x": [0, 1, 0]})
+    assert tied.replace(parameters={"x": pd.Series(0.0, [2003, 2001, 2005, 2006])}).names == [
+        "x[2003]",
+        "x[2005]",
+        "x[2006]",
+    ]
+    ages = rl.Model(
+        squares, {"x": pd.Series([0.0, 0.0])}, frozen={"x": pd.Series({1: True, 0: False})}
+    )
+    assert ages.names == ["x[0]"]
+
+
+def test_a_mask_with_other_labels_is_taken_by_position_with_a_warning():
+    start, mask = pd.Series(0.0, [2001, 2002]), pd.Series({2002: True, 2003: False})
+    with pytest.warns(UserWarning, match="does not have its labels"):
+        assert rl.Model(squares, {"x": start}, frozen={"x": mask}).names == ["x[2002]"]

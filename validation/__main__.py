@@ -13,6 +13,7 @@ CHECKS = (
     "glmmtmb",
     "spatial",
     "gallery.agreement",
+    "integrals.agreement",
     "checks",
     "assessments.agreement",
     "skate_sampling",

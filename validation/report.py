@@ -1,5 +1,6 @@
 """Our numbers beside someone else's, with a verdict on each."""
 
+import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,6 +47,13 @@ class Table(NamedTuple):
 def worst(rows: Iterable[Row]) -> Row:
     """The row that uses most of its allowance."""
     return max(rows, key=lambda row: (not row.ok, abs(row.ours - row.theirs) / row.allowed))
+
+
+def store(path: Path, name: str, answer: dict[str, Any]) -> None:
+    """Keep a peer's answer, without its time, as one line of a file of JSON."""
+    stored = json.loads(path.read_text()) | {name: {x: answer[x] for x in answer if x != "seconds"}}
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in stored.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def shared_table(name: str) -> Any:

@@ -10,6 +10,7 @@ from relaplace.laplace import Marginal
 from relaplace.laplace.beyond import rules
 from relaplace.laplace.beyond.integrator import Integrator
 from relaplace.laplace.beyond.rules import IMPORTANCE, QUADRATURE
+from relaplace.optimise import Point
 from relaplace.support.problems import Problem, listed
 from relaplace.support.types import Floats
 
@@ -60,18 +61,20 @@ def asked_for(model: Compiled) -> Integral:
 
 
 def assess(
-    model: Compiled, marginal: Marginal, theta: Floats, spread: Floats, errors: Floats
+    model: Compiled, marginal: Marginal, point: Point, spread: Floats, errors: Floats
 ) -> tuple[Integral, list[Problem]]:
     """At a minimum, where `marginal` is. `errors` are the fixed effects' standard errors."""
     if not (own := model.joint.integrator) or not marginal.nodes:
         return Integral(), []
     error, slopes, effective = (
-        _by_finer_rule(marginal, own, theta)
+        _by_finer_rule(marginal, own, point)
         if own.method == QUADRATURE
         else _by_jackknife(marginal, own)
     )
     moves = np.pad(slopes @ spread @ spread.T, [(0, 0), (0, len(own.blocks))])
-    shifts = np.linalg.norm(model.parameters.basis.natural(moves)[:, : len(theta)], axis=0) / errors
+    shifts = (
+        np.linalg.norm(model.parameters.basis.natural(moves)[:, : len(errors)], axis=0) / errors
+    )
     worst = float(np.fmax.reduce(shifts, initial=np.nan))
     found = Integral(own.method, own.points, error, worst, effective)
     names = [model.slot_name(int(k)) for k in np.flatnonzero(shifts > _SHIFT[own.method])]
@@ -89,18 +92,14 @@ def assess(
 
 
 def _by_finer_rule(
-    marginal: Marginal, own: Integrator, theta: Floats
+    marginal: Marginal, own: Integrator, point: Point
 ) -> tuple[float, Floats, float]:
     """The change in the objective, and a row with that in its gradient."""
     other = Marginal(marginal.joint.using(own.finer()))
     other.anchor = marginal.inner.u
-    if (value := other.value(theta)) == math.inf:
-        return math.inf, np.full((1, len(theta)), np.nan), math.nan
-    return (
-        abs(value - marginal.last),
-        (other.gradient()[0] - marginal.gradient()[0])[None],
-        math.nan,
-    )
+    other.inner.copy_factor(marginal.inner)
+    value, gradient = other.evaluate(point.x)
+    return abs(value - point.value), (gradient - point.gradient)[None], math.nan
 
 
 def _by_jackknife(marginal: Marginal, own: Integrator) -> tuple[float, Floats, float]:

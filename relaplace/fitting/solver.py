@@ -170,7 +170,7 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     problems = verdict.problems + diagnosis.of_reports(model, linearised.values)
     integral = asked_for(model)
     if verdict.at_minimum:
-        integral, coarse = assess(model, marginal, theta, curvature.spread, errors[:n])
+        integral, coarse = assess(model, marginal, optimum.point, curvature.spread, errors[:n])
         problems += coarse
     return Solution(
         optimum.point.value,

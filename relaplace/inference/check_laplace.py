@@ -17,7 +17,7 @@ from relaplace.inference.arguments import at_estimates, count
 from relaplace.inference.simulation.score_test import LaplaceCheck, score_test
 from relaplace.inference.simulation.simulate import simulator
 from relaplace.inference.tabled import Tabled, warn_of
-from relaplace.model import Model, quiet_fit
+from relaplace.model import quiet_fit
 from relaplace.support.errors import ModelError
 from relaplace.support.problems import listed
 from relaplace.support.types import DataFrame
@@ -104,21 +104,21 @@ def check_laplace(
     if own is None:
         result = _beside_better(fit, integrate, points)
     elif not (result := score_test(fit, own, simulations, seed, executor, progress)).ok:
-        result = dataclasses.replace(result, advice=_advice(fit, _better_model(fit, None, None)[0]))
+        result = dataclasses.replace(result, advice=_advice(fit, _suited(fit)))
     if not (result.ok or fit.integral.points):
         warn_of(result)
     return result
 
 
-def _better_model(fit: Fit, integrate: str | None, points: int | None) -> tuple[str, Model]:
-    if integrate == "laplace":
-        what = "rl.check_laplace compares the Laplace approximation with a better integral."
-        raise ModelError(f'{what}\nGive integrate="quadrature" or "importance", or leave it out.')
-    if integrate is None:
-        with contextlib.suppress(LinkedError):
-            return "quadrature", fit.model.replace(integrate="quadrature", points=points)
-    integrate = integrate or "importance"
-    return integrate, fit.model.replace(integrate=integrate, points=points)
+def _suited(fit: Fit) -> str:
+    """The fit's own integral, or else the best that its model allows."""
+    if fit.integral.points:
+        return fit.integral.method
+    try:
+        fit.model.replace(integrate="quadrature", points=1)
+    except LinkedError:
+        return "importance"
+    return "quadrature"
 
 
 def _advice(fit: Fit, integrate: str) -> str:
@@ -130,12 +130,16 @@ def _advice(fit: Fit, integrate: str) -> str:
 
 
 def _beside_better(fit: Fit, integrate: str | None, points: int | None) -> IntegralCheck:
+    if integrate == "laplace":
+        what = "rl.check_laplace compares the Laplace approximation with a better integral."
+        raise ModelError(f'{what}\nGive integrate="quadrature" or "importance", or leave it out.')
     laplace = better = fit
     if fit.integral.points:
         laplace = quiet_fit(fit.model.replace(integrate="laplace"), fit)
     if not fit.integral.points or integrate or points:
-        chosen = integrate or (fit.integral.method if fit.integral.points else None)
-        better = quiet_fit(_better_model(fit, chosen, points)[1], fit)
+        better = quiet_fit(
+            fit.model.replace(integrate=integrate or _suited(fit), points=points), fit
+        )
     names = details_of(fit).names
     (estimate, se), (moved, other) = (
         np.array([x.values[: len(names)], x.errors[: len(names)]])

@@ -42,7 +42,7 @@ class Joint:
     @property
     def is_slow(self) -> bool:
         """Whether a gradient takes long enough that a few of them matter."""
-        return self.is_costly or (self.integrator is not None and self.integrator.cost > _LONG_TAPE)
+        return self.is_costly or self.integrator is not None
 
     @property
     def has_large_blocks(self) -> bool:

@@ -220,3 +220,25 @@ def test_residuals_that_fail_lose_no_other_result(run, tmp_path):
     status, _, errors = run("fit model.py --data data.csv --out results", model)
     assert status == 0 and "there are no residuals: the objective is NaN" in errors
     assert "fit.json" in contents(tmp_path / "results")
+
+
+def test_the_integral_can_be_chosen_and_is_named(run, tmp_path):
+    model = """
+        import numpy as np
+        import relaplace as rl
+
+        def build(table):
+            def nll(p, y):
+                seen = rl.observe("y", y, rl.dist.Poisson(log_mean=p.mean + p.u))
+                return seen + rl.latent(p.u, rl.dist.Normal(0, 1))
+            return rl.Model(nll, {"mean": 0, "u": np.zeros(4)}, table["t"], random=["u"])
+    """
+    status, out, _ = run(
+        "fit model.py --data data.csv --integrate quadrature --points 9 --out r", model
+    )
+    assert status == 0 and "By quadrature with 9 nodes" in out
+    assert rl.load(tmp_path / "r" / "fit.json").integral.points == 9
+    assert (
+        "By importance sampling"
+        in run("fit model.py --data data.csv --integrate importance --format csv", model)[2]
+    )

@@ -297,3 +297,32 @@ def test_a_mistake_is_named(make, message):
 
     with pytest.raises(rl.ModelError, match=message):
         rl.Model(nll, {"a": 1.0, "u": np.ones(3)}, random=["u"])
+
+
+def trend(seed, prior, slope=0.0, **options):
+    year, rng = np.repeat(np.arange(30), 4), np.random.default_rng(seed)
+    y = rng.normal(5 + np.cumsum(rng.normal(0, 0.3, 30))[year], 0.4)
+
+    def nll(p, y):
+        seen = dist.Normal(p.u[year] + slope * p.b * (1990 + year), np.exp(p.log_sd[1]))
+        return rl.latent(p.u, prior(np.exp(p.log_sd[0]))) + rl.observe("y", y, seen)
+
+    return rl.Model(nll, {"log_sd": [0, 0], "b": 0, "u": np.zeros(30)}, y, random=["u"], **options)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_slope_that_a_walk_stands_in_for_is_aliased_and_spoils_nothing(seed):
+    model = trend(seed, lambda sd: dist.RandomWalk(sd, order=2), 1.0)
+    with pytest.warns(rl.ConvergenceWarning):
+        fit, right = model.fit(), model.replace(frozen=["b"]).fit()
+    assert [(x.kind, x.names) for x in fit.problems] == [("aliased", ["b"])] and not fit.converged
+    np.testing.assert_allclose(fit.summary(["log_sd"]), right.summary(["log_sd"]), atol=1e-4)
+
+
+def test_fields_with_different_flat_parts_are_not_ranked():
+    priors = dist.RandomWalk, lambda sd: dist.RandomWalk(sd, order=2), lambda sd: dist.AR1(0.9, sd)
+    first, *others = (trend(0, prior, frozen=["b"]).fit() for prior in priors)
+    assert rl.compare([first, first])["delta_aic"].notna().all()
+    for other in others:
+        with pytest.warns(rl.ConvergenceWarning, match="REML in its flat part"):
+            assert rl.compare([first, other])["delta_aic"].isna().all()

@@ -348,6 +348,9 @@ class Signed(dist.Distribution):
         (lambda a: dist.Ordinal(a), "have shape"),
         (lambda a: dist.Ordinal([a], link="log"), "Give one of logit"),
         (lambda a: dist.LogisticNormal([a, 1], cov=np.eye(4)), "2 categories, and a covariance"),
+        (lambda a: dist.LogisticNormal([a, 1], [1, 1, 1]), "an sd of shape"),
+        (lambda a: dist.Truncated(dist.VonMises(a, 1), 0, 5), "beyond ±π"),
+        (lambda a: rl.observe("angle", 4.0, dist.Censored(dist.VonMises(a, 1), 0)), "−π to π"),
         (lambda a: dist.Poisson(a).ppf(0.5), "flat in places"),
         (lambda a: rl.observe("angle", 90.0, dist.VonMises(a, 1)), "np.radians converts"),
     ],
@@ -355,3 +358,58 @@ class Signed(dist.Distribution):
 def test_a_mistake_is_named(make, message):
     with pytest.raises(rl.ModelError, match=message):
         rl.Model(lambda p, y: rl.observe("y", y, make(p.a)), {"a": 0.5}, 1.0)
+
+
+def test_the_sd_of_a_logistic_normal_broadcasts_with_its_shares():
+    p, sd, x = np.array([0.2, 0.3, 0.5]), np.array([0.3, 0.6, 1.0]), np.eye(3) / 2 + 1 / 6
+    by_category = dist.LogisticNormal(p, cov=np.diag(sd**2)).logpdf(x)
+    by_row = [
+        dist.LogisticNormal(p, cov=s * s * np.eye(3)).logpdf(row)
+        for s, row in zip(sd, x, strict=True)
+    ]
+    np.testing.assert_allclose(dist.LogisticNormal(p, sd).logpdf(x), by_category)
+    np.testing.assert_allclose(dist.LogisticNormal(p, sd[:, None]).logpdf(x), by_row)
+
+
+@pytest.mark.parametrize("rounded", [np.float32, lambda y: np.exp(np.log(y)), lambda y: y - 1e-17])
+def test_a_value_is_at_its_limit_but_for_rounding(rounded):
+    def nll(p, y):
+        return rl.observe("y", y, dist.Censored(dist.LogNormal(p.m, 1), 0.1))
+
+    fit, peer = rl.Model(nll, {"m": 0}, rounded(np.array([0.1, 0.1, 0.5]))).fit(), stats.lognorm
+    exact = peer(1, scale=np.exp(fit.estimate["m"]))
+    assert fit.nll == pytest.approx(-2 * exact.logcdf(0.1) - exact.logpdf(0.5))
+    assert predictive_shares(fit, ["y"])["y"][0, 1] == pytest.approx(exact.cdf(0.1))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda m: dist.Censored(dist.Normal(m, 1), 1),
+        lambda m: dist.Hurdle(dist.LogNormal(0, 1), special.expit(m)),
+    ],
+)
+def test_a_year_that_is_all_censored_or_has_no_zeros_is_separation(make):
+    y = [[1, 1, 1], [1, 2, 3]] if isinstance(make(0), dist.Censored) else [[1, 1, 1], [0, 2, 3]]
+    with pytest.warns(rl.ConvergenceWarning, match=r"m\[0\] runs away.*separation"):
+        fit = rl.Model(lambda p, y: rl.observe("y", y, make(p.m[:, None])), {"m": [0, 0]}, y).fit()
+    assert not fit.converged
+
+
+def test_residuals_follow_the_component_that_explains_each_value():
+    def mixed(line):
+        return dist.Mixture([dist.Poisson(np.exp(line + k)) for k in (1, 5)], [0.6, 0.4])
+
+    def nll(p, y):
+        return rl.latent(p.u, dist.Normal(0, 0.5)) + rl.observe("y", y, mixed(p.u[:, None]))
+
+    rng, z = np.random.default_rng(0), np.linspace(-4, 4, 4001)
+    y = mixed(rng.normal(0, 0.5, (4, 1))).sample(rng, (4, 5))
+    shares = predictive_shares(rl.Model(nll, {"u": np.zeros(4)}, y, random=["u"]).fit(), ["y"])["y"]
+    for values, found in zip(y, shares, strict=True):
+        logs = -2 * z**2
+        for value, (below, at, _) in zip(values, found, strict=True):
+            assert below + at == pytest.approx(
+                special.softmax(logs) @ mixed(z).cdf(value), abs=0.02
+            )
+            logs = logs + mixed(z).logpdf(value)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from validation import report
 from validation.benchmark.cases import case
 from validation.benchmark.models import MODELS, TWELVE
 
@@ -38,10 +39,8 @@ def run_peer(name: str, scale: float, repeats: int, folder: Path) -> dict[str, A
 
 
 def store(name: str, peer: dict[str, Any]) -> None:
-    path, keys = HERE / "reference.json", ("nll", "names", "estimate", "se", "random_se_mean")
-    stored = json.loads(path.read_text()) | {name: {key: peer[key] for key in keys}}
-    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in stored.items())
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    keys = "nll", "names", "estimate", "se", "random_se_mean"
+    report.store(HERE / "reference.json", name, {key: peer[key] for key in keys})
 
 
 def main() -> int:

@@ -1,7 +1,6 @@
 """Fit each case here and with TMB, check that they agree, and print the times. It needs R."""
 
 import argparse
-import json
 import statistics
 import sys
 import time
@@ -13,6 +12,7 @@ import numpy as np
 from validation.benchmark.__main__ import run
 from validation.gallery.agreement import SLACK, STORED, spline, spline_data
 from validation.gallery.models import CASES, case, fitted
+from validation.report import store
 from validation.tmb import agreement
 
 
@@ -23,11 +23,7 @@ def ask(name: str, options: Any, **given: dict[str, Any]) -> dict[str, Any]:
         ["Rscript", Path(__file__).parent / "peer.R", options.folder, name, options.repeats], lists
     )
     if options.store:
-        stored = json.loads(STORED.read_text()) | {
-            name: {x: peer[x] for x in peer if x != "seconds"}
-        }
-        lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in stored.items())
-        STORED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        store(STORED, name, peer)
     return peer
 
 

@@ -31,7 +31,7 @@ from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.runtime.driven import RANDOM, Driven, pull_afresh
 from relaplace.tape.runtime.replay import Replay
 
-_SHARED = 300_000  # terms over all nodes, from which a second thread repays its start
+_SHARED = 30_000  # terms over all nodes, from which a second thread repays its start
 _STRETCH = 2e7  # terms in one call of the kernel, so that Ctrl-C is heard
 _NEGLIGIBLE = 1e-18  # a node's share
 # The rows of `vectors`. X and Y are in the factor's order.

@@ -102,14 +102,13 @@ def root(function: Function, start: Any, low: Any, high: Any, *, strict: bool = 
         for _ in range(2):
             at = trace.values(np.broadcast_to(given[0], shape))
             run = Recorded("rl.root", trace, function, at)
-            if run.outputs.shape == shape or run.outputs.size < at.size:
+            if run.outputs.shape == shape or not _fits(shape, run.outputs.shape):
                 break
-            shape = run.outputs.shape if _fits(shape, run.outputs.shape) else shape
+            if 0 in (shape := run.outputs.shape):
+                return np.zeros(shape)
         if run.outputs.shape != at.shape:
             what = f"in rl.root, x has shape {at.shape} and f(x) has shape {run.outputs.shape}."
             raise mistake(what, "Return one equation for each unknown, in the shape of x0.")
-        if not at.size:
-            return at
         ends = np.stack([np.broadcast_to(each, shape).ravel() for each in given])
         cells, routines = np.zeros((2, at.size), np.int32)
         inverses, moves = [], False

@@ -130,7 +130,7 @@ def binary_pairs():
 
 
 def test_the_laplace_check_flags_binary_pairs():
-    with pytest.warns(rl.ConvergenceWarning, match="biased.*log_sd"):
+    with pytest.warns(rl.ConvergenceWarning, match='biased.*log_sd.*integrate="quadrature"'):
         check = rl.check_laplace(binary_pairs(), seed=1)
     assert not check.ok and check.table["bias"]["log_sd"] < -0.05
 
@@ -214,7 +214,7 @@ def test_a_covariate_with_the_same_values_as_the_counts_is_no_feedback():
     assert rl.simulate(rl.Model(nll, {"b": 0}, data).fit())["y"].shape == (5,)
 
 
-@pytest.mark.parametrize("function", [rl.simulate, rl.simulation_study, rl.check_laplace])
+@pytest.mark.parametrize("function", [rl.simulate, rl.simulation_study])
 @pytest.mark.parametrize(
     ("extra", "message"),
     [

@@ -40,6 +40,8 @@ CASES = [
         sparse.hstack([built(x), A])
         @ sparse.vstack([sparse.tril(built(x)), sparse.triu(x[0] * A, 1)])
     ),
+    lambda x: built(x).tocsr()[:3, 1:] @ (x[0] * A)[1:, [0, 2]],
+    lambda x: built(x).tocsr()[2, 4] + built(x).tocsr()[1, 1] + built(x).tocsr()[[0, 5], [1, 0]],
     lambda x: x * isinstance(A, sparse.csr_array),
     lambda x: linalg.toeplitz(x) + linalg.circulant(x) + linalg.toeplitz(x, np.sin(x)),
     lambda x: np.fft.fft(x),

@@ -253,3 +253,13 @@ def test_a_statement_may_not_stand_within():
 
     with pytest.raises(rl.ModelError, match="cannot stand in the f of"):
         rl.Model(nll, {"a": 3.0}, 1.0)
+
+
+def test_there_may_be_nothing_to_solve_or_integrate():
+    def nll(p, none):
+        found = rl.root(lambda x: x - p.a, none), rl.root(lambda x: x - p.a - none, 0.0)
+        found += rl.quad(lambda x: x * p.a, 0, none), rl.quad(lambda x: x * p.a * none, 0, 1)
+        assert [each.shape for each in found] == [(0,)] * 4
+        return (p.a - 2) ** 2 + sum(found).sum()
+
+    assert rl.Model(nll, {"a": 1}, np.zeros(0)).fit().estimate["a"] == pytest.approx(2)

@@ -1,0 +1,1 @@
+"""Quadrature and importance sampling, beside lme4 and beside integrals on fine grids."""
