@@ -62,8 +62,8 @@ def obstacle(a: Entry, b: Entry) -> str | None:
             or _differ(x.design.get("fields"), y.design.get("fields"))
         ):
             return (
-                f"{pair} leave different parts of their random effects with no density, as walks of "
-                f"different orders do. Each is by REML in its flat part, {so}"
+                f"{pair} leave different parts of their random effects with no density, as walks "
+                f"of different orders do. Each is by REML in its flat part, {so}"
             )
     for one, other in ((a, b), (b, a)):
         names = one.random & other.free

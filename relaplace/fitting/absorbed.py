@@ -24,7 +24,7 @@ def absorbed(joint: Joint, start: Floats, end: Floats, suspects: Bools) -> Bools
         if not (len(joint.start) and found.any()) or marginal.value(theta) == math.inf:
             return found & False
         here = np.append(theta, marginal.inner.u)
-        for k in np.flatnonzero(found):
+        for k in np.flatnonzero(found).tolist():
             cross = marginal.replay.push(unit := np.eye(1, len(theta), k)[0], 0.0, gradient=True)
             slope = marginal.factor.solve(cross)
             move = _FAR * np.append(unit, -slope) / np.sqrt(cross @ slope)

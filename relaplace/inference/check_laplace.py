@@ -97,10 +97,11 @@ def check_laplace(
     """
     model, flat = at_estimates(fit, "check_laplace")
     model.require_unchanged(flat)
-    own, result = None, None
+    own = None
     if count("simulations", simulations, 0) and integrate is None and points is None:
         with contextlib.suppress(ModelError):
             own = simulator(fit, "check_laplace", "redraw")
+    result: LaplaceCheck | IntegralCheck
     if own is None:
         result = _beside_better(fit, integrate, points)
     elif not (result := score_test(fit, own, simulations, seed, executor, progress)).ok:

@@ -31,7 +31,9 @@ def prior(p):
 def in_a_loop(p, _):
     total = 0
     for k in range(6):
-        total -= N(0, np.exp(p.s)).logpdf(p.u[k]) - outcomes(p.a * X + p.u[k])[GROUP == k].sum()
+        total -= (
+            N(0, np.exp(p.s)).logpdf(p.u[k]) - outcomes(p.a * X + p.u[k])[3 * k : 3 * k + 3].sum()
+        )
     return total
 
 

@@ -51,8 +51,10 @@ def main() -> int:
         if options.store:
             store(STORED, name, peer)
         rows = beside_lme4(fitted(data, integrate="quadrature", points=25), peer)
-        choices = {"integrate": "quadrature", "points": 25}, {"integrate": "quadrature"}, {}
-        ours, default, plain = (seconds(options.repeats, data, **each) for each in choices)
+        ours, default, plain = (
+            seconds(options.repeats, data, integrate=method, points=points)
+            for method, points in (("quadrature", 25), ("quadrature", None), ("laplace", None))
+        )
         faults = "".join(f"  MISMATCH: {row.name}" for row in rows if not row.ok)
         times = f"{ours:9.3f}{peer['seconds']:8.3f}{peer['seconds'] / ours:7.1f}"
         print(f"{name:10}{times}{default:9.3f}{plain:9.3f}{faults}", flush=True)

@@ -1,4 +1,4 @@
-"""Models on which the Laplace approximation is biased, and their exact likelihoods by brute force."""
+"""Models on which Laplace is biased, and their exact likelihoods by brute force."""
 
 from typing import Any
 

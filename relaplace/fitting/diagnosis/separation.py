@@ -62,7 +62,7 @@ def _costs(term: Term) -> Floats:
         weights = distribution.parameter_arrays()[0]
         expected = weights / weights.sum(-1, keepdims=True) * values.sum(-1, keepdims=True)
         costs = np.where((values == 0) & (expected > 0), expected, np.inf)
-    elif distribution.discrete or (atoms := getattr(distribution, "atoms", list)()):
+    elif distribution.discrete or (atoms := getattr(distribution, "atoms", list[Floats])()):
         is_atom = distribution.discrete or np.any([values == x for x in atoms], axis=0)
         costs = np.where(is_atom, -distribution.logpdf(values), np.inf)
         if isinstance(distribution, dist.Hurdle):  # To clear it is an outcome too.

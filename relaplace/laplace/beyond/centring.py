@@ -8,6 +8,8 @@ taken by second differences along a few fixed directions x = L⁻ᵀ r, with r o
 Written so, its own derivatives are exact and need only products with the Hessian.
 """
 
+from typing import Any
+
 import numpy as np
 
 from relaplace.sparse import Factor
@@ -26,7 +28,8 @@ class Centring:
         self._order = np.argsort(factor.analysis.position)
         signs = np.random.RandomState(1).randint(0, 2, (len(used), _DIRECTIONS)) * 2.0 - 1.0
         self._signs = (signs * used[:, None])[self._order]
-        self._mode = self._moves = self._shift = np.empty(0)
+        self._mode = self._shift = np.empty(0)
+        self._moves: Any = np.empty(0)
 
     def shift(self, theta: Floats, mode: Floats) -> Floats:
         """δ. It is zero if f is not defined so near the mode."""

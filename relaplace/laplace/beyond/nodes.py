@@ -85,8 +85,17 @@ class Nodes:
         vectors, work = np.zeros((_Y + 1, len(own.blocks))), np.empty(analysis.workspace)
         vectors[_USED] = own.used
         return _Work(
-            *(replay.driven(), own.program.outputs, analysis.layout, values, np.empty(len(values))),
-            *(work, analysis.position, own.rule.table, own.rule.columns, own.blocks, vectors),
+            replay.driven(),
+            own.program.outputs,
+            analysis.layout,
+            values,
+            np.empty(len(values)),
+            work,
+            analysis.position,
+            own.rule.table,
+            own.rule.columns,
+            own.blocks,
+            vectors,
             np.empty(len(own.sizes)),
             address_of(substitute, analysis.layout, values, values, work, True, True),
         )
@@ -115,9 +124,9 @@ class Nodes:
         for work in self._works:
             work.tape.adjoints[:] = work.adjoints[:] = work.vectors[_MODE_SLOPE:] = 0.0
         self._visit(self.shares if shares is None else shares, True)
-        fixed = sum(replay.pull_fixed() for replay in self._replays)
-        mode, centre = sum(work.vectors[_MODE_SLOPE:_X] for work in self._works)
-        factor, of_factor = self._factor, sum(work.adjoints for work in self._works)
+        fixed = np.sum([replay.pull_fixed() for replay in self._replays], axis=0)
+        mode, centre = np.sum([work.vectors[_MODE_SLOPE:_X] for work in self._works], axis=0)
+        factor, of_factor = self._factor, np.sum([work.adjoints for work in self._works], axis=0)
         more = self._centring.pull(centre, of_factor) if self._centring else (0.0, 0.0, 0.0)
         entries = pulled_back(factor.analysis, factor.values, of_factor)
         return Slopes(fixed + more[0], mode + centre + more[1], entries + more[2])

@@ -162,7 +162,7 @@ class _Stepper:
             if value not in modes:
                 inputs[index], tolerance = value, TIGHT if here.is_delicate else _NEAR
                 if seen.has_modes:  # Another value may be explained by another component.
-                    starts = [*_starts(modes, value, support)][-1:] + [before, self._fitted]
+                    starts = [list(_starts(modes, value, support))[-1], before, self._fitted]
                     modes[value] = self._lowest(inputs, starts, tolerance)
                 for start in () if seen.has_modes else _starts(modes, value, support):
                     modes[value] = self._modes.find(inputs, start, tolerance, far=here.is_vague)
