@@ -275,7 +275,10 @@ Details.make_owner = lambda compiled: _blank()._adopt(compiled)  # noqa: SLF001
 
 def check_signature(function: Any, role: str = "the model") -> None:
     try:
-        inspect.signature(function).bind(None, None)
+        own = inspect.signature(function, follow_wrapped=False)
+        # A decorator that names its own arguments may supply the function's others.
+        is_open = any(x.kind is x.VAR_POSITIONAL for x in own.parameters.values())
+        (inspect.signature(function) if is_open else own).bind(None, None)
     except TypeError:
         what, name = (
             f"{role} must be a function of two arguments.",

@@ -59,7 +59,7 @@ def _peels(text: str) -> int:
 def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL", help="a bundled model, or a Python file with build(table)")
-    add("--data", metavar="FILE", type=Path, help="a text table or an .xlsx workbook")
+    add("--data", metavar="FILE", type=Path, help="a text table, a workbook, or a file of R's")
     add(
         "--out",
         metavar="FOLDER",
@@ -90,6 +90,9 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add("--missing", nargs="*", metavar="CODE", help="codes for a missing value, such as -99")
     add("--text", nargs="+", default=(), metavar="COLUMN", help="columns that hold labels")
     add("--sheet", help="the sheet of a workbook")
+    add("--table", metavar="NAME", help="the name or number of one table, in a file with several")
+    add("--skip", nargs="*", type=int, metavar="ROW", help="rows to leave out, such as totals")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 1/2/2020 is in February")
     add("--encoding", help="a code page, such as cp1250")
 
 

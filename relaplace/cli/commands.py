@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import errno
 import io
 import os
 import sys
@@ -16,6 +17,7 @@ import relaplace as rl
 from relaplace.cli import checks, folder
 from relaplace.cli.arguments import parser
 from relaplace.cli.sources import Source, bundled
+from relaplace.cli.staging import staged
 from relaplace.fit.details import details_of, headline_of
 from relaplace.inference.posterior.result import draws_by_row
 from relaplace.tape.tracing.sites import site_of
@@ -33,13 +35,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
             warnings.showwarning = lambda message, *_, **__: _say(str(message))
             text, status = _models(arguments) if arguments.command == "models" else _run(arguments)
-    except KeyboardInterrupt:
-        _say("interrupted.")
+    except KeyboardInterrupt as error:
+        _say(" ".join(["interrupted.", *getattr(error, "__notes__", ())]))
         return INTERRUPTED
     except Exception as error:
         if arguments.traceback:
             traceback.print_exc()
-        _say(_explained(error))
+        _say("\n".join([_explained(error), *getattr(error, "__notes__", ())]))
         return MISTAKE
     try:
         print(text, flush=True)
@@ -57,6 +59,8 @@ def _explained(error: Exception) -> str:
         return str(error)
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename2 or error.filename}: {error.strerror}."
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return f"the results cannot be written: {error.strerror}."
     place = None if isinstance(error, SyntaxError) else site_of(error)
     return f"{type(error).__name__}: {error}" + (f"\n  {place}" if place else "")
 
@@ -70,7 +74,7 @@ def _models(arguments: argparse.Namespace) -> tuple[str, int]:
 def _table(arguments: argparse.Namespace, source: Source) -> tuple[Any, list[str]]:
     """The data, and what must be said about them."""
     if arguments.data:
-        names = "decimal", "missing", "text", "sheet", "encoding"
+        names = "decimal", "missing", "text", "sheet", "encoding", "table", "skip", "dayfirst"
         return rl.read_table(arguments.data, **{x: getattr(arguments, x) for x in names}), []
     table, simulated = source.example(arguments.seed)
     note = f"These data are simulated, with seed {arguments.seed}. Give your own with --data FILE."
@@ -78,7 +82,7 @@ def _table(arguments: argparse.Namespace, source: Source) -> tuple[Any, list[str
 
 
 def _run(arguments: argparse.Namespace) -> tuple[str, int]:
-    options, staging = dict(arguments.set), arguments.out and folder.staged(arguments.out)
+    options, staging = dict(arguments.set), arguments.out and staged(arguments.out, _say)
     with staging or contextlib.nullcontext() as draft, contextlib.redirect_stdout(sys.stderr):
         source = Source(arguments.model, integrate=arguments.integrate, points=arguments.points)
         source.check(options)

@@ -1,11 +1,8 @@
-"""Write a run's results, so that one that fails leaves the last run's as they were."""
+"""The files of a run: its tables and its pictures."""
 
-import contextlib
 import functools
 import math
 import re
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,46 +12,16 @@ import numpy as np
 import relaplace as rl
 from relaplace.fit.details import details_of
 
-_LIST = ".relaplace-files"  # those of the last run, which the next may remove
 _MOST_SERIES, _MOST_ROWS = 12, 12
-
-
-@contextlib.contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """An empty folder to fill. Its files move into `folder` once all of them are written."""
-    is_new = not folder.exists()
-    if not is_new and not folder.is_dir():
-        raise rl.ModelError(f"--out needs a folder, and {folder} is a file.")
-    folder.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=".relaplace-", dir=folder))
-    try:
-        yield draft
-        _publish(draft, folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-        if is_new and not any(folder.iterdir()):
-            folder.rmdir()
-
-
-def _publish(draft: Path, folder: Path) -> None:
-    """The old files are set aside first, and put back if a move fails."""
-    new = [path.name for path in draft.iterdir()]
-    (draft / _LIST).write_text("\n".join(new), encoding="utf-8")
-    listed = (folder / _LIST).read_text("utf-8", "replace") if (folder / _LIST).is_file() else ""
-    replaced = {*new, _LIST, *listed.splitlines()}
-    (aside := draft / "earlier").mkdir()
-    moves = [(x, aside / x.name) for x in folder.iterdir() if x.name in replaced and not x.is_dir()]
-    with contextlib.ExitStack() as undo:
-        for source, target in [*moves, *((draft / name, folder / name) for name in [*new, _LIST])]:
-            source.replace(target)
-            undo.callback(target.replace, source)
-        undo.pop_all()
 
 
 def write(folder: Path, name: str, content: Any) -> None:
     """A table as CSV, or a function that draws as a picture."""
     name, ending = re.sub(r"[^\w-]", "_", name)[:80], ".png" if callable(content) else ".csv"
-    while (path := folder / f"{name}{ending}").exists():
+    # On Windows and macOS case makes no difference, and Windows keeps some names for devices.
+    taken = {path.name.casefold() for path in folder.iterdir()}
+    name += "_" * bool(re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", name))
+    while (path := folder / f"{name}{ending}").name.casefold() in taken:
         name += "_"
     if not callable(content):
         # Excel needs the mark to read anything but ASCII as UTF-8.

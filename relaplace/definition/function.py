@@ -10,7 +10,7 @@ import numpy as np
 from relaplace.definition.parameters import Parameters, Values
 from relaplace.definition.statements import FirstRun, Statements, ids_in, joined_flat
 from relaplace.dist.gaussian.matrices import NotSymmetricError
-from relaplace.support.errors import ModelError
+from relaplace.support.errors import ModelError, is_muted
 from relaplace.support.flat import end_to_end
 from relaplace.support.types import Bools, Floats, Ids
 from relaplace.tape.ancestry.blame import first_fault, first_unused
@@ -98,7 +98,10 @@ class Definition:
         """The trace has so many `spare` random inputs after the model's own."""
         statements, split = statements or Statements(), self.parameters.n_fixed
         fixed = np.append(flat[:split], statements.extra)
-        first, random = isinstance(statements, FirstRun), np.append(flat[split:], np.ones(spare))
+        first, random = (
+            isinstance(statements, FirstRun) and not is_muted.get(),
+            np.append(flat[split:], np.ones(spare)),
+        )
         with recording(self.function, fixed, random, warns=first) as (trace, inputs):
             inputs = inputs[:-spare] if spare else inputs
             if len(fixed) > split:

@@ -9,7 +9,6 @@ import dataclasses
 import io
 import pickle
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from relaplace.definition.function import Definition
 from relaplace.definition.parameters import FROZEN, Parameters
 from relaplace.support import release
 from relaplace.support.cores import single_threaded_blas
+from relaplace.support.errors import muted
 
 Packed = dict[str, Any] | bytes  # the first release pickled a whole `Compiled`, as bytes
 
@@ -61,7 +61,7 @@ def unpack(packed: Packed) -> Compiled:
     if isinstance(packed, dict) and packed.get("points"):
         definition = dataclasses.replace(definition, points=packed["points"])
     # Whatever there is to say of the model was said when it was built.
-    with single_threaded_blas(), warnings.catch_warnings(action="ignore"):
+    with single_threaded_blas(), muted():
         return build(definition, given["labels"])
 
 

@@ -86,9 +86,9 @@ class Fit(Estimates):
             for name, kind in details.kinds.items()
         }
         verdict = self.nll, self.converged, self.problems, self.evaluations
-        subject, scales = details.known_subject(), details.known_scales()
-        rest = details.names, details.covariance, subject, scales, self.integral
-        saving.write(path, saving.Results(*verdict, quantities, *rest))
+        known = details.known_subject(), details.known_scales(), self.integral
+        rest = quantities, details.names, details.covariance, *known
+        saving.write(path, saving.Results(*verdict + rest))
 
     def _headline(self) -> str:
         verdict = "Converged" if self.converged else "NOT CONVERGED"

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +16,7 @@ from relaplace.definition.statements import Statements
 from relaplace.inference.tabled import Tabled
 from relaplace.laplace import Marginal
 from relaplace.model import Model, compiled_of
+from relaplace.support.errors import muted
 from relaplace.support.problems import listed
 from relaplace.support.types import DataFrame, Floats
 from relaplace.tape.runtime.replay import Replay
@@ -114,10 +114,11 @@ def _by_autograd(model: Compiled, flat: Floats, direction: Floats | None) -> Flo
     import autograd
     import autograd.numpy as anp
 
-    gradient = autograd.grad(lambda x: model.definition.run(x, Statements()))
-    along = autograd.grad(lambda x: anp.dot(gradient(x), direction))
+    # autograd warns of a result that reads nothing of x, so each reads an empty slice of it.
+    gradient = autograd.grad(lambda x: model.definition.run(x, Statements()) + anp.sum(x[:0]))
+    along = autograd.grad(lambda x: anp.dot(gradient(x), direction) + anp.sum(x[:0]))
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with muted():
             return np.asarray((gradient if direction is None else along)(flat), float)
     except Exception:
         return None

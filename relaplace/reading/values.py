@@ -1,133 +1,168 @@
-"""From cells to numbers, where there is one way to read them."""
+"""What each column holds: numbers, dates, truth values or labels."""
 
+import functools
 import re
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from relaplace.reading import dates, numbers
+from relaplace.reading.cells import Quoted, as_text, is_number
+from relaplace.reading.column import Column, columns_of
 from relaplace.reading.columns import CaseInsensitiveFrame, key, tidied
-from relaplace.reading.layout import MISSING, Table, is_number
-from relaplace.support.errors import DataError
+from relaplace.reading.layout import Table
+from relaplace.reading.options import Options
+from relaplace.reading.totals import totals
 
-_NEGATIVE_CODES = [-9, -99, -999, -9999, -99999, -999999, -9.99, -99.9, -99.99, -999.9, -999.99]
-_POSITIVE_CODES = [999, 9999, 99999, 999999, 9999999]
-_PLAIN = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("'’\u00a0\u202f\u2009", " "))
+_SAMPLE = 5000  # rows, by which a column's kind is told
+_REMARKS = re.compile(r"(?i)remar|comment|komment|\bnotes?\b|notiz|bemerk|merknad|opmerk|observaci")
+_GAPS = {"-", "–", "—", "--", ".", "..", "?", "*", "nd", "n.d.", "n.a."}
+# Na is sodium, and Nan a province.
+_NO_LABEL = {"", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 
 
-def _form(mark: str, grouping: str) -> re.Pattern[str]:
-    """Numbers with this decimal mark, and thousands set off by spaces or the other mark."""
-    whole = rf"\d*|[1-9]\d{{0,2}}(?:(?: \d{{3}})+|(?:[{grouping}]\d{{3}})+)"
-    return re.compile(
-        rf"[-+]?(?=[{mark}]?\d)(?:{whole})(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII
+def frame(table: Table, options: Options) -> pd.DataFrame:
+    columns = table.columns or columns_of(table)
+    for column in columns[1:]:
+        column.first = columns[0]
+    if unknown := options.text.keys() - set(map(key, table.header)):
+        options.notes.append(f"`text` names {options.text[min(unknown)]}, which is no column.")
+    numeric, marks = _numeric(columns, table.separator, options)
+    if options.skip is None:
+        loose = {k: functools.partial(_loosely, columns[k], marks, options) for k in numeric}
+        if (rows := totals(columns, loose, options)) is not None:
+            columns = [column.kept(~rows) for column in columns]
+            numeric, marks = _numeric(columns, table.separator, options)
+    is_marked = any(
+        is_number(x) and not isinstance(x, Quoted) for own in columns for x in own.cells[:50]
     )
+    found = {}
+    for k, column in enumerate(columns):
+        if k in numeric:
+            values = numbers.values_of(column, marks, options)
+            if not numbers.are_labels(column, values, is_marked, options):
+                found[column.name] = numbers.finished(column.spread(values), column.place, options)
+                continue
+        found[column.name] = _not_numbers(column, is_marked, options)
+    _note_blanks(columns, options)
+    return framed(found, _row_names(found.pop("", None), table.header), dict(table.attrs))
 
 
-_FORMS = {".": _form(".", ","), ",": _form(",", ".")}
-_TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+def framed(columns: dict[str, Any], names: Any, attrs: dict[str, Any]) -> pd.DataFrame:
+    tidy = {plain: columns[name] for name, plain in tidied(list(columns)).items()}
+    found = CaseInsensitiveFrame(tidy, names, copy=False)
+    found.attrs = attrs
+    return found
 
 
-class _Column:
-    def __init__(self, table: Table, k: int, codes: set[str]) -> None:
-        self.table, self.name = table, table.header[k]
-        cells = (row.cells[k] for row in table.rows)
-        self.cells = [None if str(cell).lower() in codes else cell for cell in cells]
-        # One plus group, like 7+, is that age.
-        plus = {x for x in self.cells if isinstance(x, str) and re.fullmatch(r"\d+\+", x)}
-        if len(plus) == 1 and all(x in (None, *plus) or is_number(x) for x in self.cells):
-            self.cells = [str(x)[:-1] if x in plus else x for x in self.cells]
+def _numeric(
+    columns: list[Column], separator: str, options: Options
+) -> tuple[list[int], tuple[str, str]]:
+    found = [k for k, column in enumerate(columns) if holds_numbers(column, options)]
+    return found, numbers.decimal_mark([columns[k] for k in found], separator, options)
 
-    def is_numeric(self) -> bool:
-        known = [cell for cell in self.cells if cell is not None]
-        return 2 * sum(map(is_number, known)) >= len(known)
 
-    def texts(self) -> Iterator[tuple[int, str]]:
-        return ((k, x.translate(_PLAIN)) for k, x in enumerate(self.cells) if isinstance(x, str))
+def _loosely(column: Column, marks: tuple[str, str], options: Options) -> Any:
+    return column.spread(numbers.values_of(column, marks, options, strict=False))
 
-    def error(self, at: int, fault: str) -> DataError:
-        row = self.table.rows[at]
-        start = "" if self.name == self.table.header[0] else f" (which begins {row.cells[0]})"
-        return DataError(f"{self.cells[at]} in row {row.line}{start}, column {self.name}, {fault}")
 
-    def numbers(self, mark: str, doubtful: str) -> Any:
-        """`doubtful` are the marks that the file gives no one meaning."""
-        values, grouping = list(self.cells), "," if mark == "." else "."
-        for at, text in self.texts():
-            if _TWO_WAYS.fullmatch(text) and text[-4] in doubtful:
-                raise self.error(
-                    at,
-                    f"may be {text.replace(',', '.')} or {re.sub('[.,]', '', text)}. Take out "
-                    "thousands separators, or say which the decimal mark is with `decimal`.",
-                )
-            if not _FORMS[mark].fullmatch(text):
-                other = f" with the file's decimal mark, {mark!r}" if is_number(text) else ""
-                raise self.error(
-                    at,
-                    f"is not a number{other}. Correct it, write NA if it is missing, or list the "
-                    "column in `text` if it holds labels.",
-                )
-            values[at] = float(text.replace(grouping, "").replace(" ", "").replace(mark, "."))
-        array = np.array(values, float)
-        if np.isinf(array).any():
-            raise self.error(int(np.isinf(array).argmax()), "is too large for a number.")
-        return array
+def holds_numbers(column: Column, options: Options) -> bool:
+    """Whether it is meant to, so that a word in it is a slip."""
+    if column.parsed:
+        return bool(column.name) or all(
+            x.isdecimal() and x[0] != "0" for x in column.cells if x != "0"
+        )
+    if not column.name or key(column.name) in options.text:
+        return False
+    codes = numbers.absent(options)
+    rows = column.codes[:: 1 + len(column.codes) // _SAMPLE]
+    counts = dict(zip(*(x.tolist() for x in np.unique(rows, return_counts=True)), strict=True))
+    known = {at: n for at, n in counts.items() if str(column.cells[at]).lower() not in codes}
+    words = {at: n for at, n in known.items() if not _is_numeric(column.cells[at])}
+    if not words:
+        return bool(known) or len(column.cells) <= len(counts)
+    if len(words) < len(known) and all(column.cells[at].lower() in _GAPS for at in words):
+        return True
+    is_prose = all(" " in column.cells[at] for at in words) and 2 * sum(known.values()) <= len(rows)
+    is_minor = 2 * sum(words.values()) <= sum(known.values())
+    return is_minor and not is_prose and not _REMARKS.search(column.name)
 
-    def refuse_codes(self, values: Any) -> None:
-        """A run of nines far from the other values is likely to stand for a missing one."""
-        rest = values[np.isfinite(values) & ~np.isin(values, _NEGATIVE_CODES + _POSITIVE_CODES)]
-        low, high = rest.min(initial=0.0), np.abs(rest).max(initial=0.0)
-        is_apart = (values < 3 * low) & ((low == 0) | (values < -50))
-        suspect = np.isin(values, _NEGATIVE_CODES) & is_apart
-        suspect |= np.isin(values, _POSITIVE_CODES) & (values > 20 * high) & (high > 0)
-        if suspect.any():
-            raise self.error(
-                int(suspect.argmax()),
-                "looks like a code for a missing value. Write NA there, or list the code in "
-                "`missing`. If it is a real value, give an empty list.",
+
+def _is_numeric(cell: Any) -> bool:
+    """A plus group, like 7+, is that age. A date such as 1.2.2020 is no number, nor an area such as 27.4.1."""
+    if not isinstance(cell, str):
+        return True
+    is_dotted = cell.count(".") > 1 and not re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+(,\d*)?", cell)
+    return is_number(cell.removesuffix("+")) and not is_dotted
+
+
+def _not_numbers(column: Column, is_marked: bool, options: Options) -> Any:
+    column = column.unparsed()
+    is_listed = key(column.name) in options.text or not column.name
+    gaps = _NO_LABEL | set(options.missing or ())
+    cells: list[Any] = column.cells
+    if set(map(type, cells)) != {str}:
+        cells = [str(x) if isinstance(x, str) else as_text(x) for x in cells]
+    if gaps.intersection(cells):
+        kept = _na_labels(column, cells, is_marked, options) if "NA" in cells else []
+        cells = [None if x in gaps and at not in kept else x for at, x in enumerate(cells)]
+    if not is_listed:
+        if (found := dates.truths(cells)) is not None:
+            return found.take(column.codes)
+        if (found := dates.dates(column, cells, options)) is not None:
+            return found.take(column.codes)
+    return pd.Series(cells).array.take(column.codes)
+
+
+def _na_labels(column: Column, cells: list[str], is_marked: bool, options: Options) -> list[int]:
+    """The cells in which NA is a label, as it is of North America."""
+    places = [at for at, x in enumerate(cells) if x == "NA"]
+    others = [x for x in column.cells[:200] if x not in _NO_LABEL]
+    if "NA" in (options.missing or ()):
+        return []
+    if is_marked and all(isinstance(x, Quoted) for x in others):  # as R writes them
+        return [at for at in places if isinstance(column.cells[at], Quoted)]
+    are_codes = bool(others) and all(
+        re.fullmatch(r"[A-Z]{2,4}", str(x)) and x != "TRUE" for x in others
+    )
+    is_listed = key(column.name) in options.text
+    if not column.name or (is_listed and (are_codes or options.missing is not None)):
+        return places
+    if is_listed or are_codes:
+        options.notes.append(
+            f"{column.place(column.row_of(places[0]))}, is read as missing. List NA in `missing` to "
+            "say so. If it is a label, list the column in `text`, and give `missing` an empty list."
+        )
+    return []
+
+
+def _note_blanks(columns: list[Column], options: Options) -> None:
+    """Merged cells, once they are saved as text, leave their value in their first row alone."""
+    first = columns[0]
+    if len(columns) < 3 or "" not in first.cells[1:] or "" in (options.missing or ()):
+        return
+    is_blank = first.codes == first.cells.index("")
+    heads = first.codes[~is_blank]
+    if len(heads) > 1 and is_blank.mean() >= 0.4 and len(set(heads.tolist())) == len(heads):
+        second = columns[1].codes
+        if len(np.unique(second)) <= len(second) / 2:
+            options.notes.append(
+                f"column {first.name} has a value only in the first row of each run, as merged cells "
+                'leave it. The rest are read as missing: fill them with .ffill(), or list "" in '
+                "`missing` to say so."
             )
 
 
-def _decimal_mark(columns: list[_Column], separator: str) -> tuple[str, str]:
-    """The mark that most cells allow alone, and those whose 1,234 or 1.234 is still in doubt."""
-    votes = dict.fromkeys(_FORMS, 0)
-    for column in columns:
-        for _, text in column.texts():
-            if len(marks := [mark for mark, form in _FORMS.items() if form.fullmatch(text)]) == 1:
-                votes[marks[0]] += 1
-    if votes[","] > votes["."]:
-        return ",", "."
-    return ".", "," if votes["."] or separator != ";" else ".,"
-
-
-def frame(
-    table: Table, separator: str, decimal: str | None, missing: Any, text: Any
-) -> pd.DataFrame:
-    if decimal not in (None, *_FORMS):
-        raise DataError(f'decimal must be "." or ",", and not {decimal!r}.')
-    codes = [] if missing is None else list(map(str, _several(missing)))
-    absent = {*MISSING, *map(str.lower, codes)}
-    columns = [_Column(table, k, absent) for k in range(len(table.header))]
-    labels = set(map(key, _several(text)))
-    numeric = [x for x in columns if x.name and key(x.name) not in labels and x.is_numeric()]
-    mark, doubtful = (decimal, "") if decimal else _decimal_mark(numeric, separator)
-    texts = [column for column in columns if column not in numeric]
-    found: dict[str, Any] = {x.name: [c if c is None else str(c) for c in x.cells] for x in texts}
-    gaps = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce")
-    for column in numeric:
-        values = column.numbers(mark, doubtful)
-        if missing is None:
-            column.refuse_codes(values)
-        values[np.isin(values, gaps)] = np.nan
-        whole = ((values == np.round(values)) & (np.abs(values) < 2**53)).all()
-        found[column.name] = values.astype(np.int64) if whole else values
-    names = found.pop("", None)
-    if names and all(str(name).isdecimal() for name in names):
-        names = list(map(int, names))
-    counted = not names or names in (list(range(len(names))), list(range(1, len(names) + 1)))
-    tidy = {plain: found[name] for name, plain in tidied(table.header).items()}
-    return CaseInsensitiveFrame(tidy, None if counted else names)
-
-
-def _several(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+def _row_names(names: Any, header: list[str]) -> Any:
+    """None for R's or pandas's own count of the rows. A matrix, by its numbered columns, keeps it."""
+    if names is None or pd.isna(names).any():
+        return None if names is None else pd.Index(names)
+    index = pd.Index(names)
+    if index.dtype.kind != "i":
+        if not all(re.fullmatch(r"0|[1-9]\d{0,17}", x, re.ASCII) for x in index):
+            return index
+        index = index.astype(np.int64)
+    is_matrix = len(header) > 2 and all(re.fullmatch(r"X?\d+\+?", x) for x in header[1:])
+    counts = (np.diff(index) == 1).all() and index[0] in (0, 1)
+    return None if counts and not (is_matrix and index[0]) else index

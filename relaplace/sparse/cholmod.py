@@ -6,7 +6,6 @@ Its factor is copied into this package's layout, so one selected inverse serves 
 import contextlib
 import contextvars
 import importlib.util
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -91,7 +90,6 @@ class Numeric:
         if not np.isfinite(self._matrix.data).all():
             return None
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return self._factor.cholesky(self._matrix).L()
+            return self._factor.cholesky(self._matrix).L()
         except cholmod.CholmodNotPositiveDefiniteError:
             return None

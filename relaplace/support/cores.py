@@ -102,23 +102,32 @@ def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _is_alone() -> bool:
+    """Whether this is the main thread, and no other of the user's could be at work."""
+    main = threading.main_thread()
+    others = (x for x in threading.enumerate() if x is not main and not x.daemon)
+    return threading.current_thread() is main and all(
+        x.name.startswith("relaplace") for x in others
+    )
+
+
 class _Limit:
-    lock = threading.Lock()
-    holders = 0
-    undo: Any = None
+    is_held = False
 
 
 @contextlib.contextmanager
 def single_threaded_blas(wanted: bool = True) -> Iterator[None]:
-    """On the small blocks of a sparse factor, BLAS's threads cost more than they save."""
-    with _Limit.lock:
-        if wanted and not _Limit.holders:
-            _Limit.undo = _blas().limit(limits=1)
-        _Limit.holders += wanted
-    try:
+    """On the small blocks of a sparse factor, BLAS's threads cost more than they save.
+
+    The limit is the whole process's. Another thread could take ours for its own, and put it back
+    for good, so among other threads BLAS is left as it is.
+    """
+    if _Limit.is_held or not (wanted and _is_alone()):
         yield
+        return
+    try:
+        _Limit.is_held = True
+        with _blas().limit(limits=1):
+            yield
     finally:
-        with _Limit.lock:
-            _Limit.holders -= wanted
-            if wanted and not _Limit.holders:
-                _Limit.undo.restore_original_limits()
+        _Limit.is_held = False

@@ -1,9 +1,13 @@
 """The exceptions and the warning that users meet."""
 
+import contextlib
+import contextvars
 import sys
 import warnings
+from collections.abc import Iterator
 
 _OURS = ("relaplace.", "numpy.")  # NumPy's errstate wraps some of our functions
+is_muted = contextvars.ContextVar("muted", default=False)
 
 
 class ModelError(ValueError):
@@ -23,4 +27,15 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith(_OURS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, level)
+    if not is_muted.get():
+        warnings.warn(message, category, level)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """No warnings of ours, in this thread. `catch_warnings` would undo other threads' filters."""
+    token = is_muted.set(True)
+    try:
+        yield
+    finally:
+        is_muted.reset(token)

@@ -1,37 +1,26 @@
-"""How Numba kernels are compiled and cached, and how they reach compiled SciPy routines.
+"""How Numba kernels are compiled, and how they reach compiled SciPy routines.
 
 Kernels allocate nothing: Python hands them their workspace. That lets them run without Numba's
 reference counting, which halves the compile time and frees calls between helpers of atomics.
 """
 
-import atexit
 import ctypes
-import functools
-import hashlib
-import os
-import re
-import shutil
-import sys
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import cgutils, event
+from numba.core import cgutils
 from numba.extending import intrinsic, overload, register_jitable
 
-from relaplace.support.cores import beside
+from relaplace.support.kernel_cache import keep
 
 types: Any = numba.core.types
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_PACKAGE = Path(__file__).resolve().parents[1]
-_IMPORT = re.compile(r"^from relaplace([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # In a kernel `int` keeps its argument's width and sign, and a helper is compiled again for each
 # such type and for each literal. Indices and constants pass through this instead.
@@ -40,12 +29,8 @@ int64: Callable[[Any], int] = cast(Any, np.int64)
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
-    folder = _cache_folder(Path(function.__code__.co_filename))
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+    keep(compiled := numba.njit(**_OPTIONS)(function))
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
@@ -81,80 +66,6 @@ def stands_for(function: Callable[..., Any]) -> Callable[[Function], Function]:
         return own
 
     return register
-
-
-@functools.cache
-def _read(source: str) -> tuple[bytes, list[str]]:
-    """A file's digest, and the files of the package from which it takes names."""
-    text, found = Path(source).read_bytes(), list[str]()
-    for module, names in _IMPORT.findall(text.decode()):
-        path = f"{_PACKAGE}{module.replace('.', os.sep)}"
-        members = [f"{path}{os.sep}{x}.py" for x in ("__init__", *re.findall(r"\w+", names))]
-        found += filter(os.path.exists, members if os.path.isdir(path) else [f"{path}.py"])
-    return hashlib.sha256(text).digest(), found
-
-
-@functools.cache
-def _cache_folder(source: Path) -> str:
-    """A folder named by the content of a file, and of all that it imports at any remove.
-
-    Numba notices an edit to a kernel's own file, but not one to a helper or a constant in another.
-    """
-    sources = [str(source)]
-    for path in sources:
-        sources += [each for each in _read(path)[1] if each not in sources]
-    digest = hashlib.sha256(b"".join(_read(path)[0] for path in sources)).hexdigest()
-    return os.path.join(_first_writable(*_cache_parents()), f"kernels-{source.stem}-{digest[:16]}")
-
-
-@functools.cache
-def _first_writable(*folders: Path) -> str:
-    for folder in folders:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    # Cached kernels are code, so a folder that other users could write to will not do.
-    private = tempfile.mkdtemp(prefix="relaplace-")
-    atexit.register(shutil.rmtree, private, True)
-    return private
-
-
-def _cache_parents() -> list[Path]:
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    user = Path(home or os.path.expanduser("~/.cache")) / "relaplace"
-    parents = [Path(chosen).absolute()] if chosen else []
-    return [path for path in (*parents, _PACKAGE / "__pycache__", user) if path.is_absolute()]
-
-
-class _CompileNotice(event.Listener):
-    """Says, once, why the first fit is slow, and has the second core share the work."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.said and module.startswith("relaplace."):
-            self.said = True
-            print(
-                "relaplace is compiling its kernels. Each is compiled once for an installation, "
-                "when it is first needed. That takes up to half a minute.",
-                file=sys.stderr,
-                flush=True,
-            )
-            # That one is the first that any model needs, so none has been compiled yet.
-            is_kept = Path(_first_writable(*_cache_parents())) in _cache_parents()
-            if is_kept and module == "relaplace.tape.scalar.operations":
-                beside("relaplace.fitting.ahead")
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing is said at the end."""
-
-
-event.register("numba:compile", _CompileNotice())
 
 
 @intrinsic

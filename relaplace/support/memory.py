@@ -45,26 +45,25 @@ def readable(size: float) -> str:
 def _field(path: str, key: str = "") -> float:
     """The number after `key` in a file of the kernel's, or infinity where there is none."""
     try:
-        words = Path(path).read_text().split()
+        words = Path(path).read_text("utf-8", "replace").split()
         return float(words[words.index(key) + 1 if key else 0])
     except (OSError, ValueError, IndexError):
         return math.inf
 
 
 def _physical() -> float:
-    available = 1024 * _field("/proc/meminfo", "MemAvailable:")
-    if available < math.inf:
-        return available
     try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
+        import psutil
+
+        return float(psutil.virtual_memory().available)
+    except (ImportError, OSError):
         return _UNKNOWN
 
 
 def _control_group() -> float:
     """What a container or a batch scheduler still allows."""
     try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        lines = Path("/proc/self/cgroup").read_text("utf-8", "replace").splitlines()
     except OSError:
         return math.inf
     caps = [math.inf]

@@ -145,8 +145,12 @@ class Workers(contextlib.ExitStack):
         elif self._pack() is None:
             # Unlike the standard library's, these workers do not run the user's script again.
             setup = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-            self._executor = loky.ProcessPoolExecutor(count, **setup)
-            self.callback(self._executor.shutdown, kill_workers=True)
+            try:
+                self._executor = loky.ProcessPoolExecutor(count, **setup)
+            except (OSError, NotImplementedError):  # A slim system may have no semaphores.
+                self._packed = None
+                return
+            self.callback(lambda: self._executor.shutdown(kill_workers=bool(self._running)))
 
 
 def _outcome(function: Callable[..., Any], *arguments: Any) -> "futures.Future[Any]":

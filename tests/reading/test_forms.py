@@ -4,13 +4,13 @@ import re
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import relaplace as rl
-from relaplace.reading import files
+from relaplace.reading import options as limits
 from relaplace_models import skate
+from tests.reading.helpers import read, workbook
 
 TABLE = skate.example()
 CLEAN = TABLE.to_csv(index=False, float_format="%.3f", lineterminator="\n")
@@ -46,23 +46,6 @@ FORMS = {
     "write.csv": NAMED.to_csv(quoting=2),
     "write.table": NAMED.to_csv(sep=" ", quoting=2, index_label=False),
 }
-
-
-def read(tmp_path, content, **options):
-    (path := tmp_path / "data.txt").write_bytes(
-        content if isinstance(content, bytes) else content.encode()
-    )
-    return rl.read_table(path, **options)
-
-
-def workbook(path, *sheets):
-    book = openpyxl.Workbook()
-    for rows in sheets:
-        sheet = book.create_sheet()
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -133,7 +116,7 @@ def test_labels_keep_their_letters_and_a_guess_at_them_is_stated(tmp_path):
         (CLEAN.replace("juvenile2", ""), "column 3 has values, but no name"),
         (CLEAN.replace("\n1980", '\n"1980'), "row 12"),
         ("y\n1\n\n2\n", "row 3 is empty"),
-        ('tank,y\nA1,1\n"#2",3\nA3,4\n', "row 3 begins #2"),
+        ("tank,y\nA1,1\n#2,3\nA3,4\n", "row 3 begins #2"),
         (BODY, "no header"),
         (HEAD, "no rows"),
         ("", "no rows"),
@@ -159,12 +142,12 @@ def test_a_workbook_in_doubt_is_refused(tmp_path):
 
 def test_a_file_over_the_limit_is_refused_unread(tmp_path, monkeypatch):
     with (path := tmp_path / "large.csv").open("wb") as file:
-        file.truncate(files.LARGEST + 1)
+        file.truncate(limits.LARGEST + 1)
     with pytest.raises(rl.DataError, match="limit of 100 MB"):
         rl.read_table(path)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(10**6))
-    monkeypatch.setattr(files, "LARGEST", 10**5)
+    monkeypatch.setattr(limits, "LARGEST", 10**5)
     with pytest.raises(rl.DataError, match="unpacked"):
         rl.read_table(path)
 
@@ -187,12 +170,13 @@ def test_labels_and_years_are_kept_where_they_stand(tmp_path):
 def test_an_option_that_does_not_fit_the_file_is_named(tmp_path, monkeypatch):
     (text := tmp_path / "a.csv").write_text(CLEAN)
     TABLE.to_excel(book := tmp_path / "a.xlsx", index=False)
-    monkeypatch.setattr(files, "_CELLS", 10)
+    monkeypatch.setattr(limits, "MOST_CELLS", 150)
     for path, options, message in [
         (text, {"encoding": "klingon"}, "cannot be read as klingon"),
         (text, {"decimal": ";"}, "decimal must be"),
+        (text, {"skip": "total"}, "skip must be"),
         (book, {"sheet": "survey"}, "no sheet 'survey'"),
-        (book, {}, "over 10 cells"),
+        (book, {}, "over 150 cells"),
     ]:
         with pytest.raises(rl.DataError, match=message):
             rl.read_table(path, **options)

@@ -12,7 +12,7 @@ from scipy import sparse
 import relaplace as rl
 from relaplace import dist
 from relaplace.laplace.inner import Inner
-from relaplace.support import jit
+from relaplace.support import kernel_cache
 from tests.examples import counts_model, linear_model, series
 
 
@@ -117,11 +117,11 @@ def test_a_read_only_installation_caches_in_the_users_folder(tmp_path, monkeypat
     package = tmp_path / "package"
     package.mkdir()
     (package / "__pycache__").write_text("a file, in which not even root can make a folder")
-    monkeypatch.setattr(jit, "_PACKAGE", package)
+    monkeypatch.setattr(kernel_cache, "_PACKAGE", package)
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     (source := package / "kernels.py").write_text("")
-    assert jit._cache_folder(source).startswith(str(tmp_path / "cache" / "relaplace"))
+    assert kernel_cache._cache_folder(source).startswith(str(tmp_path / "cache" / "relaplace"))
 
 
 @pytest.mark.parametrize("edited", ["a/b/kernels", "c/d/helpers", "e/constants", "a/b/unrelated"])
@@ -139,8 +139,8 @@ def test_kernels_are_compiled_again_after_an_edit_to_what_they_import(
         for name, text in texts.items():
             (package / name).parent.mkdir(parents=True, exist_ok=True)
             (package / f"{name}.py").write_text(text)
-        monkeypatch.setattr(jit, "_PACKAGE", package)
-        return os.path.basename(jit._cache_folder(package / "a/b/kernels.py"))
+        monkeypatch.setattr(kernel_cache, "_PACKAGE", package)
+        return os.path.basename(kernel_cache._cache_folder(package / "a/b/kernels.py"))
 
     before = folder(tmp_path / "before", files)
     after = folder(tmp_path / "after", files | {edited: files[edited] + "TWO = 2\n"})

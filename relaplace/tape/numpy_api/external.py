@@ -3,7 +3,6 @@
 import functools
 import math
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -42,13 +41,14 @@ class AutogradCall(Call):
     def _flat(self, x: Any) -> Any:
         import autograd.numpy as anp
 
-        return anp.concatenate([anp.ravel(y) for y in self._function(*_split(x, self._given))])
+        # The empty slice keeps autograd from warning of results that do not depend on x.
+        return anp.concatenate([*map(anp.ravel, self._function(*_split(x, self._given))), x[:0]])
 
     def linearise(self, x: Floats) -> tuple[Floats, Pullback]:
         from autograd import make_vjp
 
         try:
-            with _AUTOGRAD, warnings.catch_warnings(action="ignore"):
+            with _AUTOGRAD, np.errstate(all="ignore"):
                 pullback, value = make_vjp(self._flat)(x)
         except _FAILURES:
             return failed(x, self._size)
@@ -57,13 +57,19 @@ class AutogradCall(Call):
     def push(self, x: Floats, direction: Floats) -> Floats:
         """Jᵀ w is linear in w, so its own pullback is J. A user's primitive may not allow that."""
         from autograd import make_vjp
+        from autograd.tracer import isbox
+
+        def traced_pullback(weights: Any) -> Any:
+            if not isbox(found := pullback(weights)):
+                raise TypeError
+            return found
 
         try:
-            with _AUTOGRAD, warnings.catch_warnings(action="error"):
+            with _AUTOGRAD, np.errstate(all="raise", under="ignore"):
                 pullback, value = make_vjp(self._flat)(x)
                 # At weights of zero, a pullback may skip a part of its work.
                 weights = np.random.default_rng(0).uniform(1.0, 2.0, len(value))
-                return np.asarray(make_vjp(pullback)(weights)[0](direction))
+                return np.asarray(make_vjp(traced_pullback)(weights)[0](direction))
         except Exception:
             return super().push(x, direction)
 
@@ -128,10 +134,10 @@ def _check_differentiable(name: str, bound: _Bound, traced: list[Any]) -> None:
     from autograd import make_vjp
 
     def total(values: Any) -> Any:
-        return sum(anp.sum(each) for each in bound(*values))
+        return sum(anp.sum(each) for each in bound(*values)) + anp.sum(anp.ravel(values[0])[:0])
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with _AUTOGRAD, np.errstate(all="ignore"):
             make_vjp(total)([value.current()[()] for value in traced])[0](1.0)
     except ModelError:
         raise

@@ -8,6 +8,7 @@ arguments. Libraries and other threads see the real one throughout, and all is p
 
 import contextlib
 import functools
+import importlib
 import operator
 import os
 import sys
@@ -15,15 +16,16 @@ import sysconfig
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import FrameType, FunctionType, ModuleType
+from types import FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+from numba.core.registry import cpu_target
 
 from relaplace.tape.numpy_api import reductions, special_functions, structure
 from relaplace.tape.numpy_api.matrices import fourier, linalg, sparse_builders
 from relaplace.tape.numpy_api.ufuncs import operation
-from relaplace.tape.tracing.sites import package_of
+from relaplace.tape.tracing.sites import LIBRARIES, package_of
 from relaplace.tape.tracing.sparse_matrix import TracedSparse
 from relaplace.tape.tracing.traced import FUNCTIONS, UFUNCS, Traced, dispatch, lift, tape_of
 
@@ -90,7 +92,7 @@ class _Recorder:
 
     lock = threading.RLock()
     thread = 0
-    package = ""
+    packages: frozenset[str] = frozenset()  # those of the model's function
     code: Any = None  # the last that was found to be the user's
 
 
@@ -116,6 +118,11 @@ class _StandIn:
         found = getattr(self.__wrapped__, name)
         return _StandIn(name, found, None) if name in ("reduce", "accumulate") else found
 
+    @property
+    def _numba_type_(self) -> Any:
+        """Numba compiles a function of the user's with the real one in its place."""
+        return cpu_target.typing_context.resolve_value_type(self.__wrapped__)
+
     def __instancecheck__(self, value: object) -> bool:
         return isinstance(value, self.__wrapped__)
 
@@ -140,12 +147,15 @@ def _is_installed(file: str) -> bool:
     return file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
 
 
+def _package(scope: dict[str, Any]) -> str:
+    return str(scope.get("__name__")).partition(".")[0]
+
+
 def _is_users(scope: dict[str, Any]) -> bool:
     """Whether these are the globals of the model's own package, or of code not installed."""
-    package = str(scope.get("__name__")).partition(".")[0]
-    if package == "relaplace":
+    if (package := _package(scope)) == "relaplace":
         return False
-    return package == _Recorder.package or not _is_installed(str(scope.get("__file__")))
+    return package in _Recorder.packages or not _is_installed(str(scope.get("__file__")))
 
 
 def _wants_stand_in(caller: FrameType, for_autograd: bool) -> bool:
@@ -180,6 +190,7 @@ def _module_class(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
     known = set(map(id, [*FUNCTIONS, *UFUNCS]))
     # With `__getattr__` defined, no interpreter takes its shortcut for plain modules.
     members: dict[str, Any] = {"__slots__": (), "__getattr__": ModuleType.__getattribute__}
+    members["__reduce__"] = lambda own: (importlib.import_module, (own.__name__,))
     for name, real in vars(module).items():
         if name in table or id(real) in known:
             stand_ins[id(real)] = _StandIn(real.__name__, real, table.get(name))
@@ -187,33 +198,69 @@ def _module_class(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
     return type("module", (type(module),), members), stand_ins
 
 
-def _globals_of(thing: Any) -> dict[str, Any]:
-    if isinstance(thing, ModuleType):
-        return vars(thing)
-    thing = thing.func if isinstance(thing, functools.partial) else thing
-    return getattr(thing, "__globals__", None) or getattr(type(thing).__call__, "__globals__", {})
-
-
-def _namespaces(model: Any) -> list[dict[str, Any]]:
-    """The globals of the model's function, and of the user's functions that it can reach."""
-    found: dict[int, dict[str, Any]] = {}
-    waiting = [model]
+def _functions_in(thing: Any, *, closures: bool) -> list[FunctionType]:
+    """The plain functions that a callable is made of, through decorators, partials and methods."""
+    found: dict[int, Any] = {}
+    waiting = [thing]
     while waiting:
-        each = waiting.pop()
-        scope = _globals_of(each)
-        if id(scope) not in found and (each is model or "__file__" in scope) and _is_users(scope):
-            found[id(scope)] = scope
-            waiting += [v for v in list(scope.values()) if type(v) in (FunctionType, ModuleType)]
+        if not callable(each := waiting.pop()) or isinstance(each, type) or id(each) in found:
+            continue
+        found[id(each)], members = each, getattr(each, "__dict__", {})
+        if isinstance(each, functools.partial | MethodType):
+            waiting.append(each.func if isinstance(each, functools.partial) else each.__func__)
+        elif isinstance(call := type(each).__call__, FunctionType):
+            waiting.append(call)
+        if "__wrapped__" in members or not closures:
+            waiting.append(members.get("__wrapped__"))
+        elif isinstance(each, FunctionType):  # A decorator need not say what it wraps.
+            with contextlib.suppress(ValueError):  # as an empty cell raises
+                waiting += (cell.cell_contents for cell in each.__closure__ or ())
+        else:
+            waiting += members.values()
+    return [each for each in found.values() if isinstance(each, FunctionType)]
+
+
+def _own_scopes(model: Any) -> list[dict[str, Any]]:
+    """The globals of the model's function and of its decorators, but for those of libraries."""
+    scopes = (each.__globals__ for each in _functions_in(model, closures=True))
+    return [
+        x
+        for x in scopes
+        if _package(x) not in LIBRARIES | sys.stdlib_module_names
+        or not _is_installed(str(x.get("__file__")))
+    ]
+
+
+def _namespaces(scopes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Those, and the globals of the user's functions that they can reach."""
+    found: dict[int, dict[str, Any]] = {}
+    waiting = list(scopes)
+    while waiting:
+        if id(scope := waiting.pop()) in found or not _is_users(scope):
+            continue
+        found[id(scope)] = scope
+        for value in list(scope.values()):
+            if type(value) is ModuleType and "__file__" in vars(value):
+                waiting.append(vars(value))
+            elif type(value) in (FunctionType, functools.partial):
+                reached = (each.__globals__ for each in _functions_in(value, closures=False))
+                waiting += (each for each in reached if "__file__" in each)
     return list(found.values())
+
+
+def _put_back(scope: dict[str, Any], name: str) -> None:
+    """Unless the name has been given another value meanwhile."""
+    if isinstance(found := scope.get(name), _StandIn):
+        scope[name] = found.__wrapped__
 
 
 @contextlib.contextmanager
 def intercepting(model: Callable[..., Any]) -> Iterator[None]:
     with _Recorder.lock, contextlib.ExitStack() as undo:
-        undo.callback(setattr, _Recorder, "package", _Recorder.package)
+        undo.callback(setattr, _Recorder, "packages", _Recorder.packages)
         undo.callback(setattr, _Recorder, "code", None)
         _Recorder.thread, _Recorder.code = threading.get_ident(), None
-        _Recorder.package = str(_globals_of(model).get("__name__")).partition(".")[0]
+        _Recorder.packages = frozenset(map(_package, scopes := _own_scopes(model)))
         # Code reaches a function as `np.array`, through its module, or as `array`, in its globals.
         stand_ins = {}
         for module in filter(None, map(sys.modules.get, _MODULES)):
@@ -221,9 +268,9 @@ def intercepting(model: Callable[..., Any]) -> Iterator[None]:
             stand_ins.update(own)
             undo.callback(setattr, module, "__class__", type(module))
             module.__class__ = module_class
-        for scope in _namespaces(model):
+        for scope in _namespaces(scopes):
             for name, value in list(scope.items()):
                 if id(value) in stand_ins:
-                    undo.callback(scope.__setitem__, name, value)
+                    undo.callback(_put_back, scope, name)
                     scope[name] = stand_ins[id(value)]
         yield

@@ -1,16 +1,17 @@
 """Places in the user's source, for error messages."""
 
 import dis
+import inspect
 import itertools
 import linecache
 import os
 import sys
 from types import CodeType, FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from relaplace.support.errors import ModelError
 
-_LIBRARIES = {"relaplace", "numpy", "scipy", "autograd", "pandas", "contextlib", "functools"}
+LIBRARIES = {"relaplace", "numpy", "scipy", "autograd", "pandas", "contextlib", "functools"}
 _is_library: dict[str, bool] = {}
 
 
@@ -37,7 +38,8 @@ class Site(NamedTuple):
 
 def definition(function: object) -> str:
     """Like `model.py:9  def nll(p, data):`."""
-    code = getattr(getattr(function, "func", function), "__code__", None)
+    inner: Any = getattr(function, "func", function)
+    code = getattr(inspect.unwrap(inner), "__code__", None)
     if code is None:
         return repr(function)
     text = linecache.getline(code.co_filename, code.co_firstlineno).strip()
@@ -60,14 +62,14 @@ def outwards(frame: FrameType) -> FrameType:
                 return frame
             frame = frame.f_back
         except KeyError:
-            _is_library[frame.f_code.co_filename] = package_of(frame) in _LIBRARIES
+            _is_library[frame.f_code.co_filename] = package_of(frame) in LIBRARIES
 
 
 def site_of(error: BaseException) -> Site | None:
     """The last line of the user's that an exception passed through."""
     site, step = None, error.__traceback__
     while step is not None:
-        if package_of(step.tb_frame) not in _LIBRARIES:
+        if package_of(step.tb_frame) not in LIBRARIES:
             site = Site(step.tb_frame.f_code, step.tb_lasti)
         step = step.tb_next
     return site
