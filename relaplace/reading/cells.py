@@ -1,6 +1,7 @@
 """Rows of cells, and what a cell looks like."""
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "<na>"])
@@ -8,6 +9,11 @@ _NUMBER = re.compile(
     r"[-+−–]?(\d++([.,'’ \u00a0\u202f\u2009]\d++)*+[.,]?|[.,]\d++)([eE][-+−]?\d++)?", re.ASCII
 )
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T]\d\d?:[\d:.]+\S*)?", re.ASCII)
+_MEASURE = (
+    r"[kmcµn]?[mgl][23²³]?|k?t|ha|h|hrs?|min|s|d|yrs?|kn|nmi?|lbs?|°[CF]?|%|‰|ppt|psu|ind|no\.?|n"
+    r"|tonnes?|tons|thousands?|millions?|years|days|hours|degrees|EUR|USD|GBP|NOK|[€$£]|'?000s?"
+)
+UNIT = rf"(?:{_MEASURE})(?:\s*(?:/|per )\s*\w+)?"
 
 
 class Quoted(str):
@@ -42,6 +48,11 @@ def is_value(cell: Any) -> bool:
 def as_text(cell: Any) -> str:
     is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16
     return str(int(cell) if is_whole else cell)
+
+
+def composed(text: str) -> str:
+    """In the one spelling of what looks alike: macOS parts an accent from its letter."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def is_comment(row: Row) -> bool:

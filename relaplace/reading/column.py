@@ -38,7 +38,7 @@ class Column:
 
     def spread(self, values: Any) -> Any:
         """From a value for each distinct cell to one for each row."""
-        pieces, end = [], 0
+        pieces, end = list[Any](), 0
         if self.parsed and all(x.dtype.kind == "i" for x in self.parsed.values()):
             is_whole = ((values == np.rint(values)) & (abs(values) < 1e15)).all()
             values = values.astype(np.int64) if is_whole else values

@@ -33,6 +33,13 @@ _NAMING = {
     "set_index": "keys",
 }
 _BY_AXIS = "labels", "mapper"  # which name columns only along that axis
+# pandas's stubs leave out what a subclass may override.
+_Frame: Any = pd.DataFrame
+_Series: Any = pd.Series
+_WORD = re.compile(
+    r"""'[^']*'|"[^"]*"|`(?P<quoted>[^`]*)`"""
+    r"|(?<![@.\w])(?P<bare>[^\W\d]\w*+)(?!\s*(?:\(|=[^=]))"
+)
 
 
 class NoColumnError(DataError, KeyError):
@@ -63,7 +70,7 @@ def _own(labels: Any, name: Any) -> Any:
     return alike[0] if len(alike) == 1 else name
 
 
-class _Row(pd.Series):  # type: ignore[type-arg]
+class _Row(_Series):
     """A row of the table answers to the same names."""
 
     def __getitem__(self, name: Any) -> Any:
@@ -77,7 +84,7 @@ class _Groups(DataFrameGroupBy):  # type: ignore[type-arg]
     def __getitem__(self, name: Any) -> Any:
         return super().__getitem__(_own(vars(self)["obj"].columns, name))
 
-    def aggregate(self, func: Any = None, *given: Any, **named: Any) -> Any:  # type: ignore[override]
+    def aggregate(self, func: Any = None, *given: Any, **named: Any) -> Any:
         own = functools.partial(_own, vars(self)["obj"].columns)
         named = {
             k: (own(x[0]), x[1]) if type(x) is tuple and func is None else x
@@ -85,13 +92,13 @@ class _Groups(DataFrameGroupBy):  # type: ignore[type-arg]
         }
         return super().aggregate(own(func) if type(func) is dict else func, *given, **named)
 
-    agg = aggregate  # type: ignore[assignment]
+    agg = aggregate
 
 
 class _Indexer:
     """`loc` or `at`."""
 
-    def __init__(self, frame: pd.DataFrame, real: Any) -> None:
+    def __init__(self, frame: Any, real: Any) -> None:
         self._frame, self._real = frame, real
 
     def _key(self, given: Any) -> Any:
@@ -116,7 +123,7 @@ class _Indexer:
         return getattr(self._real, name)
 
 
-class CaseInsensitiveFrame(pd.DataFrame):
+class CaseInsensitiveFrame(_Frame):
     @property
     def _constructor(self) -> "type[CaseInsensitiveFrame]":
         return CaseInsensitiveFrame
@@ -133,7 +140,7 @@ class CaseInsensitiveFrame(pd.DataFrame):
     def iterrows(self) -> Any:
         return ((label, _Row(row)) for label, row in super().iterrows())
 
-    def __contains__(self, name: object) -> bool:  # type: ignore[misc]
+    def __contains__(self, name: object) -> bool:
         return super().__contains__(_own(self.columns, name))
 
     def __getitem__(self, name: Any) -> Any:
@@ -172,16 +179,15 @@ class CaseInsensitiveFrame(pd.DataFrame):
     def at(self) -> Any:
         return _Indexer(self, super().at)
 
-    def eval(self, expr: str, **named: Any) -> Any:  # type: ignore[override]
+    def eval(self, expr: str, **named: Any) -> Any:
         """And so `query` too."""
 
         def spelled(found: re.Match[str]) -> str:
             name = found["quoted"] or found["bare"]
             return f"`{own}`" if name and (own := _own(self.columns, name)) != name else found[0]
 
-        pattern = r"""'[^']*'|"[^"]*"|`(?P<quoted>[^`]*)`|(?<![@.\w])(?P<bare>[^\W\d]\w*+)(?!\s*(?:\(|=[^=]))"""
         named["level"] = named.get("level", 0) + 1
-        return super().eval(re.sub(pattern, spelled, expr), **named)
+        return super().eval(_WORD.sub(spelled, expr), **named)
 
 
 def _naming_columns(method: str, arguments: list[str]) -> Callable[..., Any]:
@@ -189,7 +195,7 @@ def _naming_columns(method: str, arguments: list[str]) -> Callable[..., Any]:
     order = list(inspect.signature(real).parameters)[1:]
 
     @functools.wraps(real)
-    def translated(self: pd.DataFrame, *given: Any, **named: Any) -> Any:
+    def translated(self: Any, *given: Any, **named: Any) -> Any:
         is_across = named.get("axis") in (1, "columns")
 
         def own(argument: str, value: Any) -> Any:

@@ -52,7 +52,7 @@ def dates(column: Column, cells: list[str | None], options: Options) -> Any:
     if texts is None:
         return None
     is_zoned = any((found := _ISO.fullmatch(x)) and found["zone"] for x in sample)
-    times = pd.to_datetime(pd.Index(texts, object), format="ISO8601", errors="coerce", utc=True)
+    times = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
     for at in (k for k in times.isna().nonzero()[0].tolist() if cells[k] is not None):
         return _left(column, at, "is no date. Correct it, or list it in `missing`", options)
     return (times if is_zoned else times.tz_localize(None)).array
@@ -93,9 +93,7 @@ def _in_iso(column: Column, cells: list[str | None], options: Options) -> list[s
             (x["day"], x["month"]) if "day" in x else (x["a"], x["b"])[:: 1 if dayfirst else -1]
         )
         month = (
-            month
-            if month.isdigit()
-            else 1 + (_MONTHS + [month[:3].lower()]).index(month[:3].lower())
+            month if month.isdigit() else 1 + [*_MONTHS, month[:3].lower()].index(month[:3].lower())
         )
         year = int(x["year"]) + (
             0 if len(x["year"]) == 4 else 1900 if int(x["year"]) > 68 else 2000

@@ -46,11 +46,14 @@ def decimal_mark(columns: list[Column], separator: str, options: Options) -> tup
     """The mark that most cells allow alone, and those whose 1,234 or 1.234 is still in doubt."""
     if options.decimal:
         return options.decimal, ""
-    votes = dict.fromkeys(_FORMS, 0)
+    votes, is_grouped = dict.fromkeys(_FORMS, 0), False
     for column in columns:
         for _, text in _texts(column, options):
             if len(marks := [mark for mark, form in _FORMS.items() if form.fullmatch(text)]) == 1:
                 votes[marks[0]] += 1
+                is_grouped |= "." in text and "," in text
+    if is_grouped and 0 in votes.values():
+        return max(votes, key=votes.__getitem__), ""
     if votes[","] > votes["."]:
         return ",", "."
     return ".", "," if votes["."] or separator != ";" else ".,"

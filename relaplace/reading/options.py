@@ -1,5 +1,6 @@
 """What the caller has settled, and what is to be said back."""
 
+import codecs
 import importlib
 import numbers
 from collections.abc import Iterable, Mapping
@@ -33,6 +34,10 @@ class Options:
             raise DataError(f'decimal must be "." or ",", and not {decimal!r}.')
         if skip is not None and not all(isinstance(x, numbers.Integral) for x in _several(skip)):
             raise DataError(f"skip must be the numbers of rows, and not {skip!r}.")
+        try:
+            codecs.lookup(encoding or "utf-8")
+        except (LookupError, TypeError) as error:
+            raise DataError(f"the file cannot be read as {encoding}: {error}.") from None
         self.decimal, self.sheet, self.encoding = decimal, sheet, encoding
         self.missing = None if missing is None else list(map(str, _several(missing)))
         self.text = {key(name): name for name in _several(text)}

@@ -4,7 +4,8 @@ import contextlib
 import itertools
 
 from relaplace.reading.cells import Row, as_text, is_comment, is_value, is_word
-from relaplace.reading.layout import Table, find_table, names_by_numbers
+from relaplace.reading.header import names_by_numbers
+from relaplace.reading.layout import Table, find_table
 from relaplace.reading.options import Options
 from relaplace.support.errors import DataError
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from relaplace.reading import dates, numbers
-from relaplace.reading.cells import Quoted, as_text, is_number
+from relaplace.reading.cells import UNIT, Quoted, as_text, composed, is_number
 from relaplace.reading.column import Column, columns_of
 from relaplace.reading.columns import CaseInsensitiveFrame, key, tidied
 from relaplace.reading.layout import Table
@@ -18,6 +18,7 @@ from relaplace.reading.totals import totals
 _SAMPLE = 5000  # rows, by which a column's kind is told
 _REMARKS = re.compile(r"(?i)remar|comment|komment|\bnotes?\b|notiz|bemerk|merknad|opmerk|observaci")
 _GAPS = {"-", "–", "—", "--", ".", "..", "?", "*", "nd", "n.d.", "n.a."}
+_WITH_UNIT = re.compile(rf"([€$£]) ?[-\d.,]+|[-\d.,]+(?: |(?=[%€$£°]))({UNIT})")
 # Na is sodium, and Nan a province.
 _NO_LABEL = {"", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 
@@ -30,26 +31,27 @@ def frame(table: Table, options: Options) -> pd.DataFrame:
         options.notes.append(f"`text` names {options.text[min(unknown)]}, which is no column.")
     numeric, marks = _numeric(columns, table.separator, options)
     if options.skip is None:
-        loose = {k: functools.partial(_loosely, columns[k], marks, options) for k in numeric}
-        if (rows := totals(columns, loose, options)) is not None:
+        loosely = functools.partial(_loosely, marks=marks, options=options)
+        if (rows := totals(columns, [columns[k] for k in numeric], loosely, options)) is not None:
             columns = [column.kept(~rows) for column in columns]
             numeric, marks = _numeric(columns, table.separator, options)
     is_marked = any(
         is_number(x) and not isinstance(x, Quoted) for own in columns for x in own.cells[:50]
     )
-    found = {}
+    found, chosen = {}, set(numeric)
     for k, column in enumerate(columns):
-        if k in numeric:
+        if k in chosen:
             values = numbers.values_of(column, marks, options)
             if not numbers.are_labels(column, values, is_marked, options):
                 found[column.name] = numbers.finished(column.spread(values), column.place, options)
+                _note_serial_days(column, found[column.name], options)
                 continue
         found[column.name] = _not_numbers(column, is_marked, options)
     _note_blanks(columns, options)
     return framed(found, _row_names(found.pop("", None), table.header), dict(table.attrs))
 
 
-def framed(columns: dict[str, Any], names: Any, attrs: dict[str, Any]) -> pd.DataFrame:
+def framed(columns: dict[str, Any], names: Any, attrs: Any) -> pd.DataFrame:
     tidy = {plain: columns[name] for name, plain in tidied(list(columns)).items()}
     found = CaseInsensitiveFrame(tidy, names, copy=False)
     found.attrs = attrs
@@ -90,7 +92,7 @@ def holds_numbers(column: Column, options: Options) -> bool:
 
 
 def _is_numeric(cell: Any) -> bool:
-    """A plus group, like 7+, is that age. A date such as 1.2.2020 is no number, nor an area such as 27.4.1."""
+    """A plus group, like 7+, is that age. A date such as 1.2.2020 is no number, nor is 27.4.1."""
     if not isinstance(cell, str):
         return True
     is_dotted = cell.count(".") > 1 and not re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+(,\d*)?", cell)
@@ -104,6 +106,7 @@ def _not_numbers(column: Column, is_marked: bool, options: Options) -> Any:
     cells: list[Any] = column.cells
     if set(map(type, cells)) != {str}:
         cells = [str(x) if isinstance(x, str) else as_text(x) for x in cells]
+    cells = cells if "".join(cells).isascii() else list(map(composed, cells))
     if gaps.intersection(cells):
         kept = _na_labels(column, cells, is_marked, options) if "NA" in cells else []
         cells = [None if x in gaps and at not in kept else x for at, x in enumerate(cells)]
@@ -112,7 +115,27 @@ def _not_numbers(column: Column, is_marked: bool, options: Options) -> Any:
             return found.take(column.codes)
         if (found := dates.dates(column, cells, options)) is not None:
             return found.take(column.codes)
+        _note_units(column, [x for x in cells[:200] if x], options)
     return pd.Series(cells).array.take(column.codes)
+
+
+def _note_units(column: Column, cells: list[str], options: Options) -> None:
+    found = [_WITH_UNIT.fullmatch(x) for x in cells]
+    if found and all(found) and len({x[1] or x[2] for x in found if x}) == 1:
+        options.notes.append(
+            f"column {column.name} has a unit in its cells, as in {cells[0]}, so it is left as "
+            "text. Move the unit to the header, or list the column in `text`."
+        )
+
+
+def _note_serial_days(column: Column, values: Any, options: Options) -> None:
+    """A spreadsheet's date that has lost its format."""
+    is_named = re.fullmatch(r"(?i)(.*[\W_])?(dat[eoa]|datum|day|month|fecha)", column.name)
+    if is_named and 20_000 < np.fmin.reduce(values) <= np.fmax.reduce(values) < 60_000:
+        options.notes.append(
+            f"column {column.name} is read as numbers, which may be a spreadsheet's count of days. "
+            'If so, give them to pd.to_datetime with unit="D" and origin="1899-12-30".'
+        )
 
 
 def _na_labels(column: Column, cells: list[str], is_marked: bool, options: Options) -> list[int]:
@@ -131,8 +154,9 @@ def _na_labels(column: Column, cells: list[str], is_marked: bool, options: Optio
         return places
     if is_listed or are_codes:
         options.notes.append(
-            f"{column.place(column.row_of(places[0]))}, is read as missing. List NA in `missing` to "
-            "say so. If it is a label, list the column in `text`, and give `missing` an empty list."
+            f"{column.place(column.row_of(places[0]))}, is read as missing. List NA in `missing` "
+            "to say so. If it is a label, list the column in `text`, and give `missing` an empty "
+            "list."
         )
     return []
 
@@ -148,14 +172,15 @@ def _note_blanks(columns: list[Column], options: Options) -> None:
         second = columns[1].codes
         if len(np.unique(second)) <= len(second) / 2:
             options.notes.append(
-                f"column {first.name} has a value only in the first row of each run, as merged cells "
-                'leave it. The rest are read as missing: fill them with .ffill(), or list "" in '
+                f"column {first.name} has a value only in the first row of each run, as merged "
+                "cells leave it. The rest are read as missing: fill them with .ffill(), or list "
+                '"" in '
                 "`missing` to say so."
             )
 
 
 def _row_names(names: Any, header: list[str]) -> Any:
-    """None for R's or pandas's own count of the rows. A matrix, by its numbered columns, keeps it."""
+    """None for R's or pandas's own count of the rows. A matrix of numbered columns keeps it."""
     if names is None or pd.isna(names).any():
         return None if names is None else pd.Index(names)
     index = pd.Index(names)

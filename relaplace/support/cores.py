@@ -99,7 +99,8 @@ def beside(module: str) -> None:
 def _blas() -> Any:
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    with contextlib.suppress(OSError):  # A slim Linux may have no /proc.
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _is_alone() -> bool:
@@ -122,7 +123,7 @@ def single_threaded_blas(wanted: bool = True) -> Iterator[None]:
     The limit is the whole process's. Another thread could take ours for its own, and put it back
     for good, so among other threads BLAS is left as it is.
     """
-    if _Limit.is_held or not (wanted and _is_alone()):
+    if _Limit.is_held or not (wanted and _is_alone() and _blas() is not None):
         yield
         return
     try:

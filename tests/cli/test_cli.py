@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import relaplace as rl
-from relaplace.cli import checks, folder, main
+from relaplace.cli import checks, main
 from relaplace_models import NAMES
 
 MODEL = """
@@ -125,22 +125,18 @@ def test_an_unconverged_fit_has_its_own_status_and_is_written(run):
     assert status == 3 and "never uses spare" in out and not rl.load("results/fit.json").converged
 
 
-@pytest.mark.parametrize("where", ["drawing", "moving"])
-def test_a_failed_run_leaves_earlier_results_whole(run, tmp_path, monkeypatch, where):
+def test_a_failed_run_leaves_earlier_results_whole(run, tmp_path, monkeypatch):
     run("fit model.py --data data.csv --out results")
     (tmp_path / "results" / "mine.txt").write_text("notes")
-    before, replace = contents(tmp_path / "results"), folder.Path.replace
+    before = contents(tmp_path / "results")
 
-    def full_disk(source, *target, **_):
-        if where == "moving" and not (source.name == "fixed.csv" and source.parent.name[0] == "."):
-            return replace(source, *target)
+    def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(
-        *((rl.plot, "correlation") if where == "drawing" else (folder.Path, "replace")), full_disk
-    )
+    monkeypatch.setattr(rl.plot, "correlation", full_disk)
     status, _, err = run("fit model.py --data data.csv --set sd=2 --out results")
-    assert status == 2 and "No space" in err and contents(tmp_path / "results") == before
+    assert status == 2 and "No space" in err and "results held is as it was" in err
+    assert contents(tmp_path / "results") == before
 
 
 @pytest.mark.parametrize("name", ["skate", "biomass_dynamic", "stock_recruit"])

@@ -102,7 +102,7 @@ def test_matrices_and_lists_are_found_in_a_workspace():
         ("vector.rds", {}, "no data frame"),
         ("endless.rds", {}, "cells"),
         ("twice.rds", {}, "more than one column named 'a'"),
-        ("tows.rds", {"encoding": "klingon"}, "Give `encoding`"),
+        ("tows.rds", {"encoding": "utf-16"}, "Give `encoding`"),
     ],
 )
 def test_a_file_of_rs_that_gives_no_table_says_why(name, options, message):
@@ -115,7 +115,7 @@ def test_a_damaged_file_or_a_missing_reader_is_named(tmp_path, monkeypatch):
         read(tmp_path, gzip.decompress((SAMPLES / "tows.rds").read_bytes())[:200])
     for module, name in ("rdata.parser", "tows.rds"), ("python_calamine", "tows.xls"):
         monkeypatch.setitem(sys.modules, module, None)
-        with pytest.raises(rl.DataError, match="pip install (rdata|python-calamine)"):
+        with pytest.raises(rl.DataError, match=r"pip install (rdata|python-calamine)"):
             rl.read_table(SAMPLES / name)
 
 
@@ -130,7 +130,7 @@ def test_admb_vectors_make_one_table_and_its_scalars_are_kept(tmp_path):
 
 
 def test_other_admb_blocks_are_chosen_by_name(tmp_path):
-    with pytest.raises(rl.DataError, match="ADMB file has 2 blocks.*`table`"):
+    with pytest.raises(rl.DataError, match=r"ADMB file has 2 blocks.*`table`"):
         read(tmp_path, MATRICES, "model.dat")
     with pytest.warns(UserWarning, match="may be the header of another block"):
         assert len(read(tmp_path, MATRICES)) == 4

@@ -173,6 +173,7 @@ def test_an_option_that_does_not_fit_the_file_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_CELLS", 150)
     for path, options, message in [
         (text, {"encoding": "klingon"}, "cannot be read as klingon"),
+        (text, {"encoding": "utf-32"}, "cannot be read as utf-32"),
         (text, {"decimal": ";"}, "decimal must be"),
         (text, {"skip": "total"}, "skip must be"),
         (book, {"sheet": "survey"}, "no sheet 'survey'"),

@@ -1,4 +1,4 @@
-"""Totals, remarks, ids, dates and several tables: the right values, or a word on what is in doubt."""
+"""Totals, remarks, ids, dates and several tables: the right values, or what is in doubt."""
 
 import datetime
 import pickle
@@ -49,6 +49,7 @@ UNDER = "Catches\nt,y\n1,5\n2,6\n\nWeights\nage,w\n1,0.2\n"
         ("y,site\n2020-01-02,a\n2020-12-31,b\n", {}, DAYS),
         ("y,n\n2020-01-02,1\n", {"text": ["y"]}, ["2020-01-02"]),
         ("n;y\n1;WAHR\n2;FALSCH\n3;\n", {}, [True, False, None]),
+        ("n,y\n1,A\u030alesund\xa0N\n2,Ålesund N\n", {}, ["Ålesund N"] * 2),
         ("n,y\n1,F\n2,F\n", {}, ["F", "F"]),
         ("n,y\n1,sand\n2,sand\n", {}, ["sand", "sand"]),
         ("n,y\n1,\n2,gear lost\n3,\n4,2\n", {}, [None, "gear lost", None, "2"]),
@@ -63,6 +64,9 @@ UNDER = "Catches\nt,y\n1,5\n2,6\n\nWeights\nage,w\n1,0.2\n"
         (AREAS + "Total,65\n", {"skip": []}, [10, 25, 30, 65]),
         (AREAS + "Total,65\n", {"skip": [5]}, [10, 25, 30]),
         ("what,y\nTotal length,10\nFork length,9\n", {}, [10, 9]),
+        ("t,y,w\n-,kg,m/s\n1,5,2\n", {}, [5]),
+        ('t,y\n1,"1,234.5"\n2,"7,600"\n', {}, [1234.5, 7600]),
+        ('n,y,m\n1,"two\nlines",2\n', {}, ["two\nlines"]),
         (BESIDE, {"table": "all"}, [5, 6]),
         (BESIDE + "3,7\n", {"table": 1}, [5, 6, 7]),
         (UNDER, {"table": "catches"}, [5, 6]),
@@ -94,6 +98,9 @@ def test_a_column_has_its_one_reading(tmp_path, content, options, expected):
         ("y,n\n01/02/2020,1\n", "day or the month first.*`dayfirst`", ["01/02/2020"]),
         ("y,n\n13/02/20,1\n", "no century", ["13/02/20"]),
         ("y,n\n2020-02-28,1\n2020-02-30,1\n", "row 3.*is no date", ["2020-02-28", "2020-02-30"]),
+        ("a,b,c\nt,y,w\n1,5,2\n", "rows 1 and 2 both look like a header", [5]),
+        ("t,y\n1,5 kg\n2,6 kg\n", "a unit in its cells", ["5 kg", "6 kg"]),
+        ("date,y\n44000,5\n", "count of days", [5]),
         (BESIDE, "column 3 is empty.*side by side", [5, 6]),
         ("y,a,n\n1,N,5\n,S,6\n2,N,7\n,S,8\n", "merged cells", [1, None, 2, None]),
     ],

@@ -55,9 +55,9 @@ def table(text: str, name: str, options: Options) -> Table | None:
         is_sure = first.width == 1 or re.search(r"(?i)\.(dat|pin|par|rep|ctl)$", name)
         if alike and not is_sure:
             options.notes.append(
-                f"the comment above row {alike[0].rows[0].line} may be the header of another block, "
-                "but all the rows are read as one table. Choose a block with `table`, or list "
-                "that comment in `skip`."
+                f"the comment above row {alike[0].rows[0].line} may be the header of another "
+                "block, but all the rows are read as one table. Choose a block with `table`, or "
+                "list that comment in `skip`."
             )
         if not (alike and is_sure):
             return None

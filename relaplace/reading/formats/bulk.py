@@ -252,7 +252,8 @@ def _insert(column: Column, cut: int, lines: Any, blocks: list[Any]) -> None:
         np.concatenate([x.cells for x in own]), np.concatenate([x.are_quoted for x in own])
     )
     places = iter(np.split(whole.codes.astype(np.int32), np.cumsum([len(x.cells) for x in own])))
-    codes, at, ends = np.full(len(lines), PARSED, np.int32), cut, next(places)[column.codes]
+    codes: Any = np.full(len(lines), PARSED, np.int32)
+    at, ends = cut, next(places)[column.codes]
     for block in blocks:
         if isinstance(block, _Coded):
             codes[at : at + len(block.codes)], at = (

@@ -9,6 +9,7 @@ from relaplace.reading.options import require_few
 from relaplace.support.errors import DataError
 
 _SAMPLE = 2000  # lines that show the separator
+_ROW = 10  # cells, which take as much memory as a row does
 _OPENS = "\x01"  # put within each opening quote, since the csv module does not say where one was
 
 
@@ -35,7 +36,7 @@ def _marked(found: re.Match[str]) -> str:
 
 def split(text: str, separator: str) -> list[Row]:
     """A comment is kept as a row, since the last one may be the header."""
-    require_few(text.count("\n") + text.count(separator) * (separator != " "))
+    require_few(_ROW * text.count("\n") + text.count(separator) * (separator != " "))
     apart = re.escape(separator)
     if separator == " ":
         text = "\n".join(line.replace("\t", " ").strip(" ") for line in text.split("\n"))
@@ -89,7 +90,7 @@ def _has_swallowed(lines: list[str], cells: list[str], separator: str) -> bool:
     counts = {x.count(separator) for x in (lines[0], *inner, lines[-1])}
     return (
         len(counts) == 1
-        and counts != {0}
+        and min(counts) >= max(len(cells) - 1, 1)
         and any(map(is_number, lines[-1].strip().split(separator)))
     )
 

@@ -116,7 +116,7 @@ def _fleets(
         )
         if not (years and ages and len(rows[2].cells) == 4 and "NA" not in rows[2].cells):
             raise DataError(
-                f"fleet {number} of {count} lacks its name, its years, its part of the year or its ages."
+                f"fleet {number} of {count} lacks its name, years, part of the year or ages."
             )
         # Only the chosen fleet's notes are wanted.
         name = lines[rows[0].line - 1].strip().strip(",")

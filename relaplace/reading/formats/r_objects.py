@@ -73,7 +73,7 @@ def frame(content: bytes, options: Options) -> pd.DataFrame:
         )
     except DataError:
         raise
-    except (UnicodeError, LookupError if options.encoding else UnicodeError) as error:
+    except UnicodeError as error:
         raise DataError(f"its text cannot be read: {error}. Give `encoding`.") from None
     except Exception as error:  # as many kinds are raised by a damaged file
         raise DataError(
@@ -136,14 +136,14 @@ def _frame(own: _Object, options: Options) -> pd.DataFrame:
 
 def _column(name: str, own: _Object, options: Options) -> Any:
     classes, values = own.attribute("class"), own.values()
-    if own.kind not in _VECTORS or len(own.attribute("dim")) > 1 and own.attribute("dim")[1] > 1:
+    if own.kind not in _VECTORS or np.prod(own.attribute("dim")[1:]) > 1:
         raise DataError(f"column {name} holds a list or a matrix. Flatten it in R.")
     if "factor" in classes:
         codes = np.ma.filled(values, 0) - 1
         levels = ["NA" if x is None else x for x in own.attribute("levels")]
         return pd.Categorical.from_codes(codes, pd.Index(levels), "ordered" in classes)
     if "Date" in classes or "POSIXct" in classes:
-        seconds = np.ma.filled(np.ma.asarray(values, float), np.nan) * (
+        seconds: Any = np.ma.filled(np.ma.asarray(values, float), np.nan) * (
             86400 if "Date" in classes else 1
         )
         times = pd.to_datetime(seconds, unit="s").as_unit("us")
