@@ -31,6 +31,7 @@ bench: $(VENV)/.installed  ## time both sides; needs R and TMB
 	$(BIN)/python -m validation.assessments
 	$(BIN)/python -m validation.gallery
 	$(BIN)/python -m validation.integrals
+	$(BIN)/python -m validation.formulas
 	$(BIN)/python -m validation.reading
 
 $(BIN)/python:

@@ -2,7 +2,9 @@
 
 from setuptools import find_packages, setup
 
+MODELS = ["relaplace_models", *(f"relaplace_models.{x}" for x in find_packages("models"))]
+
 setup(
-    packages=[*find_packages(include=["relaplace", "relaplace.*"]), "relaplace_models"],
+    packages=[*find_packages(include=["relaplace", "relaplace.*"]), *MODELS],
     package_dir={"relaplace": "relaplace", "relaplace_models": "models"},
 )

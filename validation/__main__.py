@@ -11,6 +11,7 @@ CHECKS = (
     "skate",
     "tmb",
     "glmmtmb",
+    "formulas.agreement",
     "spatial",
     "gallery.agreement",
     "integrals.agreement",

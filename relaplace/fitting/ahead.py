@@ -5,7 +5,7 @@ import numpy as np
 from relaplace.laplace import fused
 from relaplace.optimise.quadratic import box_step
 from relaplace.sparse import Factor, analyse
-from relaplace.support.references import address_of
+from relaplace.support.kernels.references import address_of
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.runtime import sweeps, tile_sweeps
 from relaplace.tape.runtime.driven import Driven, link, no_templates

@@ -12,8 +12,8 @@ import numpy as np
 from relaplace.laplace import newton
 from relaplace.laplace.joint import Joint
 from relaplace.sparse.factor import Exposed, Factor
-from relaplace.support.jit import helper, int64, kernel, pointer, shared, stands_for
-from relaplace.support.references import address_of, call_at, reference
+from relaplace.support.kernels.jit import helper, int64, kernel, pointer, shared, stands_for
+from relaplace.support.kernels.references import address_of, call_at, reference
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.simplify import Outputs

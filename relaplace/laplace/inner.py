@@ -10,7 +10,7 @@ from relaplace.laplace import fused, newton
 from relaplace.laplace.joint import Joint
 from relaplace.laplace.newton import NEAR, SINGULAR, noise
 from relaplace.sparse import Factor
-from relaplace.support.references import call_directly
+from relaplace.support.kernels.references import call_directly
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 

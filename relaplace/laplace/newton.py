@@ -10,7 +10,7 @@ the few operations below.
 import math
 from typing import Any
 
-from relaplace.support.jit import shared
+from relaplace.support.kernels.jit import shared
 
 NEAR = 1e-4  # within this decrement, a step that does not shrink it fourfold is rounding noise
 SINGULAR = 1e-13  # a pivot below this share of its diagonal entry is rounding noise too

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import kernel
+from relaplace.support.kernels.jit import kernel
 from relaplace.support.types import Floats
 
 

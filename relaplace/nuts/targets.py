@@ -10,8 +10,8 @@ from relaplace.laplace import Joint, Marginal, fused
 from relaplace.laplace.fused import Fused
 from relaplace.nuts.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
 from relaplace.nuts.whitening import Place, Whitening, locate, new_place, pull_back
-from relaplace.support.jit import int64, kernel
-from relaplace.support.references import call_at, reference
+from relaplace.support.kernels.jit import int64, kernel
+from relaplace.support.kernels.references import call_at, reference
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program

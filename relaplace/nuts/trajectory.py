@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import helper, kernel
+from relaplace.support.kernels.jit import helper, kernel
 from relaplace.support.types import Floats
 
 POSITION, GRADIENT, MOMENTUM = 0, 1, 2

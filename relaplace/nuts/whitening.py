@@ -16,7 +16,7 @@ from relaplace.nuts.bounds import Bounds, constrain
 from relaplace.sparse import Analysis
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.solve import substitute
-from relaplace.support.jit import kernel, pointer
+from relaplace.support.kernels.jit import kernel, pointer
 from relaplace.support.types import Bools, Floats, Indices
 from relaplace.tape.scalar.dense import combine, multiply
 

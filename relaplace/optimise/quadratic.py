@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cython_lapack, lapack
 
-from relaplace.support.jit import fortran_routine, helper, kernel, pointer, spliced, unchecked
+from relaplace.support.kernels.jit import (
+    fortran_routine,
+    helper,
+    kernel,
+    pointer,
+    spliced,
+    unchecked,
+)
 from relaplace.support.types import Bytes, Floats
 
 Status = NDArray[np.int32]

@@ -38,17 +38,28 @@ def frame(table: Table, options: Options) -> pd.DataFrame:
     is_marked = any(
         is_number(x) and not isinstance(x, Quoted) for own in columns for x in own.cells[:50]
     )
-    found, chosen = {}, set(numeric)
+    found, chosen, quoted = {}, set(numeric), []
     for k, column in enumerate(columns):
         if k in chosen:
             values = numbers.values_of(column, marks, options)
             if not numbers.are_labels(column, values, is_marked, options):
                 found[column.name] = numbers.finished(column.spread(values), column.place, options)
                 _note_serial_days(column, found[column.name], options)
+                if is_marked and column.name and _is_quoted(column, values):
+                    quoted.append(column.name)
                 continue
         found[column.name] = _not_numbers(column, is_marked, options)
     _note_blanks(columns, options)
-    return framed(found, _row_names(found.pop("", None), table.header), dict(table.attrs))
+    names, attrs = _row_names(found.pop("", None), table.header), dict(table.attrs)
+    if quoted:
+        attrs["quoted"] = [tidied(list(found))[name] for name in quoted]
+    return framed(found, names, attrs)
+
+
+def _is_quoted(column: Column, values: Any) -> bool:
+    """Whether it holds whole numbers that are all in quotes, as R writes a factor."""
+    known = [(x, value) for x, value in zip(column.cells, values, strict=True) if value == value]
+    return bool(known) and all(isinstance(x, Quoted) and value % 1 == 0 for x, value in known)
 
 
 def framed(columns: dict[str, Any], names: Any, attrs: Any) -> pd.DataFrame:

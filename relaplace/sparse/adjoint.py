@@ -10,7 +10,7 @@ import numpy as np
 
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.symbolic import Analysis
-from relaplace.support.jit import int64, kernel, pointer
+from relaplace.support.kernels.jit import int64, kernel, pointer
 from relaplace.support.types import Floats
 
 

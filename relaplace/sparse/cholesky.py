@@ -14,7 +14,7 @@ from relaplace.sparse.dense.vectors import advanced
 from relaplace.sparse.layout import LARGEST, Layout
 from relaplace.sparse.loops import short_loops
 from relaplace.sparse.parallel.progress import finish, wait_for
-from relaplace.support.jit import int64, kernel, pointer, spliced
+from relaplace.support.kernels.jit import int64, kernel, pointer, spliced
 from relaplace.support.types import Floats
 
 

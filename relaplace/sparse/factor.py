@@ -14,7 +14,7 @@ from relaplace.sparse.quadratic import dense_forms, quadratic_forms
 from relaplace.sparse.solve import substitute, substitute_block
 from relaplace.sparse.symbolic import Analysis, place
 from relaplace.sparse.tree import inverted
-from relaplace.support.references import address_of
+from relaplace.support.kernels.references import address_of
 from relaplace.support.types import Floats, Indices
 
 _BLOCK = 16  # columns, from which they are solved together

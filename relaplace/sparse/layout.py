@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import inlined
+from relaplace.support.kernels.jit import inlined
 from relaplace.support.types import Indices, Nodes
 
 # A pivot must lie under this. LLVM makes a comparison with infinity into twenty instructions.

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from numba.extending import intrinsic
 
-from relaplace.support.jit import types
+from relaplace.support.kernels.jit import types
 
 
 @intrinsic

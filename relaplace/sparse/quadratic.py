@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from relaplace.sparse.layout import Layout, locate, search
-from relaplace.support.heap import pop, push
-from relaplace.support.jit import helper, kernel, pointer
+from relaplace.support.kernels.heap import pop, push
+from relaplace.support.kernels.jit import helper, kernel, pointer
 from relaplace.support.types import Floats, Indices
 
 LOOKUP = 48  # entries, above which their pairs are too many to look up

@@ -12,7 +12,7 @@ from relaplace.sparse.dense.routines import (
 from relaplace.sparse.dense.vectors import LANES
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.loops import short_loops
-from relaplace.support.jit import kernel, pointer
+from relaplace.support.kernels.jit import kernel, pointer
 from relaplace.support.types import Floats
 
 

@@ -8,7 +8,7 @@ import math
 
 from relaplace.sparse.layout import LARGEST
 from relaplace.sparse.loops import short_loops
-from relaplace.support.jit import kernel, pointer
+from relaplace.support.kernels.jit import kernel, pointer
 from relaplace.support.types import Floats, Indices
 
 

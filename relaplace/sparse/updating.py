@@ -15,7 +15,7 @@ from relaplace.sparse.factor import Factor
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.symbolic import analyse
 from relaplace.sparse.tree import Tree, elimination_tree, graph_of
-from relaplace.support.jit import helper, int64, kernel, pointer
+from relaplace.support.kernels.jit import helper, int64, kernel, pointer
 from relaplace.support.types import Bools, Floats, Indices
 
 _ROUNDING = 1e-12  # of a column's length: an entry that tells nothing of a direction that is free

@@ -70,7 +70,7 @@ def test_a_file_of_version_2_opens():
 
 def test_a_file_that_cannot_be_written_or_read_is_named(tmp_path):
     fit = rl.load(FIXTURE)
-    with pytest.raises(FileNotFoundError, match=r"absent.fit\.json"):
+    with pytest.raises(FileNotFoundError, match=r"absent.{1,2}fit\.json"):
         fit.save(tmp_path / "absent" / "fit.json")
     with pytest.raises(rl.DataError, match="cannot be read"):
         rl.load(tmp_path / "absent.json")

@@ -18,7 +18,8 @@ from numpy import array, exp, zeros
 from scipy.special import logsumexp
 
 import relaplace as rl
-from relaplace.support import cores, kernel_cache, memory, workers
+from relaplace.support import cores, memory, workers
+from relaplace.support.kernels import kernel_cache
 from tests.reading.helpers import workbook
 
 Y = np.array([1.0, 2.0, 4.0])

@@ -12,7 +12,7 @@ from scipy import sparse
 import relaplace as rl
 from relaplace import dist
 from relaplace.laplace.inner import Inner
-from relaplace.support import kernel_cache
+from relaplace.support.kernels import kernel_cache
 from tests.examples import counts_model, linear_model, series
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relaplace.support.jit import kernel
+from relaplace.support.kernels.jit import kernel
 from relaplace.support.types import Indices
 
 

@@ -23,8 +23,8 @@ from relaplace.sparse.adjoint import pulled_back, subtract_outer
 from relaplace.sparse.layout import Layout
 from relaplace.sparse.solve import substitute
 from relaplace.support.cores import side_by_side
-from relaplace.support.jit import kernel, pointer
-from relaplace.support.references import address_of, call_at, call_directly, reference
+from relaplace.support.kernels.jit import kernel, pointer
+from relaplace.support.kernels.references import address_of, call_at, call_directly, reference
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cython_blas
 
-from relaplace.support.jit import fortran_routine
+from relaplace.support.kernels.jit import fortran_routine
 
 LARGE = 48 * 48  # the entries of a product's smaller factor, from which BLAS is the quicker
 

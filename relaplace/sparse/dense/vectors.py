@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from relaplace.support.jit import types
+from relaplace.support.kernels.jit import types
 
 LANES = 8
 

@@ -13,7 +13,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from relaplace.support.jit import types
+from relaplace.support.kernels.jit import types
 
 _WORD, _INDEX = ir.IntType(32), ir.IntType(64)
 

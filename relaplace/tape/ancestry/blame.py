@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import int64, kernel, unchecked
+from relaplace.support.kernels.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Floats
 from relaplace.tape.ancestry.excerpt import read_by
 from relaplace.tape.scalar import failures

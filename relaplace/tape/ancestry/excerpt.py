@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from relaplace.support import memory
-from relaplace.support.jit import kernel, unchecked
+from relaplace.support.kernels.jit import kernel, unchecked
 from relaplace.support.types import Bools, Floats, Ids
 from relaplace.tape.scalar.operations import DOT, GUARDED_DOT, RESULT
 from relaplace.tape.tracing.blocks import Block, ends, look_up, mark, spread

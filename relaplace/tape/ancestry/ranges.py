@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.support.jit import helper, int64, kernel, spliced, unchecked
+from relaplace.support.kernels.jit import helper, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
 from relaplace.tape.ancestry.excerpt import read_by
 from relaplace.tape.scalar.operations import CODES, COPY, DOT, GUARDED_DOT, INNER, SUBTRACT, SUM

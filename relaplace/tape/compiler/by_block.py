@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import helper, int64, kernel, unchecked
+from relaplace.support.kernels.jit import helper, int64, kernel, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
 from relaplace.tape.compiler.templates.totals import LONG_SUM
 from relaplace.tape.scalar.operations import DOT, GUARDED_DOT, SUBTRACT, SUM

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import helper, inlined, int64, kernel, spliced, unchecked
+from relaplace.support.kernels.jit import helper, inlined, int64, kernel, spliced, unchecked
 from relaplace.support.types import Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import (
     NODES,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import helper, inlined, int64, spliced
+from relaplace.support.kernels.jit import helper, inlined, int64, spliced
 from relaplace.support.types import Bytes, Floats, Indices, Nodes
 from relaplace.tape.scalar import operations as ops
 from relaplace.tape.scalar.rules import (

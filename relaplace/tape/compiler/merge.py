@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import helper, inlined, int64, kernel, spliced, unchecked
+from relaplace.support.kernels.jit import helper, inlined, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bools, Bytes, Floats, Ids
 from relaplace.tape.compiler.graph import BLOCK, EXACT, ORDERED, TOTAL, is_moderate
 from relaplace.tape.scalar.operations import CODES, DOT, FIXED, GUARDED_DOT, RANDOM

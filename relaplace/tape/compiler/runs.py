@@ -5,7 +5,7 @@ Such a run needs none of the code's own arrays, whose reading is most of the tim
 
 import numpy as np
 
-from relaplace.support.jit import int64, kernel, unchecked
+from relaplace.support.kernels.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Indices
 from relaplace.tape.compiler.stage import Code
 from relaplace.tape.scalar.operations import COPY, DOT

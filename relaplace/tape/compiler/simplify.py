@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import inlined, int64, kernel, spliced, unchecked
+from relaplace.support.kernels.jit import inlined, int64, kernel, spliced, unchecked
 from relaplace.support.types import Bools, Floats, Ids, Nodes
 from relaplace.tape.compiler import merge
 from relaplace.tape.compiler.graph import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import kernel, unchecked
+from relaplace.support.kernels.jit import kernel, unchecked
 from relaplace.support.types import Bools, Bytes, Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import NODES, ZERO, Graph, add_partials
 from relaplace.tape.compiler.simplify import Outputs

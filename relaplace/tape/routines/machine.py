@@ -14,7 +14,7 @@ from typing import Any, cast
 
 from llvmlite import binding
 
-from relaplace.support.jit import advanced, helper, inlined, int64, types
+from relaplace.support.kernels.jit import advanced, helper, inlined, int64, types
 from relaplace.tape.scalar import deferred
 from relaplace.tape.scalar.operations import (
     COPY,

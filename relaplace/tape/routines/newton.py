@@ -8,7 +8,7 @@ An x is a root when f is lost in that noise, so no tolerance depends on a scale.
 import math
 from typing import Any
 
-from relaplace.support.jit import advanced, bits_of, float_of, helper, int64, kernel
+from relaplace.support.kernels.jit import advanced, bits_of, float_of, helper, int64, kernel
 from relaplace.tape.routines import machine
 from relaplace.tape.routines.machine import FOUND, GIVEN, LEAVES, SIZE, UNIFORM, VARIABLES, listed
 from relaplace.tape.scalar import failures

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from relaplace.support.jit import advanced, helper, inlined, int64, kernel, pointer
+from relaplace.support.kernels.jit import advanced, helper, inlined, int64, kernel, pointer
 from relaplace.tape.routines import machine
 from relaplace.tape.routines.machine import GIVEN, LEAVES, UNIFORM, listed
 from relaplace.tape.scalar import failures

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import helper, int64
-from relaplace.support.references import address_of, call_at
+from relaplace.support.kernels.jit import helper, int64
+from relaplace.support.kernels.references import address_of, call_at
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, SLOPES, VALUE, Code

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from relaplace.support.references import address_of
+from relaplace.support.kernels.references import address_of
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import ONE
 from relaplace.tape.compiler.program import Program

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from relaplace.support.jit import advanced, inlined, int64, kernel, pointer, unchecked
-from relaplace.support.references import call_at
+from relaplace.support.kernels.jit import advanced, inlined, int64, kernel, pointer, unchecked
+from relaplace.support.kernels.references import call_at
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.runs import FIRST, LAST, STEPS
 from relaplace.tape.compiler.stage import Code

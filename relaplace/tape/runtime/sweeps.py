@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.support.heap import pop, push
-from relaplace.support.jit import (
+from relaplace.support.kernels.heap import pop, push
+from relaplace.support.kernels.jit import (
     advanced,
     helper,
     inlined,

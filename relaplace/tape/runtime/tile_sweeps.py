@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import (
+from relaplace.support.kernels.jit import (
     advanced,
     bits_of,
     helper,

@@ -13,8 +13,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from relaplace.support.jit import types
-from relaplace.support.references import address_of
+from relaplace.support.kernels.jit import types
+from relaplace.support.kernels.references import address_of
 
 _ARGUMENTS = (types.int64, types.int64, types.float64, types.float64, types.float64)
 _POINTERS = (types.CPointer(types.float64),) * 2

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas
 
-from relaplace.support.jit import fortran_routine, inlined
+from relaplace.support.kernels.jit import fortran_routine, inlined
 from relaplace.tape.scalar.special import times
 
 _gemv, _ger = (fortran_routine(cython_blas, name) for name in ("dgemv", "dger"))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import inlined, kernel
+from relaplace.support.kernels.jit import inlined, kernel
 from relaplace.tape.scalar import deferred, special
 from relaplace.tape.scalar.families import bessel, com_poisson, incomplete, inverses, tweedie
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.support.jit import inlined
+from relaplace.support.kernels.jit import inlined
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.scalar.operations import CODES, FIRST_FUNCTION, OPERATIONS
 

@@ -4,7 +4,7 @@ import math
 
 from scipy.special import cython_special
 
-from relaplace.support.jit import helper, inlined, special_function
+from relaplace.support.kernels.jit import helper, inlined, special_function
 
 gammaln = special_function(cython_special, "gammaln")
 gamma = special_function(cython_special, "gamma")

@@ -11,7 +11,7 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from relaplace.support.jit import types
+from relaplace.support.kernels.jit import types
 from relaplace.tape.scalar.operations import CODES
 from relaplace.tape.scalar.vectors import STEP, TILE, Vector
 

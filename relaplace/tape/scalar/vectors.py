@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from relaplace.support.jit import types
+from relaplace.support.kernels.jit import types
 
 TILE = 32  # lanes. A hundred tiles fit in the nearest cache.
 STEP = 4  # lanes in one instruction. LLVM makes slow work of comparing more than a register holds.

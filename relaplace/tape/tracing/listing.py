@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import inlined, int64, kernel, pointer, spliced, unchecked
+from relaplace.support.kernels.jit import inlined, int64, kernel, pointer, spliced, unchecked
 from relaplace.support.types import Bytes, Floats, Ids
 from relaplace.tape.scalar import deferred, dense
 from relaplace.tape.scalar import operations as ops

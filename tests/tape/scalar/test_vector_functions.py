@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from relaplace.support.jit import kernel, pointer
+from relaplace.support.kernels.jit import kernel, pointer
 from relaplace.tape.scalar.operations import CODES
 from relaplace.tape.scalar.vector_functions import FUNCTIONS, apply
 from relaplace.tape.scalar.vectors import TILE

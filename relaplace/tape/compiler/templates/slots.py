@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import int64, kernel, unchecked
+from relaplace.support.kernels.jit import int64, kernel, unchecked
 from relaplace.support.types import Bools, Bytes, Ids, Indices, Nodes
 from relaplace.tape.compiler.differentiate import Seeds
 from relaplace.tape.compiler.graph import ONE, Graph, append_nodes

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from relaplace.support.jit import int64, kernel, unchecked
+from relaplace.support.kernels.jit import int64, kernel, unchecked
 from relaplace.support.types import Bytes, Floats, Ids, Indices
 from relaplace.tape.scalar.operations import DOT, FIRST_FUNCTION, FIXED, INPUT, SUBTRACT, SUM
 from relaplace.tape.scalar.vectors import TILE

@@ -4,7 +4,7 @@ import math
 
 from scipy.special import cython_special
 
-from relaplace.support.jit import kernel, special_function
+from relaplace.support.kernels.jit import kernel, special_function
 
 _jv, _yv, _iv, _ive = (special_function(cython_special, x, 2) for x in ("jv", "yv", "iv", "ive"))
 _i0e, _i1e = (special_function(cython_special, x) for x in ("i0e", "i1e"))

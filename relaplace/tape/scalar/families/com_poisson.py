@@ -7,7 +7,7 @@ mode, so that nothing large cancels.
 import math
 from typing import Any
 
-from relaplace.support.jit import helper, inlined, int64, kernel, on_stack
+from relaplace.support.kernels.jit import helper, inlined, int64, kernel, on_stack
 from relaplace.tape.scalar import special
 
 # The index of a cumulant is its order in η, plus IN_NU times that in ν, plus PART times a code for

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from relaplace.support.jit import helper, inlined, kernel
+from relaplace.support.kernels.jit import helper, inlined, kernel
 from relaplace.tape.scalar import special
 from relaplace.tape.scalar.families import jets
 from relaplace.tape.scalar.families.jets import Jet

@@ -2,7 +2,7 @@
 
 import math
 
-from relaplace.support.jit import kernel
+from relaplace.support.kernels.jit import kernel
 from relaplace.tape.scalar import special
 from relaplace.tape.scalar.families import jets
 from relaplace.tape.scalar.families.incomplete import log_density, log_tail

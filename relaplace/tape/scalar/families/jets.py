@@ -14,7 +14,7 @@ from typing import Any, cast
 from llvmlite import ir
 from numba import extending
 
-from relaplace.support.jit import helper, inlined, types
+from relaplace.support.kernels.jit import helper, inlined, types
 
 Jet = Any
 _DOUBLE = ir.DoubleType()

@@ -8,7 +8,7 @@ Stirling's formula and its error, so that nothing large cancels at either end of
 import math
 from collections.abc import Callable
 
-from relaplace.support.jit import helper, inlined, kernel
+from relaplace.support.kernels.jit import helper, inlined, kernel
 from relaplace.tape.scalar.families import jets
 from relaplace.tape.scalar.families.incomplete import expm1_gap, log_tail, stirling_error
 from relaplace.tape.scalar.families.jets import Jet

@@ -19,7 +19,7 @@ from numba.core import caching, event
 
 from relaplace.support.cores import beside
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 _IMPORT = re.compile(r"^from relaplace([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, lower_getattr_generic, models, register_model
 
-from relaplace.support.jit import types
+from relaplace.support.kernels.jit import types
 
 Members = TypeVar("Members")
 

@@ -14,7 +14,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic, overload, register_jitable
 
-from relaplace.support.kernel_cache import keep
+from relaplace.support.kernels.kernel_cache import keep
 
 types: Any = numba.core.types
 Function = TypeVar("Function", bound=Callable[..., Any])

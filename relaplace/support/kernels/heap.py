@@ -1,6 +1,6 @@
 """A binary heap of integers, smallest first, for kernels. heap[0] holds its size."""
 
-from relaplace.support.jit import helper
+from relaplace.support.kernels.jit import helper
 from relaplace.support.types import Indices
 
 

@@ -1,0 +1,1 @@
+"""`relaplace_models.glmm` beside glmmTMB."""
