@@ -9,6 +9,17 @@ import pandas as pd
 import relaplace as rl
 
 QUANTITIES = ("recruitment", "ssb", "catch", "landings")
+_TITLES = {
+    "recruitment": "Recruits (thousands)",
+    "ssb": "Spawning stock (tonnes)",
+    "catch": "Yield (tonnes)",
+    "below_b_lim": "stock below Blim",
+    "below_b_pa": "stock below Bpa",
+    "most_catch": "the most catch",
+    "most_landings": "the most landings",
+    "Fmsy_median_catch": "Fmsy",
+    "Flim": "Flim",
+}
 _PERCENTS = (2.5, 5, 25, 50, 75, 95, 97.5)
 
 
@@ -36,7 +47,7 @@ class Equilibria:
         if ax is None:
             from matplotlib import pyplot
 
-            ax = pyplot.subplots(2, 2, figsize=(9, 6.4), layout="constrained", sharex=True)[1]
+            ax = pyplot.subplots(2, 2, figsize=(11, 6.4), layout="constrained", sharex=True)[1]
         panels, colours = [rl.plot.axes(each) for each in np.ravel(ax)], rl.plot.COLOURS
         for panel, names in zip(
             panels, (["recruitment"], ["ssb"], ["catch", "landings"]), strict=False
@@ -47,24 +58,21 @@ class Equilibria:
                     rows.index, rows["p5"], rows["p95"], color=colour, alpha=0.15, lw=0
                 )
                 panel.plot(rows["p50"], line, color=colour, label=name if len(names) > 1 else None)
-            panel.set(
-                ylabel={"ssb": "SSB", "catch": "Yield"}.get(names[0], "Recruits"), ylim=(0, None)
-            )
+            panel.set(ylabel=_TITLES[names[0]], ylim=(0, None))
         for name, colour, line in zip(
             map(str, self.profiles), colours, ("-", "--", "-.", ":"), strict=False
         ):
-            panels[3].plot(self.profiles[name], line, color=colour, label=name)
+            panels[3].plot(self.profiles[name], line, color=colour, label=_TITLES[name])
         panels[3].set(ylabel="Probability")
         marks = self.table["f"].reindex(["Fmsy_median_catch", "Flim"]).dropna()
         for panel in panels:
             for (point, f), line in zip(marks.items(), (":", "--"), strict=False):
-                label = point if panel is panels[1] else None
+                label = _TITLES[str(point)] if panel is panels[1] else None
                 panel.axvline(f, color="black", linestyle=line, linewidth=0.8, label=label)
         for panel in panels[1:]:
-            if panel.get_legend_handles_labels()[0]:
-                panel.legend(frameon=False, fontsize="small")
+            rl.plot.legend(panel)
         for panel in panels[2:]:
-            panel.set_xlabel("Target F")
+            panel.set_xlabel("Target F (per year)")
         return ax
 
 

@@ -15,10 +15,17 @@ import pandas as pd
 import relaplace as rl
 from relaplace import dist
 
-from . import _production, _tables, fletcher, kobe, projection
+from . import _overview, _production, _tables, fletcher, kobe, projection
 
 SIMULATED = True
 RETROSPECTIVE = "biomass", "b_bmsy", "h_hmsy"
+TITLES = {
+    "biomass": "Biomass (units of catch)",
+    "depletion": "Biomass / unfished biomass",
+    "b_bmsy": "Biomass / biomass at MSY",
+    "h_hmsy": "Harvest rate / harvest rate at MSY",
+    "predicted_index": "Index of abundance",
+}
 FOR_RESIDUALS = {"catchability": "free"}
 ALBACORE_R = -1.38, 0.51  # the log-mean and log-sd of the paper's prior
 _SD_RANGE = 0.005, 2.0
@@ -155,6 +162,7 @@ def build(
 
     by_year = ("log_depletion", "depletion", "biomass", "b_bmsy", "h_hmsy")
     by_index = ["q", "observation_sd", "log_observation_sd"] + ["log_q"] * ("q" in start)
+    years = _overview.years(years)
     labels = dict.fromkeys(by_year, years) | dict.fromkeys(by_index, names)
     return rl.Model(
         nll,
@@ -212,7 +220,7 @@ def advice(
     years: int = 30,
     autocorrelation: float = 0.0,
 ) -> Iterator[tuple[str, Any]]:
-    """The stock's status, and projections.
+    """The reference points, the stock's status, and projections.
 
     Args:
         catch, harvest: The constant catches, or harvest rates, to project under. The default is
@@ -220,6 +228,9 @@ def advice(
         years: How far to project.
         autocorrelation: That of the process errors in the projections.
     """
+    rows = _overview.against_msy(result, "h")
+    rows |= {"Unfished biomass (units of catch)": "k", "Intrinsic growth rate (per year)": "r"}
+    yield "key_results", _overview.key_results(result, rows)
     harvest = (0.01, 0.05, 0.1) if catch is None and harvest is None else harvest
     options: Any = {"years": years, "autocorrelation": autocorrelation, "seed": seed}
     future = projection.project(result, catch=catch, harvest=harvest, **options)

@@ -9,6 +9,7 @@ With x the log biomass, and F the fraction landed:
 Each prey loses to both predators, and each predator gains from both prey.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy import special
 import relaplace as rl
 from relaplace import dist
 
-from . import _tables
+from . import _overview, _tables
 
 SIMULATED = True
 PREY, PREDATORS = ["K", "B"], ["D", "G"]
@@ -33,6 +34,7 @@ GEARS = {
     "purse seine": "KG",
     "survey": "KBD",
 }
+TITLES = {"biomass": "Biomass (tonnes)", "f": "Share of the biomass landed"}
 LANDINGS_SD = 1000**-0.5
 LOG_SD_PRIOR = dist.Normal(-1.760326, 1.061352)
 
@@ -142,12 +144,22 @@ def build(table: pd.DataFrame, first_year: int | None = None) -> rl.Model:
     start |= {"x": x, "logit_f": np.full(x.shape, special.logit(0.3))}
 
     labels: dict[str, Any] = dict.fromkeys(("a_own", "rho", "r", "log_eta", "eta"), GROUPS)
-    labels |= {name: [GROUPS, years] for name in ("x", "logit_f", "biomass", "f", "log_landings")}
+    axes = [pd.Index(GROUPS, name="Group"), _overview.years(years)]
+    labels |= dict.fromkeys(("x", "logit_f", "biomass", "f", "log_landings"), axes)
     labels |= {"a_loss": [PREY, PREDATORS], "a_gain": [PREDATORS, PREY]}
     labels |= {"log_sigma": gears, "sigma": gears, "log_q": [f"{b} {a}" for a, b in pairs]}
-    labels["log_cpue"] = [labels["log_q"], years]
+    labels["log_cpue"] = [labels["log_q"], axes[1]]
     bounds = dict.fromkeys(("a_own", "a_loss", "a_gain"), (0, 1))
     return rl.Model(nll, start, web, random=["x", "logit_f"], bounds=bounds, labels=labels)
+
+
+def advice(result: Any, table: pd.DataFrame, seed: Any = None) -> Iterator[tuple[str, Any]]:
+    """Each group's biomass in the last year, and the share of it that was landed."""
+    year = result.labels["biomass"][1][-1]
+    words = {x: f"{'prey' if x in PREY else 'predator'} {x}" for x in GROUPS}
+    rows = {f"Biomass of {words[x]} in {year} (tonnes)": f"biomass[{x},{year}]" for x in GROUPS}
+    rows |= {f"Share of {words[x]} landed in {year}": f"f[{x},{year}]" for x in GROUPS}
+    yield "key_results", _overview.key_results(result, rows)
 
 
 def example(seed: Any = 0) -> pd.DataFrame:

@@ -18,6 +18,16 @@ from ._reference_points import Equilibria, summarise
 
 SIMULATED = True
 YEARS, KEPT = 200, 50
+TITLES = stock_recruit.TITLES
+_KEY_POINTS = {
+    "Fmsy_median_catch": "F that gives the most catch (Fmsy)",
+    "Fmsy_median_landings": "F that gives the most landings",
+    "Flim": "F with a 5% risk of a stock below Blim",
+    "Flim50": "F with a 50% risk of a stock below Blim",
+    "FCrash05": "F with a 5% risk of collapse",
+}
+_KEY_COLUMNS = {"f": "F (per year)", "catch": "catch (t)", "landings": "landings (t)"}
+_KEY_COLUMNS["ssb"] = "spawning stock (t)"
 
 
 def run(
@@ -127,7 +137,7 @@ def advice(
     draws: int = 1000,
     **options: Any,
 ) -> Iterator[tuple[str, Any]]:
-    """The averaged curves, and what `run` makes of them.
+    """The reference points that `run` finds, and the averaged curves that they rest on.
 
     Args:
         draws: How many resamples of the pairs to fit and simulate.
@@ -135,9 +145,14 @@ def advice(
     rng = np.random.default_rng(seed)
     recruitment = stock_recruit.average(_pairs(table, pairs), curves, exclude, draws, rng)
     found = run(table, recruitment, seed=rng, **(table.attrs.get("limits", {}) | options))
-    yield from {"curves": recruitment.table, "recruitment": recruitment.plot}.items()
+    key = found.table.loc[[x for x in _KEY_POINTS if x in found.table.index]]
+    yield (
+        "key_results",
+        key.rename(_KEY_POINTS).rename(columns=_KEY_COLUMNS).rename_axis("Key results"),
+    )
     yield from {"reference_points": found.table, "percentiles": found.percentiles}.items()
     yield from {"profiles": found.profiles, "equilibria": found.plot}.items()
+    yield from {"curves": recruitment.table, "recruitment": recruitment.plot}.items()
 
 
 FURTHER_OPTIONS = run

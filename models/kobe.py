@@ -63,9 +63,7 @@ def plot(result: Any, seed: Any = 0, *, ax: Any = None) -> Any:
     for at in (0, -1):
         ax.plot(*path[:, at], "o", color="white", markeredgecolor="black")
         ax.annotate(str(years[at]), path[:, at], (8, 9), textcoords="offset points", bbox=_LABEL)
-    rate = names[1][0].upper()
-    ax.set(
-        xlim=(0, right), ylim=(-0.08 * top, top), xlabel="B / B_msy", ylabel=f"{rate} / {rate}_msy"
-    )
+    ax.set(xlim=(0, right), xlabel="Biomass / biomass at MSY")
+    ax.set(ylim=(-0.08 * top, top), ylabel="Harvest rate / harvest rate at MSY")
     ax.grid(False)
     return ax

@@ -34,8 +34,8 @@ class Projection:
             ax.fill_between(years, rows["lower"], rows["upper"], color=colour, alpha=0.15, lw=0)
             ax.plot(years, rows["b_bmsy"], ("-", "--", "-.", ":")[k % 4], color=colour, label=name)
         ax.axhline(1, color="black", linewidth=0.6)
-        ax.set(ylabel="B / B_msy", ylim=(0, None))
-        ax.legend(frameon=False, fontsize="small")
+        ax.set(ylabel="Biomass / biomass at MSY", ylim=(0, None))
+        rl.plot.legend(ax)
         return ax
 
 

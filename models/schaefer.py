@@ -13,10 +13,16 @@ import pandas as pd
 import relaplace as rl
 from relaplace import dist
 
-from . import _production, kobe
+from . import _overview, _production, kobe
 
 SIMULATED = True
 RETROSPECTIVE = "biomass", "b_bmsy", "u_umsy"
+TITLES = {
+    "biomass": "Biomass (units of catch)",
+    "b_bmsy": "Biomass / biomass at MSY",
+    "u_umsy": "Harvest rate / harvest rate at MSY",
+    "predicted_index": "Index of abundance",
+}
 TRUTH = {"b_msy": 42.0, "u_msy": 0.06, "q": 1.0, "process_sd": 0.1, "observation_sd": 0.2}
 
 
@@ -97,11 +103,12 @@ def build(table: pd.DataFrame, index: str | None = None) -> rl.Model:
         Fishery(years, catch, values[0]),
         random=["log_biomass"],
         bounds={f"log_{name}": np.log(pair) for name, pair in bounds.items()},
-        labels=dict.fromkeys(series, years) | {"log_biomass": years[1:]},
+        labels=dict.fromkeys(series, axis := _overview.years(years)) | {"log_biomass": axis[1:]},
     )
 
 
 def advice(result: Any, table: pd.DataFrame, seed: Any = None) -> Iterator[tuple[str, Any]]:
-    """The stock's status."""
+    """The reference points, and the stock's status."""
+    yield "key_results", _overview.key_results(result, _overview.against_msy(result, "u"))
     yield "status", kobe.quadrants(result, seed)
     yield "kobe", lambda: kobe.plot(result, seed)

@@ -8,6 +8,7 @@
 docs/models/skate.md sets out the versions, and where the sources differ from their own text.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,10 +18,11 @@ import pandas as pd
 import relaplace as rl
 from relaplace import dist
 
-from . import _tables
+from . import _overview, _tables
 
 STAGES = ["juvenile1", "juvenile2", "adult"]
 RETROSPECTIVE = ("abundance",)
+TITLES = {"abundance": "Abundance (millions)", "predicted_log_index": "Log of the index (millions)"}
 LAG = 5  # years from spawning to recruitment
 # The first years of the second and third periods. The ADMB code starts each a year late.
 BREAKS = {"admb": (1981, 1991), "text": (1980, 1990), "jags": (1980, 1990)}
@@ -132,10 +134,26 @@ def build(table: pd.DataFrame, version: str = "admb", random: str | None = None)
 
     by_stage = {"log_q", "process_precision", "survey_precision"} & start.keys() | {"sigma", "tau"}
     labels: dict[str, Any] = {name: [STAGES] for name in by_stage}
-    labels |= {
-        name: [STAGES, years] for name in (states, "abundance", "predicted_log_index", "log_index")
-    }
+    axes = [pd.Index(STAGES, name="Stage"), _overview.years(years)]
+    labels |= dict.fromkeys((states, "abundance", "predicted_log_index", "log_index"), axes)
     labels |= {"z": [STAGES, periods], "theta": [STAGES[:2]], "log_juveniles": [STAGES[:2]]}
     labels["log_adults"] = [range(years[0] - LAG, years[0])]
     survey = Survey(log_index, period, version)
     return rl.Model(nll, start, survey, random=[states], bounds=bounds, labels=labels)
+
+
+def advice(result: Any, table: pd.DataFrame, seed: Any = None) -> Iterator[tuple[str, Any]]:
+    """Abundance then and now, and mortality by stage and period."""
+    first, *_, last = result.labels["abundance"][1]
+    words = dict(zip(STAGES, ["small juveniles", "large juveniles", "adults"], strict=True))
+    rows = {
+        f"{words[stage].capitalize()} in {year} (millions)": f"abundance[{stage},{year}]"
+        for stage in reversed(STAGES)
+        for year in (last, first)
+    }
+    rows |= {
+        f"Mortality of {words[stage]}, {period} (per year)": f"z[{stage},{period}]"
+        for stage in reversed(STAGES)
+        for period in result.labels["z"][1]
+    }
+    yield "key_results", _overview.key_results(result, rows | {"Recruits per female": "r"})

@@ -15,10 +15,16 @@ import pandas as pd
 import relaplace as rl
 from relaplace import dist
 
-from . import _curves, _tables
+from . import _curves, _overview, _tables
 
 SIMULATED = True
 CURVES = tuple(_curves.SHAPES)
+TITLES = {"recruits": "Recruits (units of the table)"}
+_BENDS = {
+    "ricker": "Spawning stock that gives the most recruits",
+    "segmented": "Spawning stock below which recruitment falls",
+    "beverton_holt": "Spawning stock that gives half the most recruits",
+}
 
 
 class Pairs(NamedTuple):
@@ -72,7 +78,7 @@ def build(table: pd.DataFrame, curves: Any = CURVES, exclude: Any = None) -> rl.
     limits = np.log([pairs.ssb.min(), pairs.ssb.max()] if curve == "segmented" else span)
     log_a, log_b, log_sd = np.log(np.maximum(found[curve], [0, 0, 1e-9]))
     start = {"log_a": log_a, "log_b": log_b.clip(*limits), "log_sd": log_sd}
-    labels = dict.fromkeys(("recruits", "log_recruits"), pairs.years)
+    labels = dict.fromkeys(("recruits", "log_recruits"), _overview.years(pairs.years))
     return rl.Model(nll, start, (curve, pairs), bounds={"log_b": limits}, labels=labels)
 
 
@@ -104,7 +110,7 @@ class Average:
 
     def plot(self, seed: Any = 0, *, ax: Any = None) -> Any:
         """The pairs and each curve, over the median and 90% band of the predicted recruitment."""
-        ax, rng = rl.plot.axes(ax), np.random.default_rng(seed)
+        ax, rng = rl.plot.axes(ax, (7.6, 4.0)), np.random.default_rng(seed)
         ssb = np.linspace(1e-3, 1.08, 100) * self._pairs.ssb.max()
         errors = rng.lognormal(
             0, self.draws["sd"], (1 + 20_000 // len(self.draws), 1, len(self.draws))
@@ -119,8 +125,9 @@ class Average:
             label = f"{curve}: best in {row['share']:.0%}"
             ax.plot(ssb, fitted, ("--", "-.", ":")[k], color=rl.plot.COLOURS[k], label=label)
         ax.plot(self._pairs.ssb, self._pairs.recruits, "o", color="black", ms=3.5, fillstyle="none")
-        ax.set(xlabel="Spawning stock", ylabel="Recruits", xlim=(0, ssb[-1]), ylim=(0, None))
-        ax.legend(frameon=False, fontsize="small")
+        ax.set(xlabel="Spawning stock (units of the table)", ylabel=TITLES["recruits"])
+        ax.set(xlim=(0, ssb[-1]), ylim=(0, None))
+        rl.plot.legend(ax)
         return ax
 
 
@@ -161,6 +168,11 @@ def example(seed: Any = 0) -> pd.DataFrame:
     )
 
 
+def _plainly(p: Any, data: tuple[str, Pairs]) -> dict[str, Any]:
+    bend = np.exp(p.log_b if data[0] == "segmented" else -p.log_b)
+    return {"bend": bend, "a": np.exp(p.log_a), "sd": np.exp(p.log_sd)}
+
+
 def advice(
     result: Any,
     table: pd.DataFrame,
@@ -169,11 +181,16 @@ def advice(
     exclude: Any = None,
     draws: int = 1000,
 ) -> Iterator[tuple[str, Any]]:
-    """Every curve, and their average.
+    """The best curve in plain terms, every curve, and their average.
 
     Args:
         draws: How many resamples to fit.
     """
     found = average(table, curves, exclude, draws, seed)
+    curve = str(found.table["nll"].idxmin())
+    rows = {_BENDS[curve]: "bend", "Recruits per unit of spawning stock, when that is low": "a"}
+    rows["Sd of log recruitment about the curve"] = "sd"
+    title = f"Best curve: {curve}"
+    yield "key_results", _overview.key_results(rl.predict(result, _plainly), rows, title)
     yield "curves", found.table
     yield "recruitment", found.plot

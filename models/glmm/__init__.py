@@ -1,9 +1,10 @@
-"""Generalised linear mixed models, from formulas as glmmTMB writes them.
+"""A generalised linear mixed model, from a formula as glmmTMB writes it.
 
 docs/formulas.md has the syntax, the families, and the names in a fit.
 """
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,18 @@ import pandas as pd
 
 import relaplace as rl
 
+from ._advice import outputs
 from ._model import Mixed, nll
 from ._predict import NewRows
 
-__all__ = ["build", "example", "predict"]
+__all__ = ["advice", "build", "example", "predict"]
 
-SIMULATED = True
+SIMULATED = ADVICE_IS_WHOLE = True
+FOR_EXAMPLE = {
+    "formula": "count ~ species + depth + offset(log(area)) + (1|site)",
+    "family": "nbinom2",
+    "zero_inflation": "~1",
+}
 
 
 def build(
@@ -53,7 +60,7 @@ def build(
     random += [effects.name for each in predictors for effects in each.effects]
     labels = {name: axes for each in predictors for name, axes in each.labels.items()}
     if len(data.rows) < len(table):
-        labels[data.observed] = [data.rows]
+        labels[data.observed] = [pd.Index(data.rows, name="Row, from zero")]
     return rl.Model(nll, start, data, random=random, labels=labels, integrate=integrate)
 
 
@@ -71,6 +78,24 @@ def predict(fit: rl.Fit | rl.Posterior, table: pd.DataFrame, *, random: bool = T
     for note in rows.notes:
         warnings.warn(note, stacklevel=2)
     return found
+
+
+def advice(
+    result: Any,
+    table: pd.DataFrame,
+    seed: Any = None,
+    *,
+    formula: str,
+    family: str = "gaussian",
+    zero_inflation: str | None = None,
+    dispersion: str | None = None,
+    reml: bool = False,
+    weights: str | None = None,
+) -> Iterator[tuple[str, Any]]:
+    """The coefficients with their tests, the sds and correlations, and the effects by group."""
+    options = {"formula": formula, "family": family, "zero_inflation": zero_inflation}
+    options |= {"dispersion": dispersion, "weights": weights}
+    return outputs(result, Mixed(table, options), options | {"reml": reml}, len(table))
 
 
 def example(seed: int = 0) -> pd.DataFrame:

@@ -53,8 +53,9 @@ class Effects:
         return self._columns.names, np.where(sizes > 0, sizes, 1.0)
 
     @property
-    def axes(self) -> list[list[Label]]:
-        return [self.groups] if len(self.varying) == 1 else [self.groups, self.varying]
+    def axes(self) -> list[Any]:
+        groups = pd.Index(self.groups, name=self.group)
+        return [groups] if len(self.varying) == 1 else [groups, self.varying]
 
     def sd_labels(self) -> list[str]:
         return [self.group if x == INTERCEPT else f"{x}|{self.group}" for x in self.varying]
@@ -124,6 +125,10 @@ class Series(Effects):
                 f"Number the steps, or write factor({self._time}) to take each gap as one step."
             )
         return times
+
+    @property
+    def axes(self) -> list[Any]:
+        return [super().axes[0], pd.Index(self.varying, name=str(self._time))]
 
     def sd_labels(self) -> list[str]:
         return [f"ar1({self._time})|{self.group}"]

@@ -18,6 +18,8 @@ _EXAMPLES = """examples:
   relaplace fit skate
   relaplace fit skate --set version=text --out results
   relaplace fit biomass_dynamic --retro 5 --out results
+  relaplace fit glmm --data counts.csv --set "formula=count ~ depth + (1|site)" \\
+      --set family=nbinom2 --report report.html
   relaplace fit my_model.py --data survey.csv --format markdown
   relaplace sample biomass_dynamic --data stock.xlsx --set r_prior=-1.2,0.4 --seed 7
 
@@ -30,7 +32,8 @@ def _value(text: str) -> Any:
     try:
         return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
     except (ValueError, SyntaxError, TypeError):
-        return tuple(_value(part.strip()) for part in text.split(",")) if "," in text else text
+        is_list = "," in text and not re.search(r"[~(]", text)  # and no formula
+        return tuple(_value(part.strip()) for part in text.split(",")) if is_list else text
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -66,10 +69,11 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         type=Path,
         help="write the tables, the fit, its residuals and plots",
     )
+    add("--report", metavar="FILE.html", type=Path, help="write one page that holds all of them")
     add(
         "--residuals",
         choices=("auto", *RESIDUALS, "none"),
-        help="the method of the residuals that --out writes (default: auto)",
+        help="the method of the residuals that --out and --report write (default: auto)",
     )
     add("--retro", type=_peels, metavar="N", help="refit without each of the last N years in turn")
     add(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import relaplace as rl
+from relaplace.cli.pictures import titled
 from relaplace.cli.sources import Source
 from relaplace.definition.compiled import Compiled
 from relaplace.definition.labels import as_times, calendar_axis, row_names
@@ -41,12 +42,26 @@ def residuals(fit: rl.Fit, method: str, seed: int) -> Outputs:
         tables.append(pd.DataFrame(data, row_names(name, model.observed[name])))
     if tables:
         yield "residuals", pd.concat(tables).assign(method=method)
+        rows = {name: _checked(np.ravel(values)) for name, values in found.items()}
+        table = pd.DataFrame(rows.values(), pd.Index(rows, name="Residuals of"))
+        yield "residual_checks", table.assign(method=method)
     for name in [x for x in found if np.isfinite(found[x]).sum() > 1][:_MOST]:
         labels = [None if isinstance(x, range) else x for x in model.observed[name]]
         draw = functools.partial(rl.plot.residuals, found[name], labels=labels)
         yield f"residuals_{name}", draw
         if 1 < found[name].size / max(found[name].shape) <= 40:
             yield f"bubbles_{name}", functools.partial(draw, "bubbles")
+
+
+def _checked(values: Any) -> dict[str, Any]:
+    """Kolmogorov and Smirnov's test is against the standard normal, so it sees a wrong spread."""
+    from scipy import stats
+
+    if len(values := values[np.isfinite(values)]) < 2:
+        return {"count": len(values)}
+    found = {"count": len(values), "mean": values.mean(), "sd": values.std(ddof=1)}
+    found["share beyond ±1.96"] = np.mean(abs(values) > 1.96)
+    return found | {"Kolmogorov–Smirnov p": stats.kstest(values, "norm").pvalue}
 
 
 def _affordable(model: Compiled) -> str:
@@ -112,7 +127,8 @@ def retrospective(
         rows |= dict(zip(row_names(name, others), rho.flat, strict=True))
         if axis is not None:
             ats = list(itertools.product(*others))[:_MOST]
-            yield f"retrospective_{name}", functools.partial(_panels, found, name, ats)
+            title = (source.get("TITLES") or {}).get(name)
+            yield f"retrospective_{name}", functools.partial(_panels, found, name, ats, title)
     yield "mohn_rho", pd.DataFrame({"Mohn's rho": rows})
     yield "peels", found.table
 
@@ -130,12 +146,12 @@ def _peeled(build: Callable[[Any], rl.Model], table: Any, years: Any, k: int) ->
     return build(table[years <= np.unique(years)[-1 - k]].reset_index(drop=True))
 
 
-def _panels(found: Retrospective, name: str, rows: list[Any]) -> Any:
+def _panels(found: Retrospective, name: str, rows: list[Any], title: str | None) -> Any:
     from matplotlib import pyplot
 
     size = 6.8, 1.6 + 2.4 * len(rows)
     axes = np.ravel(pyplot.subplots(len(rows), figsize=size, layout="constrained")[1])
     return [
-        rl.plot.retrospective(found, name, at=x or None, ax=ax)
+        titled(title, rl.plot.retrospective, found, name, at=x or None, ax=ax)
         for x, ax in zip(rows, axes, strict=True)
     ]

@@ -5,8 +5,10 @@ import contextlib
 import errno
 import io
 import os
+import platform
+import shlex
+import subprocess
 import sys
-import textwrap
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,27 +16,34 @@ from pathlib import Path
 from typing import Any
 
 import relaplace as rl
-from relaplace.cli import checks, folder
+from relaplace.cli import checks, folder, pictures, report
 from relaplace.cli.arguments import parser
+from relaplace.cli.results import Outputs, Results, summary_of, tables_in
 from relaplace.cli.sources import Source, bundled
-from relaplace.cli.staging import staged
+from relaplace.cli.staging import digest, staged
 from relaplace.fit.details import details_of, headline_of
-from relaplace.inference.posterior.result import draws_by_row
 from relaplace.tape.tracing.sites import site_of
 
 DONE, MISTAKE, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
-_PRINTED_ROWS = 25  # a model's own table that is longer than this is shortened in print
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
+    arguments, said = parser().parse_args(argv), list[str]()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.append(str(message))
+            _say(said[-1])
+
     try:
         with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
-            warnings.showwarning = lambda message, *_, **__: _say(str(message))
-            text, status = _models(arguments) if arguments.command == "models" else _run(arguments)
+            warnings.showwarning = show
+            is_list = arguments.command == "models"
+            text, status = _models(arguments) if is_list else _run(arguments, argv, said)
     except KeyboardInterrupt as error:
         _say(" ".join(["interrupted.", *getattr(error, "__notes__", ())]))
         return INTERRUPTED
@@ -81,52 +90,93 @@ def _table(arguments: argparse.Namespace, source: Source) -> tuple[Any, list[str
     return table, [note] if simulated else []
 
 
-def _run(arguments: argparse.Namespace) -> tuple[str, int]:
-    options, staging = dict(arguments.set), arguments.out and staged(arguments.out, _say)
+def _run(arguments: argparse.Namespace, argv: Sequence[str], said: list[str]) -> tuple[str, int]:
+    if arguments.report:
+        report.require_room(arguments.report)
+    is_written = arguments.out or arguments.report
+    if arguments.residuals not in (None, "none") and not is_written:
+        raise rl.ModelError("--residuals needs --out FOLDER or --report FILE, to write them in.")
+    staging = arguments.out and staged(arguments.out, _say)
     with staging or contextlib.nullcontext() as draft, contextlib.redirect_stdout(sys.stderr):
         source = Source(arguments.model, integrate=arguments.integrate, points=arguments.points)
-        source.check(options)
+        source.check(dict(arguments.set))
+        options = source.completed(dict(arguments.set), bool(arguments.data))
         table, notes = _table(arguments, source)
-        if arguments.retro:
-            checks.years_of(table, arguments.retro)
-        if arguments.residuals not in (None, "none") and not arguments.out:
-            raise rl.ModelError("--residuals needs --out FOLDER, where they are written.")
-        result: rl.Fit | rl.Posterior
-        result = fit = source.build(table, options).fit()
-        if arguments.command == "sample":
-            names = "method", "draws", "chains", "warmup", "target_accept"
-            chosen = {x: value for x in names if (value := getattr(arguments, x)) is not None}
-            result = rl.sample(fit, seed=arguments.seed, **chosen)
-            notes += [f"At the mode, where sampling began: {each}" for each in fit.problems]
-        further = []
-        try:
-            further = list(source.advice(result, table, arguments.seed, options))
-        except rl.ModelError as error:
-            if not fit.problems or fit.problems[0] not in str(error):
-                raise
-            notes.append(f"There is no advice, since {str(error).splitlines()[0]}")
-        if arguments.retro:
-            with _collected(notes):
-                further += checks.retrospective(fit, source, table, options, arguments.retro)
-        text = _as_text(result, notes, further)
+        results = _results(arguments, source, table, options, notes)
+        if is_written:
+            residuals = _residuals(arguments, source, table, options, results.fit)
+            plots = list(pictures.general(results, source.get("TITLES") or {}))
+            parts = results.own, results.peels, residuals, plots
+            results.own, results.peels, results.residuals, results.plots = map(
+                pictures.drawn, parts
+            )
         if draft:
-            _write(draft, fit, result, text, [*further, *_residuals(arguments, source, table, fit)])
+            folder.fill(draft, results)
     if arguments.out:
         _say(f"the results are in {arguments.out}")
+    if arguments.report:
+        title = source.title.rstrip(".") or source.name
+        report.write(arguments.report, report.page(title, results, said, _origin(arguments, argv)))
+        _say(f"the report is {arguments.report}")
+    status = DONE if results.result.converged else NOT_CONVERGED
     if arguments.format != "text":
-        for line in [*notes, headline_of(result), *result.problems]:
-            _say(line)
-        tables = {name: table for name, table in further if not callable(table)}
-        if arguments.format == "csv" and tables:
-            _say(f"CSV holds one table. --out also writes these: {', '.join(tables)}.")
-        summary = _summary(result, None, arguments.format == "csv")
-        if result is fit and arguments.format != "csv" and details_of(fit).known_scales():
-            _say("the intervals of bounded quantities are symmetric on a log or logit scale.")
-        shown = [summary, *(() if arguments.format == "csv" else tables.values())]
-        text = "\n\n".join(rl.format_table(x, arguments.format).rstrip("\n") for x in shown)
-    elif not result.converged:
+        return _formatted(results, arguments.format), status
+    if status:
         _say("the result did not converge; its problems are listed above its table.")
-    return text, DONE if result.converged else NOT_CONVERGED
+    return results.as_text(), status
+
+
+def _results(
+    arguments: argparse.Namespace,
+    source: Source,
+    table: Any,
+    options: dict[str, Any],
+    notes: list[str],
+) -> Results:
+    if arguments.retro:
+        checks.years_of(table, arguments.retro)
+    fit = source.build(table, options).fit()
+    found = Results(fit, fit, notes, bool(source.get("ADVICE_IS_WHOLE")))
+    if arguments.command == "sample":
+        names = "method", "draws", "chains", "warmup", "target_accept"
+        chosen = {x: value for x in names if (value := getattr(arguments, x)) is not None}
+        found.result = rl.sample(fit, seed=arguments.seed, **chosen)
+        notes += [f"At the mode, where sampling began: {each}" for each in fit.problems]
+    try:
+        for each in source.advice(found.result, table, arguments.seed, options):
+            found.own.append(each)
+    except rl.ModelError as error:
+        if not fit.problems or fit.problems[0] not in str(error):
+            raise
+        notes.append(f"There is no advice, since {str(error).splitlines()[0]}")
+    if arguments.retro:
+        with _collected(notes):
+            found.peels += checks.retrospective(fit, source, table, options, arguments.retro)
+    return found
+
+
+def _formatted(results: Results, format: str) -> str:
+    """The tables alone. The verdict goes to standard error."""
+    result, own, peels = results.result, tables_in(results.own), tables_in(results.peels)
+    for line in [*results.notes, headline_of(result), *result.problems]:
+        _say(line)
+    shown = [summary_of(result, None, format == "csv")]
+    if format != "csv":
+        shown = [*(x for _, x in own), *shown, *(x for _, x in peels)]
+        if result is results.fit and details_of(result).known_scales():
+            _say("the intervals of bounded quantities are symmetric on a log or logit scale.")
+    elif names := [name for name, _ in own + peels]:
+        _say(f"CSV holds one table. --out also writes these: {', '.join(names)}.")
+    return "\n\n".join(rl.format_table(x, format).rstrip("\n") for x in shown)
+
+
+def _origin(arguments: argparse.Namespace, argv: Sequence[str]) -> dict[str, str]:
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    found = {"Command": join(["relaplace", *argv])}
+    found["Version"] = f"relaplace {rl.__version__}, on Python {platform.python_version()}"
+    files = [x for x in (arguments.data, Path(arguments.model)) if x and x.is_file()]
+    digests = "\n".join(f"{digest(x)}  {x}" for x in files)
+    return found | ({"SHA-256 of the files that it read": digests} if files else {})
 
 
 @contextlib.contextmanager
@@ -139,60 +189,21 @@ def _collected(notes: list[str]) -> Iterator[None]:
     notes += dict.fromkeys(str(each.message) for each in said or ())
 
 
-def _residuals(arguments: argparse.Namespace, source: Source, table: Any, fit: rl.Fit) -> list[Any]:
+def _residuals(
+    arguments: argparse.Namespace, source: Source, table: Any, options: dict[str, Any], fit: rl.Fit
+) -> Outputs:
     """A model may name options without which it has none. It is then fitted again with those."""
+    needed, notes, found = source.get("FOR_RESIDUALS") or {}, list[str](), Outputs()
     if arguments.residuals == "none" or not fit.converged:
-        return []
-    options, needed, notes = dict(arguments.set), source.get("FOR_RESIDUALS") or {}, list[str]()
+        return found
     try:
         if changed := [f"{name}={x}" for name, x in needed.items() if options.get(name) != x]:
-            _say(f"the residuals are those of a fit with {', '.join(changed)}, which they need.")
+            notes.append(f"The residuals are of a fit with {', '.join(changed)}, which they need.")
             fit = source.build(table, options | needed).fit(start=fit)
         with _collected(notes):
-            found = list(checks.residuals(fit, arguments.residuals or "auto", arguments.seed))
+            found += checks.residuals(fit, arguments.residuals or "auto", arguments.seed)
     except Exception as error:  # The fit is still worth writing.
         found, notes = [], [f"there are no residuals: {_explained(error)}"]
     for note in notes:
-        _say(note)
+        warnings.showwarning(note, UserWarning, "", 0)  # whatever the filters are
     return found
-
-
-def _summary(result: Any, which: str | None, for_programs: bool) -> Any:
-    """A fit's intervals are on their own scales. Programs get those beside the symmetric ones."""
-    if isinstance(result, rl.Posterior):
-        return result.summary(which)
-    scaled = result.summary(which, scale="auto")
-    beside = {
-        "scaled_lower": scaled["lower"].to_numpy(),
-        "scaled_upper": scaled["upper"].to_numpy(),
-    }
-    return result.summary(which).assign(**beside) if for_programs else scaled
-
-
-def _as_text(result: Any, notes: list[str], further: list[tuple[str, Any]]) -> str:
-    parts = [*(textwrap.fill(note, 100, break_on_hyphens=False) for note in notes), repr(result)]
-    for name, table in further:
-        if not callable(table) and len(table) <= _PRINTED_ROWS:
-            parts.append(rl.format_table(table))
-        elif not callable(table):
-            parts.append(f"The {name} have {len(table)} rows; --out writes them to {name}.csv.")
-    return "\n\n".join(parts)
-
-
-def _write(draft: Path, fit: rl.Fit, result: Any, text: str, further: list[Any]) -> None:
-    (draft / "summary.txt").write_text(text + "\n", encoding="utf-8")
-    fit.save(draft / "fit.json")
-    tables = [(kind, _summary(result, kind, True)) for kind in ("fixed", "random", "report")]
-    tables.append(("covariance", fit.covariance) if result is fit else ("draws", _draws(result)))
-    for name, content in [*tables, *further, *folder.pictures(fit, result)]:
-        if callable(content) or len(content):
-            folder.write(draft, name, content)
-
-
-def _draws(posterior: rl.Posterior) -> Any:
-    """Those of the fixed effects."""
-    import pandas as pd
-
-    rows, draws = draws_by_row(posterior, "fixed")
-    index = pd.MultiIndex.from_product([range(x) for x in draws.shape[1:]], names=["chain", "draw"])
-    return pd.DataFrame(draws.reshape(len(rows), len(index)).T, index, rows)

@@ -76,6 +76,18 @@ class Source:
             if isinstance(known[name].default, bool) and options[name] not in (True, False):
                 raise rl.ModelError(f"{name} must be true or false, and not {options[name]!r}.")
 
+    def completed(self, options: dict[str, Any], has_data: bool) -> dict[str, Any]:
+        """With those of the model's example, if that is all there is to go on."""
+        kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+        needed = [x for x, y in self._of_build.items() if y.default is y.empty and y.kind in kinds]
+        if not has_data and not options.keys() & needed:
+            options = (self._scope.get("FOR_EXAMPLE") or {}) | options
+        for name in (x for x in needed if x not in options):
+            raise rl.ModelError(
+                f'{self.name} needs --set "{name}=...". `relaplace models {self.name}` says more.'
+            )
+        return options
+
     def example(self, seed: int) -> tuple[Any, bool]:
         """The model's own table, if it has one, and whether that is simulated."""
         if (example := self._scope.get("example")) is None:

@@ -66,7 +66,7 @@ def _uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def _digest(path: Path) -> str:
+def digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -82,8 +82,8 @@ def _written(folder: Path) -> dict[str, str]:
         if is_listed and path.is_file() and not path.is_symlink():
             # The first release listed only names, just after it wrote the files.
             is_old = path.name in lines and path.stat().st_mtime <= listed.stat().st_mtime
-            if (path.name, digest := _digest(path)) in digests or is_old:
-                found[path.name] = digest
+            if (path.name, own := digest(path)) in digests or is_old:
+                found[path.name] = own
     return found
 
 
@@ -97,7 +97,7 @@ class _Change:
     def publish(self, say: Callable[[str], None]) -> None:
         folder, old = self.folder, _written(self.folder)
         drafts = self._placed(old, say)
-        new = {name: _digest(path) for name, path in drafts.items()}
+        new = {name: digest(path) for name, path in drafts.items()}
         (earlier := self.work / _EARLIER).mkdir()
         for name in old:
             shutil.copy2(folder / name, earlier / name)
@@ -140,12 +140,12 @@ class _Change:
         """By copies, so that the earlier results stay whole in one place if this fails too."""
         for name in new.keys() - old.keys():
             (self.folder / name).unlink(missing_ok=True)
-        for name, digest in old.items():
-            if not (path := self.folder / name).exists() or _digest(path) != digest:
+        for name, earlier in old.items():
+            if not (path := self.folder / name).exists() or digest(path) != earlier:
                 os.replace(shutil.copy2(self.work / _EARLIER / name, self.work / "copy"), path)
 
     def _list(self, *runs: dict[str, str]) -> None:
-        lines = (f"{digest} {name}\n" for run in runs for name, digest in run.items())
+        lines = (f"{own} {name}\n" for run in runs for name, own in run.items())
         (path := self.work / _LIST).write_text("".join(lines), encoding="utf-8")
         _flush(path)
         os.replace(path, self.folder / _LIST)

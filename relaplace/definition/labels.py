@@ -20,6 +20,29 @@ _YEARS = 1800, 2200
 _DATE = re.compile(r"((?:18|19|20|21)\d\d)-?(0[1-9]|1[0-2])(?:-?(\d\d)([ T][\d:]+)?.*)?")
 
 
+class Axis(tuple[Any, ...]):
+    """Labels that came from a named pandas Index or Series. Plots put the name on their axes."""
+
+    name: str
+
+
+def named(labels: Iterable[Any], name: Any) -> tuple[Any, ...]:
+    if not isinstance(name, str):
+        return tuple(labels)
+    found = Axis(labels)
+    found.name = name
+    return found
+
+
+def axis_title(labels: Sequence[Any], otherwise: str) -> str:
+    """Its own name, or what its labels show it to be."""
+    if isinstance(labels, Axis):
+        return labels.name
+    if calendar_axis([labels]) is None:
+        return otherwise
+    return "Date" if isinstance(labels[0], str) and "/" not in labels[0] else "Year"
+
+
 def axes_of(shapes: Mapping[str, tuple[int, ...]], labels: Any) -> dict[str, Axes]:
     """One sequence of labels for each axis of each name. Indices stand in where none is given."""
     axes: dict[str, Axes] = {name: tuple(map(range, shape)) for name, shape in shapes.items()}
@@ -45,7 +68,7 @@ def _checked(name: str, shape: tuple[int, ...], given: Any) -> Axes:
         lists = [lists]
     if len(lists) == len(shape) and all(each is None or _is_list(each) for each in lists):
         axes = tuple(
-            range(length) if each is None else tuple(map(_plain, each))
+            range(length) if each is None else named(map(_plain, each), getattr(each, "name", None))
             for each, length in zip(lists, shape, strict=True)
         )
         if tuple(map(len, axes)) == shape:
@@ -80,10 +103,9 @@ def labels_of_starts(starts: Any) -> dict[str, Any]:
     """Those of each that is a Series or a DataFrame, unless its index only counts, or repeats."""
     found = {}
     for name, start in starts.items() if isinstance(starts, Mapping) else ():
-        axes = [texts_of(index) for index in _pandas_axes(start)]
+        axes = [named(texts_of(index), index.name) for index in _pandas_axes(start)]
         own = [
-            None if axis == list(range(len(axis))) or len(set(map(str, axis))) < len(axis) else axis
-            for axis in axes
+            None if x == tuple(range(len(x))) or len(set(map(str, x))) < len(x) else x for x in axes
         ]
         if any(own):
             found[name] = own

@@ -129,6 +129,10 @@ def headline_of(result: Result) -> str:
     return result._headline()  # noqa: SLF001
 
 
+def sections_of(result: Result) -> list[display.Section]:
+    return result._sections()  # noqa: SLF001
+
+
 def _at_estimates(joint: Joint, solution: Solution) -> tuple[Marginal, float]:
     theta, u, _ = np.split(solution.values, np.cumsum([joint.program.n_fixed, len(joint.start)]))
     marginal = Marginal(joint)

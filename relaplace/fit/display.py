@@ -74,14 +74,22 @@ def aligned(rows: Sequence[Sequence[str]], labels: Sequence[bool] = (True,)) -> 
 
 
 def as_text(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
+    return "\n\n".join(filter(None, [verdict(headline, problems), tables(sections)]))
+
+
+def verdict(headline: str, problems: Sequence[str]) -> str:
     lines = [headline]
     for problem in problems:
         for k, part in enumerate(problem.splitlines()):
             wrapped = textwrap.wrap(part, 96, break_on_hyphens=False)
             lines += [("    " if k or j else "  ! ") + line for j, line in enumerate(wrapped)]
-    tables, note = _with_scales(sections)
-    rows = [row for table in tables for row in ([""] * len(table[0]), *table)]
-    return "\n".join(lines + (aligned(rows) if rows else []) + (["", note] if note else []))
+    return "\n".join(lines)
+
+
+def tables(sections: Sequence[Section]) -> str:
+    parts, note = _with_scales(sections)
+    rows = [row for part in parts for row in ([""] * len(part[0]), *part)][1:]
+    return "\n".join((aligned(rows) if rows else []) + (["", note] if note else []))
 
 
 def html_row(tag: str, texts: Sequence[str]) -> str:
@@ -90,7 +98,7 @@ def html_row(tag: str, texts: Sequence[str]) -> str:
 
 def as_html(headline: str, problems: Sequence[str], sections: Sequence[Section]) -> str:
     items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
-    tables, note = _with_scales(sections)
-    body = "".join(html_row("td" if k else "th", x) for rows in tables for k, x in enumerate(rows))
+    parts, note = _with_scales(sections)
+    body = "".join(html_row("td" if k else "th", x) for rows in parts for k, x in enumerate(rows))
     bullets, note = items and f"<ul>{items}</ul>", note and f"<p>{note}</p>"
     return f"<p><b>{html.escape(headline)}</b></p>{bullets}<table>{body}</table>{note}"

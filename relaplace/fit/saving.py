@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaplace.definition.comparability import Subject
-from relaplace.definition.labels import Axes, row_names
+from relaplace.definition.labels import Axes, named, row_names
 from relaplace.definition.traits.scales import SCALES, Scales
 from relaplace.fitting.accuracy import Integral
 from relaplace.support.errors import DataError
@@ -94,6 +94,7 @@ def _document(results: Results) -> dict[str, Any]:
             "kind": each.kind,
             "shape": list(np.shape(each.estimate)),
             "labels": [None if isinstance(x, range) else list(map(_label, x)) for x in each.axes],
+            "axis_names": [getattr(x, "name", None) for x in each.axes],
             "estimate": _numbers(each.estimate),
             "se": _numbers(each.se),
         }
@@ -165,8 +166,9 @@ def _results(document: dict[str, Any]) -> Results:
     quantities, free = {}, list(map(str, document["free"]))
     for each in document["quantities"]:
         estimate, se = (np.array(each[x], float).reshape(each["shape"]) for x in ("estimate", "se"))
-        pairs = zip(each["labels"], estimate.shape, strict=True)
-        axes = tuple(range(length) if labels is None else tuple(labels) for labels, length in pairs)
+        names = each["axis_names"] if document["version"] > 3 else [None] * estimate.ndim
+        given = zip(each["labels"], names, estimate.shape, strict=True)
+        axes = tuple(range(length) if x is None else named(x, name) for x, name, length in given)
         if tuple(map(len, axes)) != estimate.shape:
             raise ValueError(f"the labels of {each['name']} do not fit its shape")
         quantities[each["name"]] = Quantity(each["kind"], axes, estimate, se)

@@ -4,9 +4,10 @@ from relaplace.plot.chains import density, geweke, trace
 from relaplace.plot.checks import profile, study
 from relaplace.plot.fields import field
 from relaplace.plot.fits import correlation, estimates, sparsity
+from relaplace.plot.groups import random_effects
 from relaplace.plot.residual_plots import residuals
 from relaplace.plot.series import retrospective, trajectory
-from relaplace.plot.style import COLOURS, axes
+from relaplace.plot.style import COLOURS, axes, legend
 
 __all__ = [
     "COLOURS",
@@ -16,7 +17,9 @@ __all__ = [
     "estimates",
     "field",
     "geweke",
+    "legend",
     "profile",
+    "random_effects",
     "residuals",
     "retrospective",
     "sparsity",

@@ -56,6 +56,7 @@ def geweke(posterior: Posterior, name: str, *, ax: Any = None) -> Any:
     ax.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.1, linewidth=0)
     for k, chain in enumerate(scores):
         marker = style.MARKERS[k % len(style.MARKERS)]
-        ax.plot(firsts, chain, marker, color=style.look(k)["color"], markersize=3.5)
+        ax.plot(firsts, chain, marker, color=style.look(k)["color"], markersize=3.5, label=k + 1)
     ax.set(xlabel="Draws left out", ylabel=style.plain(f"z of {name}"))
+    style.legend(ax, "Chain")
     return ax

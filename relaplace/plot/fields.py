@@ -43,6 +43,9 @@ def field(
         look = {"cmap": "RdBu_r" if is_signed and low == -high else "viridis", "shading": "gouraud"}
         drawn = mesh.triangles[np.isfinite(shown)[mesh.triangles].all(axis=1)]
         image = ax.tripcolor(x, y, drawn, shown, vmin=low, vmax=high, **look)
+        if look["cmap"] == "RdBu_r":  # Dashed below zero, so that grey print keeps the sign.
+            lines = {"levels": [low / 3, high / 3], "colors": "black", "linewidths": 0.4}
+            ax.tricontour(x, y, drawn, np.nan_to_num(shown), **lines)
         bar = ax.inset_axes([1.03, 0, 0.035, 1])  # so that it is as tall as the map
         ax.figure.colorbar(image, cax=bar, label=style.plain(label or ""))
     if points is not None:

@@ -5,43 +5,46 @@ from typing import Any
 
 import numpy as np
 
-from relaplace.definition.labels import row_names
 from relaplace.fit import Fit
 from relaplace.fit.details import details_of
 from relaplace.fit.estimates import Estimates
-from relaplace.fit.named import chosen_names
+from relaplace.fit.named import chosen_rows
 from relaplace.inference.posterior import Posterior
 from relaplace.model import Model, compiled_of
 from relaplace.plot import style
 from relaplace.plot.series import band, scale_note
 
 _CELLS = 500  # along each side of a pattern
+_WRITTEN = 10  # fixed effects, up to which their correlations are written out
 
 
 def estimates(
     results: Estimates | Posterior | Mapping[str, Estimates | Posterior],
-    which: str | Iterable[str] = "fixed",
+    which: str | Iterable[str] | Mapping[str, str] = "fixed",
     *,
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Estimates with their intervals. Several results, by name, stand side by side."""
+    """Estimates with their intervals. Several results, by name, stand side by side.
+
+    Args:
+        which: A kind, or names, or rows like "z[adult]". A dict gives each of those its own title.
+    """
     several = results if isinstance(results, Mapping) else {"": results}
+    titles = {row: title for title, row in which.items()} if isinstance(which, Mapping) else {}
     bands, note = dict[str, dict[str, Any]](), ""
     for label, result in several.items():
         style.require(result, Estimates | Posterior, "estimates", "fits or posteriors")
-        kinds, bands[label] = details_of(result).kinds, {}
-        is_prediction = (
-            set(kinds.values()) == {"report"} and isinstance(which, str) and which == "fixed"
+        kinds, axes = details_of(result).kinds, details_of(result).axes
+        is_default = isinstance(which, str) and which == "fixed"
+        chosen = None if is_default and set(kinds.values()) == {"report"} else list(titles) or which
+        found = chosen_rows(chosen, kinds, axes)
+        ends = {name: band(result, name, level) for name in dict(found.parts)}
+        note = max(note, scale_note(result, list(ends)), key=len)
+        limits = np.transpose(
+            [found.of({name: x[k] for name, x in ends.items()}) for k in range(3)]
         )
-        note = max(
-            note,
-            scale_note(result, names := chosen_names(None if is_prediction else which, kinds)),
-            key=len,
-        )
-        for name in names:
-            limits = band(result, name, level).reshape(3, -1).T
-            bands[label] |= zip(row_names(name, details_of(result).axes[name]), limits, strict=True)
+        bands[label] = dict(zip(found.names, limits, strict=True))
     rows = {row: k for k, row in enumerate(dict.fromkeys(r for x in bands.values() for r in x))}
     ax = style.axes(ax, (6.4, min(1.2 + len(rows) * (0.14 + 0.08 * len(bands)), 14)))
     for k, (label, own) in enumerate(bands.items()):
@@ -50,7 +53,9 @@ def estimates(
         colour, marker = style.look(k)["color"], style.MARKERS[k % len(style.MARKERS)]
         ax.hlines(y, lower, upper, color=colour)
         ax.plot(centre, y, marker, color=colour, markersize=4, label=style.plain(label) or None)
-    style.tick_labels(ax.yaxis, list(rows))
+    if (limits := ax.get_xlim())[0] < 0 < limits[1]:
+        ax.axvline(0.0, color=style.GREY, linewidth=0.8, zorder=1)
+    style.tick_labels(ax.yaxis, [titles.get(row, row) for row in rows])
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     ax.set_xlabel(
         f"Estimate, with its {100 * level:g}% interval" + (note and f",\n{note} where bounded")
@@ -72,6 +77,13 @@ def correlation(fit: Fit, *, ax: Any = None) -> Any:
     ax = style.axes(ax, (side + 0.8, side))
     colours = colormaps["PuOr_r"].with_extremes(bad="#BBBBBB")
     image = ax.imshow(matrix if len(sd) else [[np.nan]], colours, vmin=-1, vmax=1)
+    # Grey print keeps the size of a correlation, but not its sign.
+    for i, j in (
+        np.argwhere(abs(matrix) >= (0 if len(sd) <= _WRITTEN else 0.3)) if len(sd) <= 60 else ()
+    ):
+        text = f"{matrix[i, j]:z.2f}" if len(sd) <= _WRITTEN else "-" * int(matrix[i, j] < 0)
+        ink = "white" if abs(matrix[i, j]) > 0.6 else "black"
+        ax.text(j, i, text.replace("-", "−"), color=ink, ha="center", va="center", size="x-small")
     style.tick_labels(ax.xaxis, details_of(fit).names, rotation=90)
     style.tick_labels(ax.yaxis, details_of(fit).names)
     ax.grid(False)

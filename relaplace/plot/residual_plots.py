@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from relaplace.definition.labels import Axes, axes_of, calendar_axis
+from relaplace.definition.labels import Axes, axes_of, axis_title, calendar_axis
 from relaplace.fit.intervals import normal_quantile
 from relaplace.plot import style
 from relaplace.support.errors import ModelError
@@ -24,7 +24,7 @@ class _Table(NamedTuple):
     values: Floats  # by series and time
     series: list[Any]
     times: Any
-    title: str  # of the axis of time
+    across: str  # what the series differ in
 
 
 def residuals(
@@ -77,15 +77,14 @@ def _table(values: Floats, axes: Axes, axis: int | None) -> _Table:
         raise ModelError(f"the residuals have {values.ndim} axes, so there is no axis {axis!r}.")
     times, others = axes[axis], [x for k, x in enumerate(axes) if k != axis % values.ndim]
     series = [", ".join(map(str, each)) for each in itertools.product(*others)]
-    is_year = calendar_axis([times]) is not None and not isinstance(times[0], str)
-    title = "Observation" if isinstance(times, range) else "Year" if is_year else ""
-    return _Table(np.moveaxis(values, axis, -1).reshape(len(series), -1), series, times, title)
+    across = ", ".join(axis_title(x, "Series") for x in others)
+    return _Table(np.moveaxis(values, axis, -1).reshape(len(series), -1), series, times, across)
 
 
 def _sequence(table: _Table, ax: Any) -> None:
     ax.axhspan(-_REACH, _REACH, **_SHADE)
     ax.axhline(0.0, color=style.GREY, linewidth=0.8)
-    x = style.positions(ax.xaxis, table.times)
+    x = style.positions(ax.xaxis, table.times, "Observation")
     if 1 < len(table.series) <= _LISTED:
         for k, (name, values) in enumerate(zip(table.series, table.values, strict=True)):
             look = style.DOTS | {"color": style.COLOURS[k], "label": style.plain(name)}
@@ -93,7 +92,7 @@ def _sequence(table: _Table, ax: Any) -> None:
         style.legend_above(ax)
     else:
         ax.plot(np.tile(x, len(table.series)), table.values.ravel(), "o", **style.DOTS)
-    ax.set(xlabel=table.title, ylabel="Residual")
+    ax.set_ylabel("Residual")
 
 
 def _quantiles(table: _Table, ax: Any) -> None:
@@ -120,7 +119,9 @@ def _autocorrelation(table: _Table, ax: Any) -> None:
 
 def _bubbles(table: _Table, ax: Any) -> None:
     """A circle's area is the size of its residual. Negative ones are hollow."""
-    x, y = np.meshgrid(style.positions(ax.xaxis, table.times), np.arange(len(table.series)))
+    x, y = np.meshgrid(
+        style.positions(ax.xaxis, table.times, "Observation"), np.arange(len(table.series))
+    )
     values = np.clip(table.values, -6, 6)
     unit = min(70.0, 0.5 * (480 / max(table.values.shape)) ** 2)
     looks: dict[int, Any] = {
@@ -135,7 +136,7 @@ def _bubbles(table: _Table, ax: Any) -> None:
             [], [], unit * abs(size), **looks[np.sign(size)], label=f"{size:+}".replace("-", "−")
         )
     style.tick_labels(ax.yaxis, table.series)
-    ax.set(xlabel=table.title, ylim=(-0.6, len(table.series) - 0.4))
+    ax.set(ylabel=style.plain(table.across), ylim=(-0.6, len(table.series) - 0.4))
     style.legend_above(ax)
 
 

@@ -94,10 +94,8 @@ def trajectory(
         style.log_scale(ax)
     only = next(iter(rows)) if len(rows) == 1 else ""
     ax.set_ylabel(style.plain(f"{name}, {only}" if only else name))
-    if note := scale_note(result, [name], log):
-        ax.set_title(
-            f"{100 * level:g}% interval, {note}", loc="left", fontsize="small", color=style.GREY
-        )
+    note = ", ".join(filter(None, [f"{100 * level:g}% interval", scale_note(result, [name], log)]))
+    ax.set_title(note, loc="left", fontsize="small", color=style.GREY)
     style.legend(ax)
     return ax
 
@@ -145,9 +143,7 @@ def retrospective(
     ax.set_title(
         f"Mohn's rho {np.asarray(rho)[index]:.3f}".replace("-", "−"), loc="right", fontsize="small"
     )
-    ax.legend(
-        frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), title="Peel"
-    )
+    style.legend(ax, "Peel")
     return ax
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from relaplace.definition.labels import axis_title, calendar_axis
 from relaplace.support.errors import ModelError
 
 # Okabe and Ito's palette, which the colour-blind can tell apart. Lines and markers differ too.
@@ -37,9 +38,18 @@ def plain(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def legend(ax: Any) -> None:
-    if count := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(frameon=False, fontsize="small", ncols=1 + count // 7)
+def legend(ax: Any, title: str | None = None) -> None:
+    """A legend to the right of the axes, where it covers no data."""
+    if not ax.get_legend_handles_labels()[0]:
+        return
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
+    drawn = ax.legend(frameon=False, fontsize="small", title=title, title_fontsize="small", **place)
+    figure = ax.get_figure()
+    if figure.get_layout_engine() is None and (cell := ax.get_subplotspec()):
+        # Nothing else would make room, so the legend would cover the next axes or be cut off.
+        whole, box = cell.get_position(figure), ax.get_position()
+        share = min(1.1 * drawn.get_window_extent().width / figure.bbox.width, whole.width / 2)
+        ax.set_position([box.x0, box.y0, whole.x1 - share - box.x0, box.height])
 
 
 def legend_above(ax: Any) -> None:
@@ -59,9 +69,10 @@ def tick_labels(axis: Any, labels: Sequence[Any], most: int = 60, **options: Any
 
 
 def whole_ticks(axis: Any) -> None:
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-    axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axis.set_major_formatter(StrMethodFormatter("{x:.10g}"))
 
 
 def log_scale(ax: Any) -> None:
@@ -70,7 +81,7 @@ def log_scale(ax: Any) -> None:
     ax.set_yscale("log")
     low, high = ax.get_ylim()
     ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 2000 * low else (1,)))
-    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
     ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
@@ -79,11 +90,16 @@ def require(value: Any, kind: Any, function: str, wanted: str) -> None:
         raise ModelError(f"rl.plot.{function} takes {wanted}, and not a {type(value).__name__}.")
 
 
-def positions(axis: Any, labels: Sequence[Any]) -> Any:
-    """Where labels stand along an axis, which is given ticks to suit them."""
+def positions(axis: Any, labels: Sequence[Any], otherwise: str = "Position") -> Any:
+    """Where labels stand along an axis, which is given a title and ticks to suit them."""
+    axis.set_label_text(
+        plain(axis_title(labels, otherwise if isinstance(labels, range) else "Label"))
+    )
     if any(isinstance(label, str) for label in labels):
-        tick_labels(axis, labels, 12)
+        is_long = max(len(str(x)) for x in labels) * min(len(labels), 12) > 60
+        tick_labels(axis, labels, 12, **({"rotation": 45, "ha": "right"} if is_long else {}))
         return np.arange(len(labels))
-    if (places := np.array(labels)).dtype.kind == "i":
+    places = np.array(labels)
+    if places.dtype.kind == "i" or calendar_axis([labels]) is not None:
         whole_ticks(axis)
     return places
