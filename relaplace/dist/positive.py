@@ -11,6 +11,7 @@ from relaplace.dist.counts import poisson
 from relaplace.dist.family import NONNEGATIVE, POSITIVE, Bounds, Generator, Univariate, one_of
 from relaplace.dist.formulas import choose, gap, log1mexp, log_failure, log_gamma, log_ratio
 from relaplace.support.types import Shape
+from relaplace.tape.numpy_api.products import is_fixed_only
 from relaplace.tape.numpy_api.special_functions import f_quantile, family, log_f_tail
 from relaplace.tape.tracing.traced import lift, tape_of
 
@@ -214,11 +215,18 @@ class Tweedie(Positive):
         """The g and u of the kernels in `families/tweedie.py`."""
         return (2 - self.power) * np.log(x) - np.log(self.dispersion), log_ratio(self.mean, x)
 
+    def _deviance(self, u: Any) -> Any:
+        """The formula runs in vectors, but near a power of 2 has only one derivative in that."""
+        if not is_fixed_only(self.power):
+            return family("tweedie_deviance", u, self.power)
+        rest, excess = 2 - self.power + 1e-60, self.power - 1
+        return gap(rest * u) / rest + gap(-excess * u) / excess
+
     def log_density(self, x: Any) -> Any:
         def positive() -> Any:
             y = np.where(x <= 0, 1.0, x)
             g, u = self._standard(y)
-            fall = np.exp(g) * family("tweedie_deviance", u, self.power)
+            fall = np.exp(g) * self._deviance(u)
             return family("log_tweedie_peak", g, self.power) - fall - np.log(y)
 
         return choose(x == 0, self._log_zero, positive)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 
 from relaplace.support.kernels.jit import helper, inlined, kernel
-from relaplace.tape.scalar.families import jets
+from relaplace.tape.scalar.families import jets, memo
 from relaplace.tape.scalar.families.incomplete import expm1_gap, log_tail, stirling_error
 from relaplace.tape.scalar.families.jets import Jet
 
@@ -21,6 +21,7 @@ _MOST_TERMS = 2000  # on each side; the widest sum takes a few hundred
 _STEP = 0.6  # standard deviations, at which the trapezoid rule is exact for a bell
 _NEAR_GAMMA = 5e-4
 _NEAR_POISSON = 0.01
+_USUAL = 0.05  # how far a power is from both its ends, for the quicker formulas
 
 
 @kernel
@@ -34,6 +35,10 @@ def tweedie_deviance(order: int, axes: int, x: float, y: float, w: float) -> flo
 def log_tweedie_peak(order: int, axes: int, x: float, y: float, w: float) -> float:
     """The log of x times the density at x, were x the mean, in (g, power)."""
     g, power, _ = jets.seeds(order, axes, x, y, w)
+    if order < 2 and 1.0 + _USUAL < y < 2.0 - _USUAL and -30.0 < x < 7.0:
+        middle = math.exp(x) / (2.0 - y)
+        if middle + 12.0 * math.sqrt(middle) + 30.0 < memo.ROWS:
+            return jets.partial(_peak_by_ratios(g, power, max(int(middle), 1)))
     return jets.partial(_log_peak(g, power, jets.constant(g, 0.0), False))
 
 
@@ -55,7 +60,7 @@ def log_tweedie_upper(order: int, axes: int, x: float, y: float, w: float) -> fl
 def _scaled_gap(u: Jet, r: Jet) -> Jet:
     """(eʳᵘ − 1 − r u) / r, which is smooth through r = 0."""
     product = r * u
-    if not abs(jets.value(product)) < 0.5:
+    if r > _USUAL or not abs(jets.value(product)) < 0.5:
         return expm1_gap(product) / r
     total = term = 0.5 * product * u
     for k in range(3, 30):
@@ -64,6 +69,54 @@ def _scaled_gap(u: Jet, r: Jet) -> Jet:
             break
         total += term
     return total
+
+
+@helper
+def _worked_out(j: int, at: float) -> tuple[float, float, float, float]:
+    power = jets.seeds(1, 0, at, 0.0, 0.0)[0]
+    own, following = jets.constant(power, float(j)), jets.constant(power, j + 1.0)
+    each = (2.0 - power) / (power - 1.0)
+    errors = stirling_error(own) + stirling_error(own * each)
+    change = errors - stirling_error(following) - stirling_error(following * each)
+    ratio = jets.exp(change + (1.0 - j * math.log1p(1.0 / j) - math.log(j + 1.0)) / (power - 1.0))
+    rest = 0.5 * jets.log(each) - _LOG_TWO_PI - errors
+    found = jets.value(ratio), jets.partial(ratio), jets.value(rest), jets.partial(rest)
+    memo.keep(j, at, found)
+    return found
+
+
+@inlined
+def _shared(j: int, power: Jet) -> tuple[Jet, Jet]:
+    """What depends on j and the power alone, with one derivative.
+
+    The first is the next term over this one, but for a factor J^(1/s). The second is the log of this
+    term, were J equal to j.
+    """
+    is_known, a, b, c, d = memo.recall(j, jets.value(power))
+    if not is_known:
+        a, b, c, d = _worked_out(j, jets.value(power))
+    return jets.compose(power, a, b, 0.0, 0.0), jets.compose(power, c, d, 0.0, 0.0)
+
+
+@helper
+def _peak_by_ratios(g: Jet, power: Jet, first: int) -> Jet:
+    """Each term from the one before, outwards from near the largest: ten times quicker."""
+    s, log_peak = power - 1.0, g - jets.log(2.0 - power)
+    factor, total = jets.exp(log_peak / s), jets.constant(g, 1.0)
+    term = jets.constant(g, 1.0)
+    for j in range(first, memo.ROWS):
+        term *= factor * _shared(j, power)[0]
+        total += term
+        if term < 1e-18:
+            break
+    term = jets.constant(g, 1.0)
+    for j in range(first - 1, 0, -1):
+        term /= factor * _shared(j, power)[0]
+        total += term
+        if term < 1e-18:
+            break
+    fall = first * expm1_gap(log_peak - math.log(first)) / s
+    return _shared(first, power)[1] - fall + jets.log(total)
 
 
 @inlined
