@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint validate sweep messages bench
+.PHONY: run test lint manual validate sweep messages bench
 
 run: $(VENV)/.installed  ## fit the winter skate model
 	@$(BIN)/relaplace fit skate
@@ -15,6 +15,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+manual: $(VENV)/.installed-dev  ## the pages under docs/ as a site, in build/site
+	$(BIN)/mkdocs build --strict
 
 validate: $(VENV)/.installed-dev  ## our results beside published ones and TMB's
 	$(BIN)/python -m validation

@@ -24,10 +24,11 @@ def years(values: Any) -> "pd.Index[Any]":
 def against_msy(result: Any, rate: str) -> dict[str, str]:
     """The rows of a production model, whose harvest rate has the letter `rate`."""
     year = result.labels["biomass"][0][-1]
+    when = year if year > 1000 else f"year {year}"
     return {
-        f"Biomass in {year} / biomass at MSY": f"b_bmsy[{year}]",
-        f"Harvest rate in {year} / harvest rate at MSY": f"{rate}_{rate}msy[{year}]",
-        f"Biomass in {year} (units of catch)": f"biomass[{year}]",
+        f"Biomass in {when} / biomass at MSY": f"b_bmsy[{year}]",
+        f"Harvest rate in {when} / harvest rate at MSY": f"{rate}_{rate}msy[{year}]",
+        f"Biomass in {when} (units of catch)": f"biomass[{year}]",
         "Maximum sustainable yield, MSY (units of catch)": "msy",
         "Biomass at MSY (units of catch)": "b_msy",
         "Harvest rate at MSY (per year)": f"{rate}_msy",

@@ -19,7 +19,7 @@ from . import _curves, _overview, _tables
 
 SIMULATED = True
 CURVES = tuple(_curves.SHAPES)
-TITLES = {"recruits": "Recruits (units of the table)"}
+TITLES = {"recruits": "Recruits (thousands)"}
 _BENDS = {
     "ricker": "Spawning stock that gives the most recruits",
     "segmented": "Spawning stock below which recruitment falls",
@@ -125,7 +125,7 @@ class Average:
             label = f"{curve}: best in {row['share']:.0%}"
             ax.plot(ssb, fitted, ("--", "-.", ":")[k], color=rl.plot.COLOURS[k], label=label)
         ax.plot(self._pairs.ssb, self._pairs.recruits, "o", color="black", ms=3.5, fillstyle="none")
-        ax.set(xlabel="Spawning stock (units of the table)", ylabel=TITLES["recruits"])
+        ax.set(xlabel="Spawning stock (tonnes)", ylabel=TITLES["recruits"])
         ax.set(xlim=(0, ssb[-1]), ylim=(0, None))
         rl.plot.legend(ax)
         return ax
@@ -188,7 +188,7 @@ def advice(
     """
     found = average(table, curves, exclude, draws, seed)
     curve = str(found.table["nll"].idxmin())
-    rows = {_BENDS[curve]: "bend", "Recruits per unit of spawning stock, when that is low": "a"}
+    rows = {f"{_BENDS[curve]} (t)": "bend", "Recruits per tonne of a small stock (thousands)": "a"}
     rows["Sd of log recruitment about the curve"] = "sd"
     title = f"Best curve: {curve}"
     yield "key_results", _overview.key_results(rl.predict(result, _plainly), rows, title)

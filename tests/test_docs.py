@@ -1,6 +1,7 @@
 """Every example in the docs runs. A text block straight after one is what it prints."""
 
 import re
+import shlex
 import typing
 from pathlib import Path
 
@@ -8,7 +9,11 @@ import pytest
 from matplotlib import pyplot
 
 import relaplace as rl
+from relaplace.cli import main
+from relaplace.cli.arguments import parser
+from relaplace.cli.sources import Source, bundled
 from relaplace.support.problems import Kind
+from relaplace_models import glmm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -33,6 +38,22 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
         printed = capsys.readouterr().out
         pyplot.close("all")
         assert not shown or printed.split() == shown.split(), printed
+
+
+def commands_of(page):
+    lines = "".join(re.findall(r"```sh\n(.*?)```", text_of(page), re.DOTALL)).replace("\\\n", "")
+    return [shlex.split(x, True)[1:] for x in lines.splitlines() if x.startswith("relaplace ")]
+
+
+@pytest.mark.parametrize("page", list(filter(commands_of, PAGES)), ids=by_name)
+def test_the_commands_have_their_flags_and_those_of_formulas_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    glmm.example().to_csv("counts.csv", index=False)
+    for words in commands_of(page):
+        arguments = parser().parse_args(words)
+        if arguments.command != "models" and arguments.model in bundled():
+            Source(arguments.model).check(dict(arguments.set))
+        assert arguments.model != "glmm" or main([*words, "--residuals", "none"]) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=by_name)

@@ -1,6 +1,11 @@
-"""Draw the pictures of the docs again: python docs/pictures/draw.py"""
+"""Draw the pictures of the docs again: python docs/pictures/draw.py
 
+report.png is a browser's view of `relaplace fit glmm --report report.html`.
+"""
+
+import contextlib
 import re
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -19,7 +24,7 @@ from relaplace_models import (
     stock_recruit,
 )
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 
 
 def panels(count, size):
@@ -43,6 +48,8 @@ def pictures():
     yield "skate", axes
 
     yield "residuals", rl.plot.residuals(rl.residuals(examples("checks", 1)["fit"], "y", seed=1))
+    yield "plots", examples("plots")["left"]
+    yield "effects", rl.plot.random_effects(examples("formulas", 1)["fit"])
     yield "survey_map", examples("survey")["ax"]
     scope = examples("assessment")
     found, labels = scope["found"], [scope["years"], scope["AGES"]]
@@ -58,7 +65,9 @@ def pictures():
     left, right = panels(2, (11, 4.4))
     projection.project(posterior, harvest=[0.05, 0.1, 0.15], seed=0).plot(ax=right)
     yield "biomass_dynamic", kobe.plot(posterior, ax=left)
-    yield "biscay", rl.plot.trajectory(biscay.build(biscay.example()).fit(), "biomass", log=True)
+    ax = rl.plot.trajectory(biscay.build(biscay.example()).fit(), "biomass", log=True)
+    ax.set_ylabel(biscay.TITLES["biomass"])
+    yield "biscay", ax
     yield "stock_recruit", stock_recruit.average(stock_recruit.example(), seed=1).plot()
 
     recruitment = stock_recruit.average(eqsim.pairs_of(ages := eqsim.example()), seed=1)
@@ -69,5 +78,6 @@ def pictures():
 
 
 warnings.simplefilter("ignore", rl.ConvergenceWarning)
-for name, axes in pictures():
-    np.ravel(axes)[0].figure.savefig(HERE / f"{name}.png", dpi=85)
+with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # Examples write files.
+    for name, axes in pictures():
+        np.ravel(axes)[0].figure.savefig(HERE / f"{name}.png", dpi=85)

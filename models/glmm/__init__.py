@@ -1,6 +1,7 @@
-"""A generalised linear mixed model, from a formula as glmmTMB writes it.
+"""A generalised linear mixed model, from a formula.
 
-docs/formulas.md has the syntax, the families, and the names in a fit.
+Formulas are written as for glmmTMB. docs/formulas.md has the syntax, the families,
+and the names in a fit.
 """
 
 import warnings

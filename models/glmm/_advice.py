@@ -26,7 +26,7 @@ _MOST = 6  # series of an ar1 term, or effects of a group, that are drawn
 
 
 def outputs(result: Any, data: Mixed, options: dict[str, Any], rows: int) -> Iterator[Any]:
-    yield "model", _description(data, options, rows)
+    yield "model", _description(data, options, rows, isinstance(result, rl.Posterior))
     for option, predictor in data.predictors.items():
         name, part = f"{predictor.prefix}coef", _PARTS[option]
         if name in result.labels and (option == "formula" or not predictor.is_constant):
@@ -46,14 +46,16 @@ def outputs(result: Any, data: Mixed, options: dict[str, Any], rows: int) -> Ite
             yield f"effects_of_{effects.name}", functools.partial(_by_group, result, effects)
 
 
-def _description(data: Mixed, options: dict[str, Any], rows: int) -> pd.DataFrame:
+def _description(data: Mixed, options: dict[str, Any], rows: int, is_sampled: bool) -> pd.DataFrame:
     found = {x.capitalize().replace("_", " "): options[x] for x in (*_PARTS, "weights")}
     found["Family"] = f"{data.family_name}, with the {data.family.link} link"
     found["Method"] = "REML" if options["reml"] else "maximum likelihood"
+    if is_sampled:
+        found["Method"] = "sampling, with flat priors on coefficients and on the logs of sds"
     dropped = f", after dropping {rows - len(data.rows):,} with missing values"
     found["Rows"] = f"{len(data.rows):,}{dropped * (len(data.rows) < rows)}"
     groups = {x.group: len(x.groups) for each in data.predictors.values() for x in each.effects}
-    found["Groups"] = "; ".join(f"{count:,} of {name}" for name, count in groups.items())
+    found["Groups"] = "; ".join(f"{name} ({count:,})" for name, count in groups.items())
     shown = {name: str(value) for name, value in found.items() if value}
     return pd.DataFrame({"": shown}).rename_axis("Model")
 
@@ -61,10 +63,15 @@ def _description(data: Mixed, options: dict[str, Any], rows: int) -> pd.DataFram
 def _variation(result: Any, data: Mixed) -> dict[str, str]:
     rows = {}
     for option, predictor in data.predictors.items():
-        part = _PARTS[option] and f", in the {_PARTS[option]}"
-        for kind, word in (("sd", "Sd"), ("cor", "Correlation")):
-            for label in result.labels.get(name := predictor.prefix + kind, [[]])[0]:
-                rows[f"{word} of {label}{part}"] = f"{name}[{label}]"
+        part, prefix = _PARTS[option] and f", in the {_PARTS[option]}", predictor.prefix
+        for each in predictor.effects:
+            for kind, word, labels in (
+                ("sd", "sd", each.sd_labels()),
+                ("cor", "correlation", each.cor_labels()),
+            ):
+                for label in labels:
+                    what = label.removesuffix(each.group).removesuffix("|") or INTERCEPT
+                    rows[f"{each.group}: {word} of {what}{part}"] = f"{prefix}{kind}[{label}]"
     return rows | {title: name for name, title in _SCALARS.items() if name in result.labels}
 
 

@@ -64,7 +64,7 @@ class Effects:
         if self.term.structure == "diag" or len(self.varying) == 1:
             return []
         if self.term.structure == "cs":
-            return [f"cs|{self.group}"]
+            return [f"cs({self.varying[0]}, ...)|{self.group}"]
         pairs = sorted(itertools.combinations(range(len(self.varying)), 2), key=lambda x: x[::-1])
         return [f"{self.varying[i]},{self.varying[j]}|{self.group}" for i, j in pairs]
 

@@ -22,6 +22,7 @@ from relaplace.support.errors import warn
 
 Outputs = Iterator[tuple[str, Any]]  # tables, and functions that draw
 
+TEST = "Kolmogorov–Smirnov p"
 _WORK = 1e8  # terms of the tape times observations, which take about 20 s one step at a time
 _MOST = 12  # names or rows that are drawn
 
@@ -61,7 +62,7 @@ def _checked(values: Any) -> dict[str, Any]:
         return {"count": len(values)}
     found = {"count": len(values), "mean": values.mean(), "sd": values.std(ddof=1)}
     found["share beyond ±1.96"] = np.mean(abs(values) > 1.96)
-    return found | {"Kolmogorov–Smirnov p": stats.kstest(values, "norm").pvalue}
+    return found | {TEST: stats.kstest(values, "norm").pvalue}
 
 
 def _affordable(model: Compiled) -> str:

@@ -40,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say(said[-1])
 
     try:
-        with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
+        with warnings.catch_warnings(action="always", category=UserWarning):
+            warnings.simplefilter("ignore", rl.ConvergenceWarning)  # Results print their problems.
             warnings.showwarning = show
             is_list = arguments.command == "models"
             text, status = _models(arguments) if is_list else _run(arguments, argv, said)
@@ -105,7 +106,7 @@ def _run(arguments: argparse.Namespace, argv: Sequence[str], said: list[str]) ->
         results = _results(arguments, source, table, options, notes)
         if is_written:
             residuals = _residuals(arguments, source, table, options, results.fit)
-            plots = list(pictures.general(results, source.get("TITLES") or {}))
+            plots = list(pictures.general(results))
             parts = results.own, results.peels, residuals, plots
             results.own, results.peels, results.residuals, results.plots = map(
                 pictures.drawn, parts
@@ -136,7 +137,9 @@ def _results(
     if arguments.retro:
         checks.years_of(table, arguments.retro)
     fit = source.build(table, options).fit()
-    found = Results(fit, fit, notes, bool(source.get("ADVICE_IS_WHOLE")))
+    found = Results(
+        fit, fit, notes, bool(source.get("ADVICE_IS_WHOLE")), source.get("TITLES") or {}
+    )
     if arguments.command == "sample":
         names = "method", "draws", "chains", "warmup", "target_accept"
         chosen = {x: value for x in names if (value := getattr(arguments, x)) is not None}
@@ -205,5 +208,5 @@ def _residuals(
     except Exception as error:  # The fit is still worth writing.
         found, notes = [], [f"there are no residuals: {_explained(error)}"]
     for note in notes:
-        warnings.showwarning(note, UserWarning, "", 0)  # whatever the filters are
+        warnings.warn(note, stacklevel=1)
     return found

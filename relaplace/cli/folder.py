@@ -23,10 +23,10 @@ def fill(folder: Path, results: Results) -> None:
         *results.plots,
     ]:
         if len(content):
-            _write(folder, name, content)
+            write(folder, name, content)
 
 
-def _write(folder: Path, name: str, content: Any) -> None:
+def write(folder: Path, name: str, content: Any) -> None:
     """A table as CSV, or the bytes of a picture."""
     name = re.sub(r"[^\w-]", "_", name)[:80]
     ending = ".png" if isinstance(content, bytes) else ".csv"

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -15,7 +16,7 @@ from relaplace.fit.details import details_of
 from relaplace.plot.style import plain
 
 DPI = 150
-_MOST_SERIES, _MOST_ROWS, _MOST_EFFECTS = 12, 12, 6
+_MOST_SERIES, _MOST_ROWS, _MOST_PANELS = 12, 12, 6
 
 
 def drawn(outputs: Outputs) -> Outputs:
@@ -44,13 +45,13 @@ def titled(title: str | None, draw: Callable[..., Any], *given: Any, **named: An
     return ax
 
 
-def general(results: Results, titles: Mapping[str, str]) -> Iterator[tuple[str, Any]]:
+def general(results: Results) -> Iterator[tuple[str, Any]]:
     """Each reported series, or each random one if none is reported; and the fixed effects."""
     fit, result, details = results.fit, results.result, details_of(results.fit)
     if not math.isfinite(fit.nll) or not details.names:
         return
     if not results.is_whole:
-        yield from _quantities(fit, result, titles)
+        yield from _quantities(fit, result, results.titles)
         yield "estimates", functools.partial(rl.plot.estimates, result)
     if isinstance(result, rl.Posterior):
         yield "traces", functools.partial(_panels, rl.plot.trace, result, details.names)
@@ -64,7 +65,7 @@ def _quantities(fit: rl.Fit, result: Any, titles: Mapping[str, str]) -> Iterator
     series: dict[str, list[tuple[str, int]]] = {"report": [], "random": [], "fixed": []}
     for name, axes in details.axes.items():
         is_by_group = len(axes) in (1, 2) and len(axes[0]) > 2 and isinstance(axes[0][0], str)
-        is_few = len(axes) == 1 or (len(axes) == 2 and 0 < len(axes[1]) <= _MOST_EFFECTS)
+        is_few = len(axes) == 1 or (len(axes) == 2 and 0 < len(axes[1]) <= _MOST_PANELS)
         if (
             details.kinds[name] == "random"
             and is_by_group
@@ -81,8 +82,30 @@ def _quantities(fit: rl.Fit, result: Any, titles: Mapping[str, str]) -> Iterator
         spans_orders = centre.ndim > 1 and centre.max() > 50 * centre.min()
         wide = (centre < 2 * fit.se[name]).any() or spans_orders
         log = bool((centre > 0).all() and wide)
-        draw = functools.partial(titled, titles.get(name), rl.plot.trajectory)
-        yield name, functools.partial(draw, result, name, axis=axis, log=log)
+        yield name, functools.partial(_series, result, name, axis, log, titles.get(name))
+
+
+def _series(result: Any, name: str, axis: int, log: bool, title: str | None) -> Any:
+    """A few rows get a panel each, since their bands would hide one another."""
+    from matplotlib import pyplot
+
+    draw = functools.partial(rl.plot.trajectory, result, name, axis=axis, log=log)
+    rows = list(itertools.product(*(x for k, x in enumerate(result.labels[name]) if k != axis)))
+    if not 1 < len(rows) <= _MOST_PANELS:
+        panels = [titled(title, draw)]
+    else:
+        size = 6.4, 0.6 + 1.9 * len(rows)
+        figure, panels = pyplot.subplots(len(rows), figsize=size, layout="constrained", sharex=True)
+        for k, (at, ax) in enumerate(zip(rows, panels, strict=True)):
+            draw(at=at, ax=ax).set_ylabel(plain(", ".join(map(str, at))))
+            if k:
+                ax.set_title("", loc="left")
+            ax.label_outer()
+        figure.supylabel(plain(title or name), size="medium")
+    for ax in panels:
+        if not log and details_of(result).scale_of(name).all() and ax.dataLim.y0 >= 0:
+            ax.set_ylim(bottom=0)
+    return panels
 
 
 def _panels(draw: Callable[..., Any], posterior: rl.Posterior, rows: list[str]) -> Any:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import relaplace as rl
+from relaplace.cli.checks import TEST
 from relaplace.cli.pictures import DPI
 from relaplace.cli.results import Outputs, Results, summary_of, tables_in
 from relaplace.fit.details import headline_of
@@ -20,6 +21,13 @@ _OPENING = (
 )
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _OPEN_ROWS, _MOST_ROWS = 40, 1000  # a longer table is folded, and then cut short
+_UNLIKELY = 0.01
+_PHRASES = {
+    "residuals_": "Residuals of {}",
+    "bubbles_": "Residuals of {}, by series",
+    "retrospective_": "Retrospective of {}",
+    "effects_of_": "Random effects of {}",
+}
 _KINDS = {"fixed": "Fixed effects", "report": "Reported quantities", "random": "Random effects"}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 58rem;
@@ -37,6 +45,7 @@ table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tab
 th, td { padding: 0.2rem 0.55rem; text-align: right; white-space: nowrap; }
 th { border-bottom: 1px solid #555; }
 th:first-child, td:first-child { text-align: left; white-space: normal; min-width: 7rem; }
+.words td { text-align: left; white-space: normal; overflow-wrap: anywhere; }
 tr:nth-child(even) { background: #f6f6f6; }
 summary { cursor: pointer; margin: 0.6rem 0; }
 figure { margin: 1.6rem 0; break-inside: avoid; }
@@ -85,10 +94,10 @@ def page(title: str, results: Results, said: list[str], origin: Mapping[str, str
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>",
     ]
-    body = [f"<h1>{escape(title)}</h1>", *_verdict(results.result, [*results.notes, *said])]
+    body = [f"<h1>{escape(title)}</h1>", *_verdict(results, [*results.notes, *said])]
     sections = {
         "Results": [*_tables(results.own), *_parameters(results)],
-        "Plots": [*_figures(results.own), *_figures(results.plots)],
+        "Plots": [*_figures(results.own), *_figures(_titled(results))],
         "Residual checks": list(_residuals(results)),
         "Retrospective": [*_tables(results.peels), *_figures(results.peels)],
         "How this was made": [f"<p>{x}:</p><pre>{escape(y)}</pre>" for x, y in origin.items()],
@@ -98,8 +107,14 @@ def page(title: str, results: Results, said: list[str], origin: Mapping[str, str
     return _OPENING + "\n".join([*head, "</head>\n<body>", *body, "</body>\n</html>\n"])
 
 
-def _verdict(result: Any, notes: list[str]) -> Iterator[str]:
-    count = len(result.problems)
+def _verdict(results: Results, notes: list[str]) -> Iterator[str]:
+    result, checks = results.result, dict(tables_in(results.residuals)).get("residual_checks", {})
+    doubts = [
+        f"The residuals of {name} are not standard normal (p = {p:.1g}). See the residual checks."
+        for name, p in checks.get(TEST, {}).items()
+        if p < _UNLIKELY / len(checks)
+    ]
+    count = len(problems := result.problems + doubts)
     if not result.converged:
         kind, words = "failed", "Not converged. Do not use these numbers as they stand."
     elif count:
@@ -108,7 +123,7 @@ def _verdict(result: Any, notes: list[str]) -> Iterator[str]:
         kind, words = "healthy", "Converged, and no problem was found."
     yield f'<section class="verdict {kind}"><p><strong>{words}</strong></p>'
     details = headline_of(result).removeprefix("Converged: ").removeprefix("NOT CONVERGED: ")
-    yield from (_list(result.problems), f"<p>{escape(details[0].upper() + details[1:])}</p>")
+    yield from (_list(problems), f"<p>{escape(details[0].upper() + details[1:])}</p>")
     yield "</section>" + _list(notes)
 
 
@@ -117,11 +132,15 @@ def _list(items: list[Any]) -> str:
 
 
 def _words(name: str) -> str:
+    """A caption, from the name of a file."""
+    for start in filter(name.startswith, _PHRASES):
+        return escape(_PHRASES[start].format(name.removeprefix(start)))
     return escape(name.replace("_", " ")[:1].upper() + name.replace("_", " ")[1:])
 
 
 def _table(title: str, table: Any, is_folded: bool = False) -> str:
-    found = f'<div class="table">{rl.format_table(table[:_MOST_ROWS], "html")}</div>'
+    kind = "table" if any(x.kind in "fi" for x in table.dtypes) else "table words"
+    found = f'<div class="{kind}">{rl.format_table(table[:_MOST_ROWS], "html")}</div>'
     if len(table) > _MOST_ROWS:
         found += f"<p>These are the first {_MOST_ROWS:,}. --out writes them all.</p>"
     if is_folded or len(table) > _OPEN_ROWS:
@@ -143,6 +162,10 @@ def _parameters(results: Results) -> Iterator[str]:
             "<p>Each interval is 95%. That of a bounded quantity, such as a standard deviation, is "
             "symmetric on a log or logit scale. NaN is a number that would mean nothing.</p>"
         )
+
+
+def _titled(results: Results) -> Outputs:
+    return [(results.titles.get(name, name), png) for name, png in results.plots]
 
 
 def _figures(outputs: Outputs) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """What a run has found, and how it is printed."""
 
+import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +21,7 @@ class Results:
     result: rl.Fit | rl.Posterior
     notes: list[str]
     is_whole: bool  # whether the model's own tables and plots stand in for the general ones
+    titles: Mapping[str, str]  # the model's words for its series
     own: Outputs = field(default_factory=list)  # its advice
     peels: Outputs = field(default_factory=list)
     residuals: Outputs = field(default_factory=list)
@@ -28,18 +31,19 @@ class Results:
         """The verdict, the model's own tables, and then every parameter."""
         parts = [textwrap.fill(note, 100, break_on_hyphens=False) for note in self.notes]
         parts += [display.verdict(headline_of(self.result), self.result.problems)]
-        parts += self._printed(self.own)
+        parts += _printed(self.own, math.inf if self.is_whole else _PRINTED_ROWS)
         if not self.is_whole:
             parts.append(display.tables(sections_of(self.result)))
-        return "\n\n".join(filter(None, parts + self._printed(self.peels)))
+        return "\n\n".join(filter(None, parts + _printed(self.peels, _PRINTED_ROWS)))
 
-    def _printed(self, outputs: Outputs) -> list[str]:
-        return [
-            rl.format_table(table)
-            if len(table) <= _PRINTED_ROWS or self.is_whole
-            else f"The {name} have {len(table)} rows; --out writes them to {name}.csv."
-            for name, table in tables_in(outputs)
-        ]
+
+def _printed(outputs: Outputs, longest: float) -> list[str]:
+    return [
+        rl.format_table(table)
+        if len(table) <= longest
+        else f"The {name} have {len(table)} rows; --out writes them to {name}.csv."
+        for name, table in tables_in(outputs)
+    ]
 
 
 def tables_in(outputs: Outputs) -> Outputs:

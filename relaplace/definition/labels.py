@@ -65,7 +65,7 @@ def _is_list(value: Any) -> bool:
 def _checked(name: str, shape: tuple[int, ...], given: Any) -> Axes:
     lists = list(given) if _is_list(given) else [given]
     if len(shape) == 1 and _is_list(given) and not any(x is None or _is_list(x) for x in lists):
-        lists = [lists]
+        lists = [named(lists, getattr(given, "name", None))]
     if len(lists) == len(shape) and all(each is None or _is_list(each) for each in lists):
         axes = tuple(
             range(length) if each is None else named(map(_plain, each), getattr(each, "name", None))

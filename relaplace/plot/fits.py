@@ -46,7 +46,10 @@ def estimates(
         )
         bands[label] = dict(zip(found.names, limits, strict=True))
     rows = {row: k for k, row in enumerate(dict.fromkeys(r for x in bands.values() for r in x))}
-    ax = style.axes(ax, (6.4, min(1.2 + len(rows) * (0.14 + 0.08 * len(bands)), 14)))
+    shown = [titles.get(row, row) for row in rows]
+    ax = style.axes(
+        ax, (5.2 + style.room_for(shown), min(1.2 + len(rows) * (0.14 + 0.08 * len(bands)), 14))
+    )
     for k, (label, own) in enumerate(bands.items()):
         lower, centre, upper = np.reshape(list(own.values()), (-1, 3)).T
         y = np.array([rows[row] for row in own]) + 0.7 * ((k + 0.5) / len(bands) - 0.5)
@@ -55,7 +58,7 @@ def estimates(
         ax.plot(centre, y, marker, color=colour, markersize=4, label=style.plain(label) or None)
     if (limits := ax.get_xlim())[0] < 0 < limits[1]:
         ax.axvline(0.0, color=style.GREY, linewidth=0.8, zorder=1)
-    style.tick_labels(ax.yaxis, [titles.get(row, row) for row in rows])
+    style.tick_labels(ax.yaxis, shown)
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     ax.set_xlabel(
         f"Estimate, with its {100 * level:g}% interval" + (note and f",\n{note} where bounded")
@@ -73,7 +76,7 @@ def correlation(fit: Fit, *, ax: Any = None) -> Any:
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.diag(covariance))
         matrix = covariance.to_numpy() / np.outer(sd, sd)
-    side = min(4.0 + 0.14 * len(sd), 12)
+    side = min(3.2 + 0.14 * len(sd), 11) + style.room_for(details_of(fit).names)
     ax = style.axes(ax, (side + 0.8, side))
     colours = colormaps["PuOr_r"].with_extremes(bad="#BBBBBB")
     image = ax.imshow(matrix if len(sd) else [[np.nan]], colours, vmin=-1, vmax=1)

@@ -48,7 +48,10 @@ def random_effects(
     if ax is None:
         from matplotlib import pyplot
 
-        size = 2.6 + 2.8 * len(shown), 1.4 + 0.16 * len(groups) if len(groups) <= _NAMED else 5
+        size = (
+            1.8 + style.room_for(groups[:_NAMED]) + 2.8 * len(shown),
+            1.4 + 0.16 * len(groups) if len(groups) <= _NAMED else 5,
+        )
         ax = pyplot.subplots(1, len(shown), figsize=size, layout="constrained", sharey=True)[1]
     ends = band(result, name, level).reshape(3, len(groups), -1)
     order, y = np.argsort(ends[1, :, effects.index(shown[0])]), np.arange(len(groups))

@@ -141,7 +141,7 @@ def retrospective(
         }
         ax.plot(x[shown], y[shown], **look, **marks)
     ax.set_title(
-        f"Mohn's rho {np.asarray(rho)[index]:.3f}".replace("-", "−"), loc="right", fontsize="small"
+        f"Mohn's rho {np.asarray(rho)[index]:z.3f}".replace("-", "−"), loc="right", fontsize="small"
     )
     style.legend(ax, "Peel")
     return ax

@@ -25,6 +25,10 @@ def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(True, color="#E6E6E6", linewidth=0.6)
     ax.set_axisbelow(True)
+    for axis in ax.xaxis, ax.yaxis:
+        if hasattr(numbers := axis.get_major_formatter(), "set_useOffset"):
+            numbers.set_useOffset(False)
+            numbers.set_powerlimits((-5, 8))
     return ax
 
 
@@ -66,6 +70,11 @@ def tick_labels(axis: Any, labels: Sequence[Any], most: int = 60, **options: Any
     """One for each position from zero, thinned out if they are many."""
     places = range(0, len(labels), 1 + (len(labels) - 1) // most) if len(labels) else range(0)
     axis.set_ticks(places, [plain(labels[k]) for k in places], fontsize="small", **options)
+
+
+def room_for(labels: Sequence[Any]) -> float:
+    """The inches that the longest takes, as a tick's label."""
+    return 0.072 * min(max((len(str(x)) for x in labels), default=0), 100)
 
 
 def whole_ticks(axis: Any) -> None:

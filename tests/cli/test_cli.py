@@ -64,13 +64,16 @@ def test_the_skate_fit_is_printed_and_written(run, tmp_path):
     written = contents(tmp_path / "results")
     assert {"fixed.csv", "covariance.csv", "summary.txt", "abundance.png"} <= written.keys()
     assert len(pd.read_csv("results/random.csv")) == 105
-    assert repr(rl.load("results/fit.json")) == out.strip()
+    verdict, key_results, *rest = out.strip().split("\n\n")
+    assert repr(rl.load("results/fit.json")) == "\n\n".join([verdict, *rest])
+    assert re.search(r"Mortality of adults, 1991-2004 \(per year\) +0.447 +0.165", key_results)
 
 
 @pytest.mark.parametrize("name", NAMES[1:])
 def test_each_bundled_model_runs_on_data_that_it_says_are_simulated(run, name):
     status, out, _ = run(f"fit {name}" + " --set draws=30" * (name == "eqsim"))
     assert status == 0 and out.startswith("These data are simulated") and "Converged" in out
+    assert out.split("\n\n")[2].startswith(("Key results", "Best curve", "Model"))
 
 
 def test_a_users_model_takes_data_options_and_a_format(run):

@@ -4,6 +4,7 @@ An error is measured in roundings of the value and of what rounding the argument
 """
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import mpmath as mp
 import numpy as np
@@ -545,3 +546,19 @@ def test_an_infinite_parameter_gives_the_limit(limit, same, x):
     np.testing.assert_allclose(found.gradient(), expected.gradient(), rtol=1e-11)
     assert np.isfinite(found.hessian()).all()
     assert np.isfinite(found.pull(hessian=np.ones(len(found.program.rows)))).all()
+
+
+def test_the_tweedie_by_shared_ratios_is_its_sum_whichever_threads_ask():
+    rng = np.random.default_rng(SEED)
+    points = np.column_stack([spread(rng, -3, 1.5, (40, 3)), rng.uniform(1.05, 1.95, 40)])
+    points[:, 2] = points[:, 2].clip(0.1)
+    with mp.workdps(40):
+        expected = [float(exact.tweedie(*map(mp.mpf, each))) for each in points]
+
+    def density(each):
+        return dist.Tweedie(*each[1:]).logpdf(np.full(3000, each[0]))
+
+    alone = np.array([density(each) for each in points])
+    np.testing.assert_allclose(alone[:, 0], expected, rtol=1e-13, atol=1e-13)
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(density, points)), alone)

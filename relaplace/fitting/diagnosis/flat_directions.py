@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from relaplace import optimise
-from relaplace.fitting.diagnosis.limits import CORRELATION, Meaning, meaning
+from relaplace.fitting.diagnosis.limits import CORRELATION, SINGULAR, Meaning, meaning
 from relaplace.fitting.diagnosis.separation import Separation, separation
 from relaplace.fitting.diagnosis.stalls import fault_at, find_wall, range_end
 from relaplace.fitting.diagnosis.verdict import Ending, Verdict, named, rows, stated
@@ -127,7 +127,7 @@ def _limit(ending: Ending, flat: Flat) -> Problem | None:
         shares = 1.0, 0.5, np.clip(towards @ back / (back @ back), 0.0, 1.0)
         nearer = (_stepped(ending, share * back)[: len(back)] for share in shares)
         each = next(filter(None, (meaning(ending, theta) for theta in nearer)), None)
-        if each and (one_sided or (each.what == CORRELATION and each.margin < 1e-3)):
+        if each and (one_sided or (each.what in (CORRELATION, SINGULAR) and each.margin < 1e-3)):
             found, flat = each, flat._replace(move=back, shoulders=(math.inf, 1.0))
     if found is None and not (one_sided and len(names) == 1):
         return None

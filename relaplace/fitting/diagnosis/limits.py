@@ -18,6 +18,7 @@ from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 
 VARIANCE, CORRELATION = "a variance goes to zero", "a correlation goes to ±1"
+SINGULAR = "the correlations leave a combination of the effects with no variance"
 _EXTRA = "the extra variance goes to zero"
 _SHRUNK = 0.2  # of what it was where it mattered
 
@@ -110,7 +111,17 @@ def statements_at(model: Compiled, flat: Floats) -> Statements:
 
 
 def line_of(term: Term) -> str:
-    return str(term.site).partition("  ")[0]
+    """Empty for a private module's, such as the formula model's, which is no help to its user."""
+    line = str(term.site).partition("  ")[0]
+    return "" if line.startswith("_") and not line.startswith("__") else line
+
+
+def _is_pair(distribution: Any) -> bool:
+    """Whether two of the effects are enough to make their covariance singular."""
+    if not isinstance(distribution, dist.MultivariateNormal) or distribution.cov.shape[-1] < 3:
+        return True
+    sds = _sds(cov := distribution.cov)
+    return bool(np.max(np.tril(abs(cov / sds[..., None] / sds[..., None, :]), -1)) > 0.99)
 
 
 def meaning(ending: Ending, theta: Floats) -> Meaning | None:
@@ -123,7 +134,8 @@ def meaning(ending: Ending, theta: Floats) -> Meaning | None:
             *(_margins(x.distribution) for x in (near, far)), strict=True
         ):
             if np.any(shrunk := np.abs(new) < _SHRUNK * old):
-                where = f"in the {far.distribution.name} at {line_of(far)}"
+                where = f"in the {far.distribution.name} at {line_of(far)}".removesuffix(" at ")
+                what = SINGULAR if what == CORRELATION and not _is_pair(far.distribution) else what
                 left = np.abs(new)[shrunk]
                 return Meaning(what, where, left.min(), (left / old[shrunk]).min())
     if not (found and len(model.joint.start)):

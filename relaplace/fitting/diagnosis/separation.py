@@ -28,7 +28,8 @@ class Separation(NamedTuple):
 
     def problem(self, names: list[str]) -> Problem:
         share = "all" if self.certain == self.total else f"{self.certain:,} of the"
-        outcomes = f"{share} {self.total:,} values of {self.name}, at {self.line},"
+        outcomes = f"{share} {self.total:,} values of {self.name}"
+        outcomes += self.line and f", at {self.line},"
         return stated(
             "separation",
             names,

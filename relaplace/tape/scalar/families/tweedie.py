@@ -89,8 +89,8 @@ def _worked_out(j: int, at: float) -> tuple[float, float, float, float]:
 def _shared(j: int, power: Jet) -> tuple[Jet, Jet]:
     """What depends on j and the power alone, with one derivative.
 
-    The first is the next term over this one, but for a factor J^(1/s). The second is the log of this
-    term, were J equal to j.
+    The first is the next term over this one, but for a factor J^(1/s). The second is the log of
+    this term, were J equal to j.
     """
     is_known, a, b, c, d = memo.recall(j, jets.value(power))
     if not is_known:
