@@ -30,7 +30,7 @@ plugins:
               warn_unknown_params: false  # One entry may describe several arguments.
               warn_missing_types: false
             docstring_section_style: list
-            filters: ["!^_", "!^[A-Z_]+$"]
+            filters: ["!^_", "!^[A-Z_]+$", "!^(by_|log_prior|expected_|interactions)"]  # and the models' own parts
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

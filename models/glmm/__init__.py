@@ -1,7 +1,7 @@
 """A generalised linear mixed model, from a formula.
 
-Formulas are written as for glmmTMB. docs/formulas.md has the syntax, the families,
-and the names in a fit.
+Formulas are written as for glmmTMB. The manual's page "Mixed models" has the syntax, the
+families, and the names in a fit.
 """
 
 import warnings
@@ -41,7 +41,7 @@ def build(
     """The model of a table, whose rows with missing values are dropped with a warning.
 
     Args:
-        formula: Such as "count ~ species * depth + offset(log(area)) + (1|site)".
+        formula: Such as `"count ~ species * depth + offset(log(area)) + (1|site)"`.
         family: Such as "nbinom2", or "binomial(link=cloglog)" for another link than its usual one.
         zero_inflation: A formula for the logit of the chance of an extra zero, such as "~1".
         dispersion: A formula for the log of the dispersion, such as "~species".

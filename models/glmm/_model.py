@@ -103,7 +103,8 @@ class Mixed:
         if (self.family.values, self.family.link) == ("numbers", "identity"):
             reach = spread
         is_sd = self.family.values == "numbers" or self.family.dispersion == "residual_sd"
-        levels = {"formula": (level, reach), "zero_inflation": (-1.0, 1.0)}
+        # Wide effects on the zeros can give the random effects several modes, so they start narrow.
+        levels = {"formula": (level, reach), "zero_inflation": (-1.0, 0.3)}
         levels["dispersion"] = np.log(spread) if is_sd else 0.0, 0.5
         found: dict[str, Any] = {}
         for option, predictor in self.predictors.items():
