@@ -15,11 +15,12 @@ import relaplace as rl
 
 from ._advice import outputs
 from ._model import Mixed, nll
-from ._predict import NewRows
+from ._predict import predictions
 
 __all__ = ["advice", "build", "example", "predict"]
 
 SIMULATED = ADVICE_IS_WHOLE = True
+RETROSPECTIVE = ()
 FOR_EXAMPLE = {
     "formula": "count ~ species + depth + offset(log(area)) + (1|site)",
     "family": "nbinom2",
@@ -75,8 +76,8 @@ def predict(fit: rl.Fit | rl.Posterior, table: pd.DataFrame, *, random: bool = T
         random: Whether to include the random effects of each row's groups. Without them, the table
             needs no columns of groups, and the prediction is for a group whose effects are zero.
     """
-    found = rl.predict(fit, rows := NewRows(table, random))
-    for note in rows.notes:
+    found, notes = predictions(fit, table, random)
+    for note in notes:
         warnings.warn(note, stacklevel=2)
     return found
 

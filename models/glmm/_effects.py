@@ -11,7 +11,7 @@ import relaplace as rl
 from relaplace import dist
 
 from ._design import INTERCEPT, Columns, known_codes
-from ._factors import Codes, Factor, Floats, Label, combined, factor, in_natural_order, is_factor
+from ._factors import Codes, Factor, Floats, combined, factor, in_natural_order, is_factor
 from ._frame import Frame, listed
 from ._terms import Random
 
@@ -99,11 +99,16 @@ class Series(Effects):
             meant = f"ar1({self._time} + 0|{self.group})"
             frame.notes.append(f"An ar1 term has no intercept, so it is read as {meant}.")
         values = frame.as_predictor(self._time)
-        times = factor(values).levels
+        times: list[Any] = factor(values).levels
         if len(times) < 2:
             raise rl.DataError(f"ar1 needs two times or more, and {self._time} has one.")
         if not is_factor(values):
             times = self._steps(values, times)
+            if isinstance(times[0], int) and (step := times[1] - times[0]) != 1:
+                frame.notes.append(
+                    f"The times of {self._time} are multiples of {step:g} apart, so ar1 takes "
+                    f"steps of {step:g}, and its correlation is that across one such step."
+                )
         elif values.dtype != "category" and pd.to_numeric(pd.Series(times), "coerce").isna().any():
             times = in_natural_order(times)
             frame.notes.append(
@@ -112,7 +117,7 @@ class Series(Effects):
             )
         return times, np.ones(1)
 
-    def _steps(self, values: Any, times: list[Any]) -> list[Label]:
+    def _steps(self, values: Any, times: list[Any]) -> list[Any]:
         """Whole numbers gain the steps that have no data. Other times must have none such."""
         if values.dtype.kind in "iuf" and all(isinstance(x, int) for x in times):
             every = range(times[0], times[-1] + 1, int(np.gcd.reduce(np.diff(times))))

@@ -13,39 +13,46 @@ from ._syntax import Call, Name, parse
 
 
 class Link(NamedTuple):
-    """Each function but the first takes the linear predictor."""
+    """Each of its functions but the first takes the linear predictor."""
 
     link: Callable[[Any], Any]
     mean: Callable[[Any], Any]
     log_mean: Callable[[Any], Any]
     logit: Callable[[Any], Any]
+    reach: tuple[float, float]  # of the mean
 
 
-def _link(link: Any, mean: Any, log_mean: Any = None, logit: Any = None) -> Link:
+_ANY, _POSITIVE, _SHARES = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
+
+
+def _link(link: Any, mean: Any, reach: Any, log_mean: Any = None, logit: Any = None) -> Link:
     return Link(
         link,
         mean,
         log_mean or (lambda eta: np.log(mean(eta))),
         logit or (lambda eta: special.logit(mean(eta))),
+        reach,
     )
 
 
 LINKS = {
-    "identity": _link(lambda mu: mu, lambda eta: eta),
-    "log": _link(np.log, lambda eta: np.exp(eta), log_mean=lambda eta: eta),
-    "logit": _link(special.logit, lambda eta: special.expit(eta), logit=lambda eta: eta),
+    "identity": _link(lambda mu: mu, lambda eta: eta, _ANY),
+    "log": _link(np.log, lambda eta: np.exp(eta), _POSITIVE, log_mean=lambda eta: eta),
+    "logit": _link(special.logit, lambda eta: special.expit(eta), _SHARES, logit=lambda eta: eta),
     "probit": _link(
         special.ndtri,
         lambda eta: special.ndtr(eta),
+        _SHARES,
         logit=lambda eta: special.log_ndtr(eta) - special.log_ndtr(-eta),
     ),
     "cloglog": _link(
         lambda mu: np.log(-np.log1p(-mu)),
         lambda eta: -np.expm1(-np.exp(eta)),
+        _SHARES,
         logit=lambda eta: np.exp(eta) + np.log(-np.expm1(-np.exp(eta))),
     ),
-    "inverse": _link(lambda mu: 1 / mu, lambda eta: 1 / eta),
-    "sqrt": _link(np.sqrt, lambda eta: eta * eta),
+    "inverse": _link(lambda mu: 1 / mu, lambda eta: 1 / eta, _ANY),
+    "sqrt": _link(np.sqrt, lambda eta: eta * eta, _POSITIVE),
 }
 
 
@@ -92,6 +99,13 @@ class Family(NamedTuple):
     dispersion: str | None = "dispersion"  # the name under which phi is reported
     extra: Extra | None = None
     is_truncated: bool = False
+
+    @property
+    def means(self) -> tuple[float, float]:
+        """The range that the mean must lie in."""
+        return {"numbers": _ANY, "successes": _SHARES, "shares": _SHARES}.get(
+            self.values, _POSITIVE
+        )
 
 
 def _lognormal(x: Given) -> dist.Distribution:

@@ -36,7 +36,8 @@ def columns_of(table: Any, variables: Iterable[Node]) -> pd.DataFrame:
         if isinstance(column, pd.DataFrame):
             raise rl.DataError(f"the table has more than one column named {name}.")
         found[name] = column.reset_index(drop=True).infer_objects()
-        if column.name in table.attrs.get("quoted", ()) and column.dtype.kind in "if":
+        is_quoted = column.name in table.attrs.get("quoted", ()) and column.dtype.kind in "if"
+        if is_quoted and not (column % 1).any():
             quoted.append(name)
     chosen = pd.DataFrame(found, pd.RangeIndex(len(table)), copy=True)
     chosen.attrs["quoted"] = quoted

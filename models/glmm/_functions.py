@@ -36,6 +36,8 @@ def _among(x: Any, levels: Any) -> Any:
 
 def _compared(relation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def compare(x: Any, y: Any) -> Any:
+        if isinstance(y, str) and isinstance(x, pd.Series) and x.dtype.kind == "M":
+            return _truth(relation(x, pd.Timestamp(y, tz=x.dt.tz)), x)
         is_label = isinstance(y, str) or (is_factor(x) and x.dtype.kind != "b" and np.ndim(y) == 0)
         if is_label and relation in (operator.eq, operator.ne):
             return _among(x, y) ^ (relation is operator.ne)
@@ -66,6 +68,12 @@ def _factor(x: Any, levels: Any = None) -> Any:
     return Factor(found.codes_among(wanted), wanted).series()
 
 
+def _whole_numbers(first: Any, last: Any) -> tuple[float, ...]:
+    if not (isinstance(first, float) and isinstance(last, float) and 0 <= last - first < 1e6):
+        raise rl.ModelError("a range runs up from one number to another, like 2003:2005")
+    return tuple(np.arange(first, last + 1e-9).tolist())
+
+
 def _log(x: Any, base: Any = np.e) -> Any:
     return np.log(numbers(x)) / np.log(numbers(base))
 
@@ -94,7 +102,8 @@ PLAIN: dict[str, Callable[..., Any]] = {
     "|": _logical(np.logical_or),
     "!": _logical(np.logical_not),
     "%in%": _among,
-    "c": lambda *values: values,
+    ":": _whole_numbers,
+    "c": lambda *values: tuple(y for x in values for y in (x if isinstance(x, tuple) else [x])),
     "ifelse": _ifelse,
     "interaction": lambda x, *others: combined(list(map(factor, (x, *others)))).series(),
     "log": _log,

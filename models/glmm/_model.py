@@ -18,7 +18,8 @@ from ._response import response, variables_of
 from ._syntax import Call, Name, Node, is_call, parse
 
 _RESERVED = {prefix + name for prefix in PREFIXES.values() for name in PARAMETERS}
-_NO_RESIDUAL = np.log(np.finfo(float).eps) / 4  # the log sd of dispersion="~0", as in glmmTMB
+_NO_RESIDUAL = np.finfo(float).eps ** 0.25  # the sd that dispersion="~0" stands for in glmmTMB
+_EDGE = 1e-6
 
 
 class Mixed:
@@ -38,16 +39,23 @@ class Mixed:
         variables += [x for side in sides.values() for x in side.variables()]
         self.learned: dict[Node, Transform] = {}
         frame = Frame(columns_of(table, variables), variables, self.learned)
-        self._table, self.rows, self.notes = frame.table, frame.rows, frame.notes
+        self.table, self.rows, self.notes = frame.table, frame.rows, frame.notes
         _count_dropped(frame)
         has_zeros = "zero_inflation" in sides
-        self.response = response(left, weights, frame, self.family_name, self.family, has_zeros)
         taken = _RESERVED | {self.family.dispersion or "", *(self.family.extra or ())[:3:2]}
-        self.predictors = {x: Predictor(x, side, frame, taken) for x, side in sides.items()}
+        try:
+            self.response = response(left, weights, frame, self.family_name, self.family, has_zeros)
+            self.predictors = {x: Predictor(x, side, frame, taken) for x, side in sides.items()}
+        except rl.DataError as error:
+            for note in self.notes:  # Dropped rows may be the cause.
+                error.add_note(note)
+            raise
+        self.spread = float(np.std(self.response.values)) or 1.0
+        self.least_sd = _NO_RESIDUAL * 10.0 ** round(np.log10(self.spread))  # so that units cancel
         self.observed = unused_name(str(variables[0]), taken)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mixed, (self._table, self._options)
+        return Mixed, (self.table, self._options)
 
     def _sides(self, table: Any, options: dict[str, Any]) -> tuple[Node, dict[str, _terms.Side]]:
         whole = parse(options["formula"], "formula")
@@ -87,7 +95,6 @@ class Mixed:
 
     def starts(self) -> dict[str, Any]:
         y, trials, _ = self.response
-        spread = float(np.std(y)) or 1.0
         mean = (y.sum() + 0.5) / (np.sum(trials * np.ones(len(y))) + 1)
         if self.family.values not in ("counts", "successes"):
             mean = y.mean()
@@ -101,11 +108,11 @@ class Mixed:
                 "cannot give. Choose another link."
             )
         if (self.family.values, self.family.link) == ("numbers", "identity"):
-            reach = spread
+            reach = self.spread
         is_sd = self.family.values == "numbers" or self.family.dispersion == "residual_sd"
         # Wide effects on the zeros can give the random effects several modes, so they start narrow.
         levels = {"formula": (level, reach), "zero_inflation": (-1.0, 0.3)}
-        levels["dispersion"] = np.log(spread) if is_sd else 0.0, 0.5
+        levels["dispersion"] = np.log(self.spread) if is_sd else 0.0, 0.5
         found: dict[str, Any] = {}
         for option, predictor in self.predictors.items():
             found |= predictor.starts(*levels[option])
@@ -120,7 +127,9 @@ def nll(p: Any, data: Mixed) -> Any:
         rl.report(**{str(family.dispersion): np.exp(values["dispersion"])})
     if family.extra:
         rl.report(**{family.extra.report: family.extra.natural(p[family.extra.parameter])})
-    found = data.distribution(p, values["formula"], values.get("dispersion", _NO_RESIDUAL))
+    log_phi = values.get("dispersion", np.log(data.least_sd))
+    found = data.distribution(p, values["formula"], log_phi)
+    _flag(data, values["formula"])
     if "zero_inflation" in values:
         chance = special.expit(values["zero_inflation"])
         found = (dist.Hurdle if family.is_truncated else dist.ZeroInflated)(found, chance)
@@ -130,6 +139,25 @@ def nll(p: Any, data: Mixed) -> Any:
         found = dist.Truncated(found, lower=1)
     y, _, weights = data.response
     return total + rl.observe(data.observed, y, found, weights=weights)
+
+
+def _flag(data: Mixed, eta: Any) -> None:
+    (low, high), link = data.family.means, data.family.link
+    if data.link.reach[0] < low or data.link.reach[1] > high:
+        mean, margin = data.link.mean(eta), _EDGE * min(data.spread, 1.0)
+        rl.flag(
+            np.any((mean < low + margin) | (mean > high - margin)),
+            f"The {link} link takes the mean of some rows to the edge of what the "
+            f"{data.family_name} family allows, so the errors mean little. Use a link that keeps "
+            f"within that range, such as {'logit' if high == 1 else 'log'}.",
+        )
+    if data.family.dispersion and "dispersion" not in data.predictors:
+        gaps = abs(data.link.mean(eta) - data.response.values)
+        rl.flag(
+            np.any(gaps > 10 * data.least_sd),
+            'With dispersion="~0" the random effects must account for each row exactly, and these '
+            "cannot. Leave that option out.",
+        )
 
 
 def _one_sided(given: Any, option: str) -> Node:

@@ -3,22 +3,37 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 import relaplace as rl
 
+from ._factors import is_factor
 from ._frame import Frame, columns_of, listed
 from ._model import Mixed
 from ._predictor import Design
 
 
-class NewRows:
+def predictions(fit: Any, table: Any, random: bool) -> tuple[Any, list[str]]:
+    """With what the user is to be warned of."""
+    found = rl.predict(fit, rows := _NewRows(table, random))
+    if isinstance(fit, rl.Fit):
+        mean, (low, high) = found.estimate["response"], rows.means
+        if len(beyond := np.flatnonzero((mean < low) | (mean > high))):
+            rows.notes.append(
+                f"The link gives data rows {listed(beyond + 1)} a mean that the family cannot have."
+            )
+    return found, rows.notes
+
+
+class _NewRows:
     """A function for `rl.predict`, which gives it the model's data when it is first called."""
 
     def __init__(self, table: Any, random: bool) -> None:
         self._table, self._random = table, random
         self._designs: dict[str, Design] = {}
         self.notes: list[str] = []
+        self.means = -np.inf, np.inf  # the range that the family allows
 
     def _prepare(self, data: Any) -> None:
         if not isinstance(data, Mixed):
@@ -29,7 +44,14 @@ class NewRows:
             if option != "dispersion" or data.family.is_truncated
         }
         variables = [x for each in needed.values() for x in each.side.variables(self._random)]
-        frame = Frame(columns_of(self._table, variables), variables, data.learned)
+        table = columns_of(self._table, variables)
+        for name in (x for x in table if data.table[x].dtype.kind == "M" and is_factor(table[x])):
+            try:
+                table[name] = pd.to_datetime(table[name], format="ISO8601")
+            except ValueError:
+                raise rl.DataError(f"{name} must hold dates, such as 2020-12-31.") from None
+        frame = Frame(table, variables, data.learned)
+        self.means = data.family.means
         gaps = [name for name, column in frame.missing.items() if column.any()]
         if not len(frame.rows):
             cause = (

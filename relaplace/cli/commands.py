@@ -134,6 +134,8 @@ def _results(
     options: dict[str, Any],
     notes: list[str],
 ) -> Results:
+    if arguments.retro and source.get("RETROSPECTIVE") == ():
+        raise rl.ModelError(f"{source.name} estimates no series for --retro to follow.")
     if arguments.retro:
         checks.years_of(table, arguments.retro)
     fit = source.build(table, options).fit()

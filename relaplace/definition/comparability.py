@@ -47,15 +47,17 @@ class Entry(NamedTuple):
 def obstacle(a: Entry, b: Entry) -> str | None:
     """Why the AICs of two fits cannot be compared, as far as what they hold can show."""
     pair, so = f"The fits {a.title} and {b.title}", "so their AICs cannot be compared."
-    reml = f"as in REML, {so} Fit both by ML, with the coefficients left out of `random`."
+    reml = f"as in REML, {so} Fit both by ML, with the coefficients left out of `random`"
+    reml += ", or with reml=False for a formula."
     if (x := a.subject) and (y := b.subject):
         if x.observations and y.observations and x.observations != y.observations:
             counts = " and ".join(map(str, sorted([x.observations, y.observations])))
             return f"{pair} have {counts} observations, {so}"
         if _differ(x.data, y.data):
             return (
-                f"{pair} are of different data: their observations have other values, {so} Put a "
-                "transformation in the distribution, as dist.LogNormal does, and not on the data."
+                f"{pair} are of different data: their observations have other values or weights, "
+                f"{so} Put a transformation in the distribution, as dist.LogNormal does, and not "
+                "on the data."
             )
         if any(set(each.integrated) & set(each.latent) for each in (x, y)) and (
             sum(x.integrated.values()) != sum(y.integrated.values())

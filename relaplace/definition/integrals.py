@@ -74,6 +74,7 @@ def _too_large(definition: Definition, slots: Indices, name_of: Callable[[int], 
     rest = [f"{len(slots) - len(names):,} more"] * (len(slots) > len(names))
     if sum(len(x) > 0 for x in own.values()) > 1:
         way += " If one of these names is a coefficient, as in REML, take it out of `random`."
+        way += " For a formula, pass reml=False."
     return LinkedError(
         f"quadrature takes random effects in independent blocks of at most {LARGEST_BLOCK}, but "
         f"{len(slots):,} are linked in one: {listed(names + rest)}.\n{way}"

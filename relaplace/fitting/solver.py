@@ -159,7 +159,9 @@ def _solution(ending: diagnosis.Ending) -> Solution:
     curvature, theta, n = optimum.curvature, optimum.point.x, len(unused)
     verdict = diagnosis.diagnose(ending)
     reach = np.where(model.joint.program.uses_fixed(), 100 * typical(theta), 1e100)
-    probes = [*(each.probe for each in curvature.flats), *verdict.moot, *np.diag(reach)[unused]]
+    flats = enumerate(curvature.flats)
+    probes = [_probe(each.probe, k in verdict.saturated, theta) for k, each in flats]
+    probes += [*verdict.moot, *np.diag(reach)[unused]]
     flat = np.reshape(probes, (len(probes), n)).T
     linearised = Linearised(marginal, model.reports, model.parameters.basis, theta)
     directions = Directions(curvature.spread, flat, np.eye(n)[:, curvature.held])
@@ -185,6 +187,16 @@ def _solution(ending: diagnosis.Ending) -> Solution:
         directions,
         integral,
     )
+
+
+def _probe(probe: Floats, is_saturated: bool, theta: Floats) -> Floats:
+    """A move along a flat direction, by whose effect on a quantity that is judged undetermined.
+
+    A correlation has only a little way left to go, which a long straight move would overstate.
+    """
+    if not is_saturated:
+        return probe
+    return probe * min(1.0, abs(theta[np.argmax(abs(probe))] / abs(probe).max()))
 
 
 def _unstarted(model: Compiled, marginal: Marginal, start: Floats) -> Solution:

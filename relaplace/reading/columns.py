@@ -152,7 +152,18 @@ class CaseInsensitiveFrame(_Frame):
         return super().__getitem__(_own(self.columns, name))
 
     def __setitem__(self, name: Any, value: Any) -> None:
-        super().__setitem__(_own(self.columns, name), value)
+        super().__setitem__(own := _own(self.columns, name), value)
+        if isinstance(own, str) and own in self.attrs.get("quoted", ()):
+            self.attrs["quoted"] = [x for x in self.attrs["quoted"] if x != own]
+
+    def __finalize__(self, other: Any, method: Any = None, **named: Any) -> Any:
+        """pandas drops the `attrs` of tables that it joins, and with them what was in quotes."""
+        found = super().__finalize__(other, method, **named)
+        if method in ("merge", "concat"):
+            parts = getattr(other, "objs", None) or [other.left, other.right]
+            if quoted := [name for part in parts for name in part.attrs.get("quoted", ())]:
+                found.attrs["quoted"] = list(dict.fromkeys(quoted))
+        return found
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(name if name.startswith("_") else _own(self.columns, name))

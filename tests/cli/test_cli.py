@@ -106,6 +106,7 @@ def test_help_has_examples_and_models_are_listed_with_their_options(run):
         ("fit skate --data absent.csv", MODEL, "absent.csv: the file cannot be read"),
         ("fit skate --data data.csv", MODEL, "no column named year"),
         ("fit skate --out data.csv", MODEL, "is a file"),
+        ("fit glmm --retro 2", MODEL, "no series for --retro"),
         ("fit eqsim --set constant_biology=no", MODEL, "true or false"),
         ("fit biomass_dynamic --set catch=1,000", MODEL, "1000 or [1,000]"),
         ("sample skate --draws 0", MODEL, "draws must be"),

@@ -73,6 +73,7 @@ SMALL = {
     "inverse": case(40, "mass ~ gear", "Gamma"),
     "delta": case(40, "catch ~ x + (1|site)", "ziGamma(link='log')", zero_inflation="~x"),
     "tweedie": case(40, "catch ~ gear / x + (1|site)", "tweedie"),
+    "compois": case(6, "mature ~ x + (1|site)", "compois"),
     "weights": case(40, "log(mass) ~ x + (1|site)", weights="area"),
 }
 EXAMPLES = {
@@ -92,7 +93,6 @@ EXAMPLES = {
         "truncated_poisson",
         zero_inflation="~mined",
     ),
-    "salamanders_compois": case("Salamanders", "count ~ mined + (1|site)", "compois"),
     "owls": case(
         "Owls",
         "SiblingNegotiation ~ FoodTreatment * SexParent + offset(log(BroodSize)) + (1|Nest)",

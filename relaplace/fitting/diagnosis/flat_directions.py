@@ -45,6 +45,8 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
     for flat in rest:
         if problem := _limit(ending, flat):
             verdict.add(problem)
+            if CORRELATION in problem or SINGULAR in problem:
+                verdict.saturated += [k for k, each in enumerate(flats) if each is flat]
             causes, undone = causes | flat.members, undone + flat.way_back
         else:
             unexplained.append(flat)
@@ -54,6 +56,7 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
             silenced |= flat.members
         else:
             _unexplained(ending, flat, verdict)
+    _breakdown(ending, verdict)
     # What is left of a vanishing variance may still give a correlation a little curvature.
     spread = ending.optimum.curvature.spread
     for k in np.flatnonzero(np.linalg.norm(spread, axis=1) > _HUGE) if undone.any() else ():
@@ -64,6 +67,21 @@ def explain_flats(ending: Ending, verdict: Verdict) -> None:
     _silence(ending, verdict, silenced & ~causes, causes)
     for flat in flats:
         verdict.without_error |= flat.members
+
+
+def _breakdown(ending: Ending, verdict: Verdict) -> None:
+    """A Laplace objective that is smooth in no direction has a spike here, and no minimum."""
+    rough = [each for each in verdict.problems if each.kind == "curvature"]
+    names = list(dict.fromkeys(name for each in rough for name in each.names))
+    if len(ending.model.joint.start) and len(names) == len(ending.optimum.point.x) > 1:
+        sentence = (
+            "The search ended where the objective is not smooth in any of {}, so these are no "
+            "estimates. The Laplace approximation breaks down so where the mode of the random "
+            "effects reaches the edge of a density's range, or splits in two. Keep each mean "
+            "within its range, or try other starts with rl.jitter."
+        )
+        verdict.problems[:] = [each for each in verdict.problems if each not in rough]
+        verdict.fail(stated("stalled", names, sentence))
 
 
 def _bounds(ending: Ending, verdict: Verdict) -> tuple[Bools, Floats]:

@@ -77,6 +77,7 @@ class Verdict:
     converged: bool = True
     at_minimum: bool = True
     moot: list[Floats] = field(default_factory=list)  # moves that nothing with an error follows
+    saturated: list[int] = field(default_factory=list)  # the flats that are correlations' limits
 
     def add(self, problem: Problem, *, fatal: bool = False) -> None:
         self.problems.append(problem)

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -80,11 +81,6 @@ def test_a_truncated_poisson_predicts_the_mean_of_its_data():
     found = glmm.predict(fit, table.head(2))
     assert found.estimate["response"] == pytest.approx([mean] * 2, rel=1e-6)
     assert found.estimate["link"] == pytest.approx([np.log(rate)] * 2, rel=1e-6)
-
-
-def test_com_poisson_counts_have_the_mean_of_their_data():
-    fit = fitted("mature ~ 1", "compois", table=TABLE.head(60))
-    assert np.exp(fit.estimate["coef"][0]) == pytest.approx(TABLE["mature"][:60].mean(), rel=1e-5)
 
 
 def test_a_binary_response_may_be_truths_or_a_factor():
@@ -205,3 +201,44 @@ def test_correlations_that_are_singular_together_are_not_said_to_be_one():
         centred = TABLE["weight"] - TABLE.groupby("site")["weight"].transform("mean")
         fit = fitted("y ~ gear + cs(0 + gear|site)", table=TABLE.assign(y=centred))
     assert fit.estimate["cor"] == pytest.approx([-0.5], abs=1e-3)
+
+
+def test_effects_keep_their_errors_when_a_correlation_goes_to_one():
+    errors = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(np.repeat(rng.normal(size=40), 10) * (1 + (TABLE["x"] > 0)), 1.5)
+        with warnings.catch_warnings(action="ignore"):
+            fit = fitted("y ~ (0 + I(x > 0)|site)", table=TABLE.assign(y=y))
+        errors += [fit.se["site"]] * any("correlation goes to ±1" in x for x in fit.problems)
+    assert len(errors) > 3 and 0.2 < np.min(errors) < np.max(errors) < 1.5
+
+
+def test_a_link_that_takes_the_mean_to_its_edge_is_named():
+    with pytest.warns(rl.ConvergenceWarning, match="link takes the mean of some rows to the edge"):
+        fit = fitted("fish ~ x + (1|site)", "poisson(identity)", table=TABLE.head(100))
+    assert not fit.converged and "not smooth in any of" in fit.problems[0]
+
+
+def test_a_predicted_mean_out_of_range_is_named():
+    with pytest.warns(UserWarning, match="data rows 2 a mean that the family cannot have"):
+        glmm.predict(fitted("mass ~ x", "Gamma"), pd.DataFrame({"x": [0, 30]}))
+
+
+def test_no_residual_holds_in_any_units_and_needs_an_effect_for_each_row():
+    formula, tiny = "index ~ ar1(year + 0|site)", TABLE.assign(index=1e-6 * TABLE["index"])
+    sds = [fitted(formula, dispersion="~0", table=x).estimate["sd"] for x in (TABLE, tiny)]
+    assert sds[1] == pytest.approx(1e-6 * sds[0], rel=1e-4)
+    with pytest.warns(rl.ConvergenceWarning, match="must account for each row"):
+        fitted("index ~ (1|site)", dispersion="~0")
+
+
+def test_a_step_of_two_years_is_said():
+    with pytest.warns(UserWarning, match="takes steps of 2"):
+        glmm.build(TABLE[TABLE["year"] % 2 == 1], "index ~ ar1(year + 0|site)")
+
+
+def test_an_offset_in_the_dispersion_is_weighted_least_squares():
+    fit = fitted("length ~ x", dispersion="~offset(-log(area)/2)")
+    expected = np.polyfit(TABLE["x"], TABLE["length"], 1, w=np.sqrt(TABLE["area"]))[::-1]
+    assert fit.estimate["coef"] == pytest.approx(expected, abs=1e-5)

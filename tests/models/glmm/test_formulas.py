@@ -47,6 +47,7 @@ def test_coefficients_are_named_and_ordered_as_r_orders_them(right, expected):
         ("scale(depth)", [(DEPTH - DEPTH.mean()) / DEPTH.std(ddof=1)]),
         ("scale(depth, scale=FALSE)", [DEPTH - DEPTH.mean()]),
         ("I((x - mean(x)) / sd(x))", [(X - X.mean()) / X.std(ddof=1)]),
+        ("I(year %in% c(2003:2005, 2009))", [TABLE["year"].isin([2003, 2004, 2005, 2009])]),
         ("poly(x, 2, raw=TRUE)", [X, X**2]),
         ("ifelse(gear == 'pot' | x > 0 & !area > 1, x, 0)", [X * (POT | (X > 0) & (AREA <= 1))]),
         ("ifelse(x > 0, 'b', 'a') + I(gear != 'net')", [X > 0, POT | TRAWL]),
@@ -107,6 +108,11 @@ def test_a_date_is_a_number_of_days_or_a_group():
     slope = np.polyfit(table["year"], table["index"] + table["year"] % 2, 1)[0]
     assert by_day.estimate["coef"][1] == pytest.approx(slope, abs=1e-5)
     assert by_day.labels["day"][0][0] == "2025-06-24"
+    late = fitted("index ~ I(day > '2025-06-28')", table=table)
+    found = glmm.predict(late, pd.DataFrame({"day": ["2030-01-01"]})).estimate["response"]
+    assert found == pytest.approx([table["index"][table["year"] > 2005].mean()], abs=1e-5)
+    with pytest.raises(rl.DataError, match="must hold dates"):
+        glmm.predict(late, pd.DataFrame({"day": ["1/2/2030"]}))
 
 
 def test_a_dot_is_the_other_columns_and_names_are_as_the_file_spells_them(tmp_path):
@@ -124,8 +130,11 @@ def test_numbers_that_r_wrote_as_a_factor_are_one(tmp_path):
     rows = (f'"{k + 1}",{y},"{k % 3 + 1}"\n' for k, y in enumerate(TABLE["length"]))
     (tmp_path / "t.csv").write_text('"","length","Period"\n' + "".join(rows))
     table = rl.read_table(tmp_path / "t.csv")
-    with pytest.warns(UserWarning, match="Period is in quotes in the file"):
-        assert names("Period", table) == "(Intercept) Period=2 Period=3"
+    other = pd.DataFrame({"period": [1, 2, 3], "name": list("abc")})
+    for each in table, table[5:].merge(other), pd.concat([table, table.assign(length=0.5)]):
+        with pytest.warns(UserWarning, match="Period is in quotes in the file"):
+            assert names("Period", each) == "(Intercept) Period=2 Period=3"
+    assert names("Period", table.assign(Period=table["Period"] - 2)) == "(Intercept) Period"
     assert names("as.numeric(Period)", table) == "(Intercept) as.numeric(Period)"
 
 

@@ -40,6 +40,7 @@ WIDER = TABLE.assign(one="a", gap=np.nan, uneven=TABLE["area"].round(1) ** 2, **
         ("x ~ ar1(one + 0|site)", {}, "two times or more"),
         ("x ~ ar1(uneven + 0|site)", {}, "not evenly spaced"),
         ("x ~ s(depth)", {}, "penalised spline"),
+        ("x ~ I(year %in% 5:1)", {}, "a range runs up"),
         ("x ~ I(1)", {}, "needs a column"),
         ("x ~ log(gear)", {}, "is text, where a number is needed"),
         ("x ~ log('gear')", {}, "'gear' is text"),
@@ -132,3 +133,8 @@ def test_any_text_is_a_model_or_a_clear_error():
         with contextlib.suppress(rl.ModelError, rl.DataError):
             built += len(glmm.build(TABLE[["length", "x", "gear", "area"]], formula).names) > 0
     assert built > 20
+
+
+def test_an_error_that_dropped_rows_may_have_caused_counts_them():
+    with pytest.raises(rl.DataError, match=r"'yes' in every row(.|\n)*Dropped \d+ of 400 rows"):
+        glmm.build(TABLE.assign(tag=np.where(TABLE["x"] > 0, "yes", None)), "length ~ tag")
