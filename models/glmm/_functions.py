@@ -1,6 +1,7 @@
 """Every function that a formula may call. Nothing else is ever looked up by name."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -74,7 +75,7 @@ def _whole_numbers(first: Any, last: Any) -> tuple[float, ...]:
     return tuple(np.arange(first, last + 1e-9).tolist())
 
 
-def _log(x: Any, base: Any = np.e) -> Any:
+def _log(x: Any, base: Any = math.e) -> Any:
     return np.log(numbers(x)) / np.log(numbers(base))
 
 
