@@ -105,9 +105,11 @@ def food_web() -> Iterator[Table | str]:
     ]
     summaries = []
     # At the usual step, about one joint run in four sticks in a funnel, and reports divergences.
-    for method, accept in (("laplace", 0.9), ("joint", 0.99)):
+    # With 1,000 joint draws a chain, the worst R-hat is anywhere from 1.004 to 1.02, by the seed.
+    for method, accept, draws in (("laplace", 0.9, 1000), ("joint", 0.99, 4000)):
         began = time.perf_counter()
-        summaries.append(rl.sample(fit, method, seed=0, target_accept=accept).summary("fixed"))
+        posterior = rl.sample(fit, method, draws=draws, seed=0, target_accept=accept)
+        summaries.append(posterior.summary("fixed"))
         title = f"worst R-hat, {method}, in {time.perf_counter() - began:.0f} s"
         rows.append(Row(title, summaries[-1]["r_hat"].max(), 1, 0.02))
     laplace, joint = summaries
