@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 run: $(VENV)/.installed  ## fit the winter skate model
 	@$(BIN)/relaplace fit skate
 
+# There is a worker for each core, so more threads of BLAS would only wait on each other.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

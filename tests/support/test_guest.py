@@ -50,13 +50,21 @@ def paused(stage):
     assert fit.result().converged
 
 
+@pytest.fixture
+def two_blas_threads():
+    with threadpoolctl.threadpool_limits(2):
+        yield
+
+
 def blas_threads():
     return [x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"]
 
 
 @pytest.mark.parametrize("stage", ["recording", "fitting"])
 @pytest.mark.parametrize("is_first", [True, False])
-def test_a_blas_limit_that_overlaps_a_fit_ends_with_its_own_block(stage, is_first):
+def test_a_blas_limit_that_overlaps_a_fit_ends_with_its_own_block(
+    stage, is_first, two_blas_threads
+):
     before = blas_threads()
     with contextlib.ExitStack() as limit:
         if is_first:
@@ -67,9 +75,9 @@ def test_a_blas_limit_that_overlaps_a_fit_ends_with_its_own_block(stage, is_firs
     assert blas_threads() == before
 
 
-def test_alone_a_fit_limits_blas_and_frees_it(monkeypatch):
+def test_alone_a_fit_limits_blas_and_frees_it(monkeypatch, two_blas_threads):
     monkeypatch.setattr(cores, "_is_alone", lambda: True)
-    before = blas_threads()
+    assert max(before := blas_threads()) == 2
     with cores.single_threaded_blas():
         assert min(blas_threads()) == 1
     assert blas_threads() == before
