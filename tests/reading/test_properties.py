@@ -88,10 +88,10 @@ def test_a_random_table_is_read_back(tmp_path, first):
         assert lists(read(tmp_path, content := written(columns, rng))) == columns, (seed, content)
 
 
-def outcome(tmp_path, content, name="data.txt"):
+def outcome(tmp_path, content, name="data.txt", **options):
     with warnings.catch_warnings(record=True, action="always") as said:
         try:
-            table = read(tmp_path, content, name)
+            table = read(tmp_path, content, name, **options)
         except rl.DataError as error:
             return re.sub(r" \(which begins.*?\)", "", str(error))
     assert all(each.category is UserWarning for each in said)
@@ -139,6 +139,32 @@ def test_a_long_file_is_read_as_a_short_one_is(tmp_path, monkeypatch, first):
             found.append(outcome(tmp_path, content))
         assert found[0] == found[1], (seed, str(found[0])[-200:], str(found[1])[-200:])
     assert sum(each is not None for each in quick) > 50
+
+
+def long_file(middle="", row="{0},{0}.5,k{0}\n", header="a,b,c\n", end=""):
+    lines = [row.format(k) for k in range(1, 4000)]
+    return "".join([header, *lines[:2000], middle, *lines[2000:], end]).encode()
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (long_file(row="{0}.25\n", header="a\n"), {}),
+        (long_file(), {"skip": [2000]}),
+        (long_file(",,\n"), {}),
+        (long_file("7,7.5,k # checked\n"), {}),
+        (long_file("7,7.5,k\x01\n"), {}),
+        (long_file("a,b,c\n"), {}),
+        (long_file("7,7.5,k,late\n", "{0},{0}.5,k{0},\n", "a,b,c,\n"), {}),
+        (long_file(end="# remark\n" * 500), {}),
+        (re.sub(rb"(?s)^(.{%d}.*?\n)" % bulk._END, rb'\g<1>7,7.5,5" x,6" y\n', long_file()), {}),
+    ],
+    ids=["column", "skip", "empty", "remark", "control", "joined", "unnamed", "long end", "inches"],
+)
+def test_a_long_file_that_is_irregular_in_its_middle(tmp_path, monkeypatch, content, options):
+    short = outcome(tmp_path, content, **options)
+    monkeypatch.setattr(bulk, "LONG", 0)
+    assert outcome(tmp_path, content, **options) == short
 
 
 def mutated(content, rng):

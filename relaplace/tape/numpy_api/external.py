@@ -1,5 +1,6 @@
 """Functions that run whole in NumPy, with their derivatives from autograd."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -57,21 +58,17 @@ class AutogradCall(Call):
     def push(self, x: Floats, direction: Floats) -> Floats:
         """Jᵀ w is linear in w, so its own pullback is J. A user's primitive may not allow that."""
         from autograd import make_vjp
-        from autograd.tracer import isbox
 
-        def traced_pullback(weights: Any) -> Any:
-            if not isbox(found := pullback(weights)):
-                raise TypeError
-            return found
-
-        try:
-            with _AUTOGRAD, np.errstate(all="raise", under="ignore"):
-                pullback, value = make_vjp(self._flat)(x)
-                # At weights of zero, a pullback may skip a part of its work.
-                weights = np.random.default_rng(0).uniform(1.0, 2.0, len(value))
-                return np.asarray(make_vjp(traced_pullback)(weights)[0](direction))
-        except Exception:
-            return super().push(x, direction)
+        with contextlib.suppress(Exception), _AUTOGRAD, np.errstate(all="raise", under="ignore"):
+            pullback, value = make_vjp(self._flat)(x)
+            # At weights of zero, a pullback may skip a part of its work.
+            weights = np.random.default_rng(0).uniform(1.0, 2.0, len(value))
+            forward, pulled = make_vjp(pullback)(weights)
+            # A part that autograd cannot see through is left out in silence, and breaks this sum.
+            terms = np.append(weights * (found := forward(direction)), -pulled * direction)
+            if abs(terms.sum()) <= 1e-10 * abs(terms).sum():
+                return np.asarray(found)
+        return super().push(x, direction)
 
 
 def call_whole(name: str, function: Callable[..., Any], arrays: list[Any], results: Shapes) -> Any:

@@ -3,6 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, primitive
+from autograd.tracer import getval
 from scipy import optimize, stats
 
 import relaplace as rl
@@ -37,6 +38,17 @@ def test_an_external_function_may_loop_and_branch_and_carries_standard_errors():
     np.testing.assert_allclose(
         fit.se["z"], np.linalg.norm((slopes + np.array([0, 1])) * [5, 0.01]), rtol=1e-5
     )
+
+
+def test_a_pullback_that_autograd_cannot_see_through_still_carries_errors():
+    cube = primitive(lambda x: x**3)
+    defvjp(cube, lambda _, x: lambda g: 3 * getval(g) * x**2)
+
+    def nll(p, _):
+        rl.report(cube=rl.external(cube)(p.a))
+        return 0.5 * ((p.a - 2) / 0.1) ** 2
+
+    assert np.isclose(rl.Model(nll, {"a": 1.0}).fit().se["cube"], 1.2)
 
 
 def test_a_primitive_needs_only_a_first_derivative_and_may_fail_at_some_points():
