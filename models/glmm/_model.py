@@ -42,7 +42,9 @@ class Mixed:
         self.table, self.rows, self.notes = frame.table, frame.rows, frame.notes
         _count_dropped(frame)
         has_zeros = "zero_inflation" in sides
-        taken = _RESERVED | {self.family.dispersion or "", *(self.family.extra or ())[:3:2]}
+        taken = _RESERVED | {self.family.dispersion or ""}
+        if extra := self.family.extra:
+            taken |= {extra.parameter, extra.report}
         try:
             self.response = response(left, weights, frame, self.family_name, self.family, has_zeros)
             self.predictors = {x: Predictor(x, side, frame, taken) for x, side in sides.items()}

@@ -1,10 +1,8 @@
 """A run as one page of HTML, which needs no other file and runs no script."""
 
 import base64
-import contextlib
 import os
 import struct
-import uuid
 from collections.abc import Iterator, Mapping
 from html import escape
 from pathlib import Path
@@ -15,6 +13,7 @@ from relaplace.cli.checks import TEST
 from relaplace.cli.pictures import DPI
 from relaplace.cli.results import Outputs, Results, summary_of, tables_in
 from relaplace.fit.details import headline_of
+from relaplace.support.files import replace_whole
 
 _OPENING = (
     '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta name="generator" content="relaplace">\n'
@@ -71,19 +70,9 @@ def require_room(path: Path) -> None:
 
 
 def write(path: Path, text: str) -> None:
-    """The file is replaced whole, or not at all."""
     require_room(path)
-    (target := Path(os.path.realpath(path))).parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("w", encoding="utf-8", errors="backslashreplace") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    Path(os.path.realpath(path)).parent.mkdir(parents=True, exist_ok=True)
+    replace_whole(path, text)
 
 
 def page(title: str, results: Results, said: list[str], origin: Mapping[str, str]) -> str:
@@ -135,7 +124,7 @@ def _words(name: str) -> str:
     """A caption, from the name of a file."""
     for start in filter(name.startswith, _PHRASES):
         return escape(_PHRASES[start].format(name.removeprefix(start)))
-    return escape(name.replace("_", " ")[:1].upper() + name.replace("_", " ")[1:])
+    return escape((name[:1].upper() + name[1:]).replace("_", " "))
 
 
 def _table(title: str, table: Any, is_folded: bool = False) -> str:

@@ -42,7 +42,7 @@ def staged(folder: Path, say: Callable[[str], None]) -> Iterator[Path]:
             error.add_note(change.note or f"What {folder} held is as it was.")
         raise
     finally:
-        if not change.is_torn:
+        if not change.is_torn:  # Scraps that cannot be removed must not hide how the run ended.
             shutil.rmtree(change.work, ignore_errors=True)
         if is_new and not any(folder.iterdir()):
             folder.rmdir()

@@ -98,10 +98,8 @@ class Definition:
         """The trace has so many `spare` random inputs after the model's own."""
         statements, split = statements or Statements(), self.parameters.n_fixed
         fixed = np.append(flat[:split], statements.extra)
-        first, random = (
-            isinstance(statements, FirstRun) and not is_muted.get(),
-            np.append(flat[split:], np.ones(spare)),
-        )
+        first = isinstance(statements, FirstRun) and not is_muted.get()
+        random = np.append(flat[split:], np.ones(spare))
         with recording(self.function, fixed, random, warns=first) as (trace, inputs):
             inputs = inputs[:-spare] if spare else inputs
             if len(fixed) > split:

@@ -8,9 +8,7 @@ import json
 import math
 import os
 import re
-import uuid
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +18,7 @@ from relaplace.definition.labels import Axes, named, row_names
 from relaplace.definition.traits.scales import SCALES, Scales
 from relaplace.fitting.accuracy import Integral
 from relaplace.support.errors import DataError
+from relaplace.support.files import replace_whole
 from relaplace.support.problems import Kind, Problem
 from relaplace.support.types import Floats
 
@@ -120,19 +119,11 @@ def _digest(document: dict[str, Any]) -> str:
 
 
 def write(path: str | os.PathLike[str], results: Results) -> None:
-    """The file is replaced whole, or not at all."""
-    text, target = json.dumps(_document(results), allow_nan=False), Path(os.path.realpath(path))
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    text = json.dumps(_document(results), allow_nan=False)
     try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        replace_whole(path, text + "\n")
     except OSError as error:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read(path: str | os.PathLike[str]) -> Results:

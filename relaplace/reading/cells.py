@@ -14,6 +14,7 @@ _MEASURE = (
     r"|tonnes?|tons|thousands?|millions?|years|days|hours|degrees|EUR|USD|GBP|NOK|[€$£]|'?000s?"
 )
 UNIT = rf"(?:{_MEASURE})(?:\s*(?:/|per )\s*\w+)?"
+BARE_NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|NA"  # as programs write them
 
 
 class Quoted(str):

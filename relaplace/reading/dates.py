@@ -81,12 +81,9 @@ def _in_iso(column: Column, cells: list[str | None], options: Options) -> list[s
         if not (dayfirst or second) and (
             unclear := [at for at, x in pairs.items() if int(x["a"]) != int(x["b"])]
         ):
-            return _left(
-                column,
-                unclear[0],
-                "may have the day or the month first. Say which with `dayfirst`",
-                options,
-            )  # type: ignore[func-returns-value]
+            why = "may have the day or the month first. Say which with `dayfirst`"
+            _left(column, unclear[0], why, options)
+            return None
     found = [None if x is None else "?" for x in cells]
     for at, x in fields.items():
         day, month = (

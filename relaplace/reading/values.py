@@ -52,7 +52,8 @@ def frame(table: Table, options: Options) -> pd.DataFrame:
     _note_blanks(columns, options)
     names, attrs = _row_names(found.pop("", None), table.header), dict(table.attrs)
     if quoted:
-        attrs["quoted"] = [tidied(list(found))[name] for name in quoted]
+        tidy = tidied(list(found))
+        attrs["quoted"] = [tidy[name] for name in quoted]
     return framed(found, names, attrs)
 
 
@@ -185,20 +186,24 @@ def _note_blanks(columns: list[Column], options: Options) -> None:
             options.notes.append(
                 f"column {first.name} has a value only in the first row of each run, as merged "
                 "cells leave it. The rest are read as missing: fill them with .ffill(), or list "
-                '"" in '
-                "`missing` to say so."
+                '"" in `missing` to say so.'
             )
+
+
+def row_index(names: Any) -> Any:
+    """Of integers, if every name is one."""
+    index = pd.Index(names)
+    if index.dtype.kind != "i" and all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(x)) for x in index):
+        return index.astype(np.int64)
+    return index
 
 
 def _row_names(names: Any, header: list[str]) -> Any:
     """None for R's or pandas's own count of the rows. A matrix of numbered columns keeps it."""
     if names is None or pd.isna(names).any():
         return None if names is None else pd.Index(names)
-    index = pd.Index(names)
-    if index.dtype.kind != "i":
-        if not all(re.fullmatch(r"0|[1-9]\d{0,17}", x, re.ASCII) for x in index):
-            return index
-        index = index.astype(np.int64)
+    if (index := row_index(names)).dtype.kind != "i":
+        return index
     is_matrix = len(header) > 2 and all(re.fullmatch(r"X?\d+\+?", x) for x in header[1:])
     counts = (np.diff(index) == 1).all() and index[0] in (0, 1)
     return None if counts and not (is_matrix and index[0]) else index

@@ -1,20 +1,11 @@
-import matplotlib
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import relaplace as rl
 from tests.examples import counts_model
 from tests.inference.refits.test_retrospective import BUILDS, YEARS
 
-matplotlib.use("agg")
 VALUES = np.random.default_rng(0).normal(size=(40, 3))
-
-
-@pytest.fixture(autouse=True)
-def closed():
-    yield
-    pyplot.close("all")
 
 
 def test_bubbles_stand_at_their_year_and_age_with_an_area_for_their_size():

@@ -12,13 +12,6 @@ Y = series(20, gaps=[3])
 YEARS = np.arange(1990, 2010)
 
 
-@pytest.fixture(autouse=True)
-def closed():
-    pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def fit():
     options = {"frozen": ["log_survey_sd", "log_process_sd"]}

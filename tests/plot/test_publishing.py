@@ -12,13 +12,6 @@ from relaplace_models import glmm, skate
 from validation.formulas.cases import simulated
 
 
-@pytest.fixture(autouse=True)
-def _closed():
-    pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def slopes():
     return glmm.build(simulated(40), "length ~ x + (x|site)").fit()

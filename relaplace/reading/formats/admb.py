@@ -3,14 +3,12 @@
 import re
 from typing import NamedTuple
 
-from relaplace.reading.cells import Row
+from relaplace.reading.cells import BARE_NUMBER, Row
 from relaplace.reading.layout import Table
 from relaplace.reading.options import Options
 from relaplace.support.errors import DataError
 
-_NUMBERS = re.compile(
-    r"(?:(?:[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|NA)(?:\s++|$))++", re.ASCII
-)
+_NUMBERS = re.compile(rf"(?:(?:{BARE_NUMBER})(?:\s++|$))++", re.ASCII)
 
 
 class _Block(NamedTuple):

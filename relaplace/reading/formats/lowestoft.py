@@ -9,12 +9,12 @@ year that begins with the effort.
 import re
 from collections.abc import Iterator
 
-from relaplace.reading.cells import Row
+from relaplace.reading.cells import BARE_NUMBER, Row
 from relaplace.reading.layout import Table
 from relaplace.reading.options import Options, require_few
 from relaplace.support.errors import DataError
 
-_NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|NA", re.ASCII)
+_NUMBER = re.compile(BARE_NUMBER, re.ASCII)
 _BY_BOTH, _BY_AGE, _CONSTANT, _BY_YEAR = "1", "2", "3", "5"
 
 

@@ -11,7 +11,7 @@ from relaplace.reading import numbers
 from relaplace.reading.cells import as_text
 from relaplace.reading.columns import key
 from relaplace.reading.options import Options, reader, require_few
-from relaplace.reading.values import framed
+from relaplace.reading.values import framed, row_index
 from relaplace.support.errors import DataError
 
 _WORKSPACE = b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"RDB2\n", b"RDB3\n"
@@ -121,13 +121,7 @@ def _frame(own: _Object, options: Options) -> pd.DataFrame:
         raise DataError(
             f"the table has more than one column named {repeated[0]!r}, or one with no name."
         )
-    index = None if not len(rows) or np.ma.is_masked(rows) else pd.Index(rows)
-    if (
-        index is not None
-        and index.dtype.kind != "i"
-        and index.str.fullmatch(r"0|[1-9][0-9]{0,17}").all()
-    ):
-        index = index.astype(np.int64)
+    index = None if not len(rows) or np.ma.is_masked(rows) else row_index(rows)
     is_counted = (
         own.kind == "VEC" and index is not None and index.equals(pd.RangeIndex(1, len(index) + 1))
     )

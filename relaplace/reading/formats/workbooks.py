@@ -32,9 +32,7 @@ def table(content: bytes, options: Options) -> Table:
         sheets = _sheets(content, options.sheet)
     except (DataError, KeyboardInterrupt, SystemExit):
         raise
-    except (
-        BaseException
-    ) as error:  # Each library raises many kinds, and Rust's panic is no Exception.
+    except BaseException as error:  # Libraries raise many kinds, and Rust's panic is no Exception.
         what = "no workbook" if content.startswith(MARKS[0]) else "an old or a locked Excel file"
         raise DataError(f"this is {what}, or it is damaged: {error}. Save it as CSV.") from None
     full = [name for name, rows in sheets.items() if _holds_table(rows)] if len(sheets) > 1 else []
