@@ -18,17 +18,9 @@ from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, INPUTS, SLOPES
-from relaplace.tape.runtime.driven import (
-    DONE,
-    KNOWN,
-    RANDOM,
-    SENSITIVITY,
-    TOTAL,
-    Driven,
-    advance,
-    pull,
-)
+from relaplace.tape.runtime.driven import DONE, KNOWN, RANDOM, Driven, advance, pull
 from relaplace.tape.runtime.replay import Replay
+from relaplace.tape.runtime.sweeps import SENSITIVITY, TOTAL
 from relaplace.tape.scalar.special import times
 
 _SKEW = 1e4  # the most that ½ log det H may change over a standard deviation

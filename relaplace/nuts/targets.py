@@ -18,8 +18,9 @@ from relaplace.tape.compiler.program import Program
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import INPUTS, SLOPES, VALUE
 from relaplace.tape.runtime import driven
-from relaplace.tape.runtime.driven import DONE, KNOWN, TOTAL, Driven
+from relaplace.tape.runtime.driven import DONE, KNOWN, Driven
 from relaplace.tape.runtime.replay import Replay
+from relaplace.tape.runtime.sweeps import TOTAL
 
 # How near the mode an inner search ends, in standard deviations. The energy is out by its square.
 _INNER_TOLERANCE = 1e-3

@@ -11,10 +11,10 @@ import numpy as np
 from relaplace.sparse.dense.blas import LARGE, PLAIN, TRANSPOSED, gemm
 from relaplace.sparse.dense.routines import COLUMNS, subtract_columns, subtract_product
 from relaplace.sparse.dense.vectors import advanced
-from relaplace.sparse.layout import LARGEST, Layout
-from relaplace.sparse.loops import short_loops
+from relaplace.sparse.layout import Layout
 from relaplace.sparse.parallel.progress import finish, wait_for
 from relaplace.support.kernels.jit import int64, kernel, pointer, spliced
+from relaplace.support.kernels.loops import LARGEST, short_loops
 from relaplace.support.types import Floats
 
 

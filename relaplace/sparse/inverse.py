@@ -16,9 +16,9 @@ from relaplace.sparse.dense.blas import LARGE, PLAIN, TRANSPOSED, gemm
 from relaplace.sparse.dense.routines import COLUMNS, clear, subtract_columns, subtract_product
 from relaplace.sparse.dense.vectors import LANES, advanced
 from relaplace.sparse.layout import Layout
-from relaplace.sparse.loops import short_loops
 from relaplace.sparse.parallel.progress import finish, wait_for
 from relaplace.support.kernels.jit import int64, kernel, pointer, spliced
+from relaplace.support.kernels.loops import short_loops
 from relaplace.support.types import Floats
 
 _DEPTH = 128  # rows of S₂₂ that are used together, while they are in the cache

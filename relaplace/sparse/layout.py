@@ -13,9 +13,6 @@ from numpy.typing import NDArray
 from relaplace.support.kernels.jit import inlined
 from relaplace.support.types import Indices, Nodes
 
-# A pivot must lie under this. LLVM makes a comparison with infinity into twenty instructions.
-LARGEST = float(np.finfo(float).max)
-
 SUPERNODE = np.dtype(
     [
         ("first", np.int32),  # its first column

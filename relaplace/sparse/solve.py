@@ -11,8 +11,8 @@ from relaplace.sparse.dense.routines import (
 )
 from relaplace.sparse.dense.vectors import LANES
 from relaplace.sparse.layout import Layout
-from relaplace.sparse.loops import short_loops
 from relaplace.support.kernels.jit import kernel, pointer
+from relaplace.support.kernels.loops import short_loops
 from relaplace.support.types import Floats
 
 

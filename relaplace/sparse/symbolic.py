@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from relaplace.sparse import cholmod
 from relaplace.sparse.dense.vectors import LANES
 from relaplace.sparse.layout import LINK, SUPERNODE, Layout, locate, search
-from relaplace.sparse.loops import short_loops
 from relaplace.sparse.ordering import fill_reducing_tree
 from relaplace.sparse.parallel.schedule import Schedule, schedule
 from relaplace.sparse.tree import Graph, Tree, graph_of, inverted
 from relaplace.support import memory
 from relaplace.support.kernels.jit import int64, kernel, pointer, unchecked
+from relaplace.support.kernels.loops import short_loops
 from relaplace.support.types import Floats, Indices, Nodes
 
 # Under this many flops a supernode's columns are quicker one by one than as a block.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaplace.sparse.loops import short_loops
 from relaplace.support.kernels.jit import int64, kernel, pointer
+from relaplace.support.kernels.loops import short_loops
 from relaplace.support.types import Indices, Nodes
 
 

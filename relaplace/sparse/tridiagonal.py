@@ -6,9 +6,8 @@ is values[starts[j]:starts[j + 1]], which is its diagonal entry and perhaps one 
 
 import math
 
-from relaplace.sparse.layout import LARGEST
-from relaplace.sparse.loops import short_loops
 from relaplace.support.kernels.jit import kernel, pointer
+from relaplace.support.kernels.loops import LARGEST, short_loops
 from relaplace.support.types import Floats, Indices
 
 

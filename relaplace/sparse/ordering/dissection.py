@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relaplace.sparse.loops import short_loops
 from relaplace.sparse.tree import Graph, inverted
 from relaplace.support.kernels.jit import helper, int64, kernel, spliced, unchecked
+from relaplace.support.kernels.loops import short_loops
 from relaplace.support.types import Bools, Indices, Nodes
 
 _LEAF = 4  # vertices, up to which a piece is left whole

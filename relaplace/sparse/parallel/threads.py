@@ -12,12 +12,12 @@ from relaplace.sparse.cholesky import factorise
 from relaplace.sparse.dense.routines import clear
 from relaplace.sparse.inverse import invert
 from relaplace.sparse.layout import Layout
-from relaplace.sparse.loops import short_loops
 from relaplace.sparse.parallel.progress import finish, take_tasks, wait_for
 from relaplace.sparse.parallel.schedule import Schedule
 from relaplace.sparse.solve import substitute
 from relaplace.support.cores import side_by_side, single_threaded_blas
 from relaplace.support.kernels.jit import kernel, pointer
+from relaplace.support.kernels.loops import short_loops
 from relaplace.support.types import Floats, Indices, Nodes
 
 _DONE, _PAUSED, _FAILED = range(3)

@@ -11,11 +11,11 @@ from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, SLOPES, VALUE, Code
 from relaplace.tape.compiler.templates.tiles import Tables
 from relaplace.tape.runtime import sweeps
+from relaplace.tape.runtime.sweeps import SENSITIVITY, TOTAL
 from relaplace.tape.runtime.tile_sweeps import PULL, Space, Task, sweep
 
 # Places in `state`, after the edges of the stages.
 RANDOM, DONE, KNOWN, _FORWARD, _REVERSE, _SWEEP = range(7, 13)
-SENSITIVITY, TOTAL = 0, 1
 
 
 class Driven(NamedTuple):

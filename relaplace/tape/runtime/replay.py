@@ -14,19 +14,12 @@ from relaplace.tape.compiler.runs import FIRST
 from relaplace.tape.compiler.simplify import Outputs
 from relaplace.tape.compiler.stage import FIXED_ONLY, GRADIENT, HESSIAN, INPUTS, SLOPES, VALUE
 from relaplace.tape.runtime import run_sweeps, sweeps
-from relaplace.tape.runtime.driven import (
-    DONE,
-    KNOWN,
-    SENSITIVITY,
-    TOTAL,
-    Driven,
-    link,
-    no_templates,
-)
+from relaplace.tape.runtime.driven import DONE, KNOWN, Driven, link, no_templates
 from relaplace.tape.runtime.jacobian import Linearisation, with_planes
+from relaplace.tape.runtime.sweeps import OWED, SENSITIVITY, TOTAL
 from relaplace.tape.runtime.tile_sweeps import PULL, PUSH, Task
 from relaplace.tape.runtime.tiled import Tiled
-from relaplace.tape.scalar import operations
+from relaplace.tape.scalar import dense, operations
 from relaplace.tape.tracing.calls import Call, Pullback
 
 
@@ -45,7 +38,7 @@ class Replay:
         self._pullbacks: dict[int, Pullback] = {}
         # The edges of the stages, and how far they are evaluated, where a kernel can see them.
         self._state = np.array([*program.stages, program.random.start, FIXED_ONLY, INPUTS, 0, 0, 0])
-        self._sums = np.zeros(2)
+        self._sums = np.zeros(OWED + dense.ROOM)
         self._run_starts = np.empty(0) if program.runs is None else program.runs[:, FIRST].copy()
         self._tiled = Tiled(program.tiles, self._values) if program.tiles else None
 

@@ -8,6 +8,8 @@ from relaplace.support.kernels.references import call_at
 from relaplace.support.types import Floats, Indices
 from relaplace.tape.compiler.runs import FIRST, LAST, STEPS
 from relaplace.tape.compiler.stage import Code
+from relaplace.tape.runtime.sweeps import OWED, SENSITIVITY
+from relaplace.tape.scalar.dense import settle_before
 from relaplace.tape.scalar.operations import COPY, DOT
 from relaplace.tape.scalar.vector_functions import apply
 from relaplace.tape.scalar.vectors import TILE, across, filled, load, plus, product, store
@@ -56,7 +58,7 @@ def reverse(
     adjoints: Floats,
     first: int,
     last: int,
-    rounding: Floats,
+    sums: Floats,
     runs: Indices,
     scalar: int,
 ) -> None:
@@ -70,11 +72,12 @@ def reverse(
             adjoints,
             runs[row, LAST] if row >= 0 else first,
             last,
-            rounding,
+            sums,
         )
         if row < 0:
             return
         node, last = runs[row, FIRST], runs[row, LAST]
+        settle_before(pointer(sums, OWED), d, node)
         op, begin, count = int64(code.op[node]), int64(code.start[node]), last - node
         end = int64(code.start[node + 1]) if op <= DOT else begin + 1
         # From its end, so that the plain sweep can take over where zero must be made to win.
@@ -88,7 +91,7 @@ def reverse(
                 effect += 0.0 * across(_operand(v, int64(code.right[k]), moves >> 1, at))
             if not effect < math.inf:
                 break
-            rounding[0] += effect
+            sums[SENSITIVITY] += effect
             store(d, node + at, 0.0)
             for k in range(2 * begin, 2 * end, 1 if op == DOT else 2):
                 moves = runs[row, STEPS] >> 2 * ((k >> 1) - begin)

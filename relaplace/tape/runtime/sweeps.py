@@ -7,8 +7,6 @@ NaN one. Otherwise the branch that was not taken would spoil the one that was.
 import math
 from typing import Any
 
-import numpy as np
-
 from relaplace.support.kernels.heap import pop, push
 from relaplace.support.kernels.jit import (
     advanced,
@@ -18,17 +16,20 @@ from relaplace.support.kernels.jit import (
     kernel,
     pointer,
     prefetch,
+    spliced,
     unchecked,
 )
+from relaplace.support.kernels.loops import LARGEST, short_loops
 from relaplace.support.types import Bools, Floats, Indices, Nodes
 from relaplace.tape.compiler.graph import BLOCK, ONE
 from relaplace.tape.compiler.stage import Code
 from relaplace.tape.scalar import deferred, dense
-from relaplace.tape.scalar.operations import CODES, DOT, INNER, ROUTINE, SUM, evaluate
+from relaplace.tape.scalar.operations import CODES, DOT, INNER, ROUTINE, evaluate
 from relaplace.tape.scalar.special import times
 
 _EXP, _LOG, _RECIPROCAL = (CODES[name] for name in ("exp", "log", "reciprocal"))
 _NEXT = int64(1)
+SENSITIVITY, TOTAL, OWED = range(3)  # places among a replay's sums
 # Data in no order, such as rows of shuffled groups, make sums that jump about in memory. On a tape
 # too long for the cache, asking for operands this many terms early halves the time.
 _AHEAD, _LONG = 96, 1 << 20
@@ -37,54 +38,59 @@ _AHEAD, _LONG = 96, 1 << 20
 @kernel
 def forward(arrays: Code, values: Floats, first: int, last: int) -> None:
     """Evaluate nodes [first, last)."""
-    code, v = unchecked(arrays), pointer(values, 0)
-    end, waiting = int64(code.start[first]), first
+    short_loops()
+    code, v, node = unchecked(arrays), pointer(values, 0), first
     horizon = len(arrays.left) - _AHEAD if len(values) > _LONG else 0
-    for node in range(first, last):
-        op, begin, end = int64(code.op[node]), end, int64(code.start[node + 1])
-        if end < horizon:
-            for at in range(begin + _AHEAD, min(end, begin + 4 * _AHEAD) + _AHEAD):
-                prefetch(v, code.left[at])
-        x = code.coef[begin] * v[code.left[begin]]
-        if op > DOT:
-            if op == _EXP:  # The commonest functions are spared the table.
-                v[node] = math.exp(x)
-            elif op == _LOG:
-                v[node] = math.log(x)
-            elif op == _RECIPROCAL:
-                v[node] = 1.0 / x
-            elif op == ROUTINE:
-                ends = advanced(v, code.left[begin]), advanced(v, code.left[begin + 1])
-                v[node] = deferred.routine(ends[0], ends[1])
-            elif op != INNER:
-                second = min(begin + 1, end - 1)
-                y, w = (
-                    code.coef[second] * v[code.left[second]],
-                    code.coef[end - 1] * v[code.left[end - 1]],
-                )
-                v[node] = evaluate(op, x, y, w)
-            elif node >= waiting:
-                rows, length, matrix, vector = _product(code, int64(node), int64(last))
-                dense.multiply(
-                    rows, length, advanced(v, matrix), advanced(v, vector), 0.0, advanced(v, node)
-                )
-                waiting = node + rows
-            continue
-        if end <= begin + 2:  # most sums, which are quicker with no loop
-            total = x * v[code.right[begin]]
-            if end > begin + 1:
-                total += code.coef[end - 1] * v[code.left[end - 1]] * v[code.right[end - 1]]
-        elif end > begin + BLOCK:
-            total = _long_sum(code, v, begin, end)
-        elif op == SUM:
-            total = x
-            for at in range(begin + 1, end):
-                total += code.coef[at] * v[code.left[at]]
-        else:
-            total = x * v[code.right[begin]]
-            for at in range(begin + 1, end):
-                total += code.coef[at] * v[code.left[at]] * v[code.right[at]]
-        v[node] = total if total - total == 0.0 else careful_sum(code, v, int64(node), _NEXT)
+    while node < last:
+        # Plain sums have a loop of their own, which makes no call and so keeps all in registers.
+        at = int64(code.start[node])
+        while node < last and code.op[node] <= DOT:
+            end = int64(code.start[node + 1])
+            if end < horizon:
+                for k in range(at + _AHEAD, min(end, at + 4 * _AHEAD) + _AHEAD):
+                    prefetch(v, code.left[k])
+            total = code.coef[at] * v[code.left[at]] * v[code.right[at]]
+            at += 1
+            if at < end:
+                if end - at >= BLOCK:
+                    break
+                while at < end:
+                    total += code.coef[at] * v[code.left[at]] * v[code.right[at]]
+                    at += 1
+            if math.isnan(total - total):
+                break
+            v[node] = total
+            node += 1
+        if node < last:
+            node += _evaluate(code, v, int64(node), int64(last))
+
+
+@spliced
+def _evaluate(code: Code, v: Any, node: int, last: int) -> int:
+    """A function, a long sum, or one that is not finite. Gives how many nodes were done."""
+    op, begin, end = int64(code.op[node]), int64(code.start[node]), int64(code.start[node + 1])
+    x, count = code.coef[begin] * v[code.left[begin]], 1
+    if op == _EXP:  # The commonest functions are spared the table.
+        v[node] = math.exp(x)
+    elif op == _LOG:
+        v[node] = math.log(x)
+    elif op == _RECIPROCAL:
+        v[node] = 1.0 / x
+    elif op <= DOT:
+        total = _long_sum(code, v, begin, end)
+        v[node] = total if total - total == 0.0 else careful_sum(code, v, node, _NEXT)
+    elif op == ROUTINE:
+        ends = advanced(v, code.left[begin]), advanced(v, code.left[begin + 1])
+        v[node] = deferred.routine(ends[0], ends[1])
+    elif op == INNER:
+        count, length, matrix, vector = _product(code, node, last)
+        given = advanced(v, matrix), advanced(v, vector)
+        dense.multiply(count, length, given[0], given[1], 0.0, advanced(v, node))
+    else:
+        second = min(begin + 1, end - 1)
+        y = code.coef[second] * v[code.left[second]]
+        v[node] = evaluate(op, x, y, code.coef[end - 1] * v[code.left[end - 1]])
+    return count
 
 
 @helper
@@ -92,19 +98,20 @@ def _product(code: Code, node: int, limit: int) -> tuple[int, int, int, int]:
     """The inner products from a node towards a limit that are those of one vector and one matrix.
 
     Gives how many there are, their length, and the first nodes of the matrix and of the vector.
+    One vector's products keep their order, so none is missing before one that is in its place.
     """
-    begin, step, rows = int64(code.start[node]), 1 if limit > node else -1, 1
+    begin, step, rows, jump = int64(code.start[node]), 1 if limit > node else -1, 1, 1024
     length, vector, row = int64(code.coef[begin + 2]), code.left[begin], int64(code.left[begin + 1])
-    for other in range(node + step, limit, step):
-        at = code.start[other]
-        if (
-            code.op[other] != INNER
-            or code.left[at] != vector
-            or code.left[at + 1] != row + step * length
-        ):
-            break
-        row, rows = row + step * length, rows + 1
-    return rows, length, min(row, code.left[begin + 1]) + 1 - length, vector + 1 - length
+    while jump:
+        far = step * (rows + jump - 1)
+        is_in = rows + jump <= abs(limit - node) and code.op[node + far] == INNER
+        at = code.start[node + far] if is_in else begin
+        if is_in and code.left[at] == vector and code.left[at + 1] == row + far * length:
+            rows += jump
+        else:
+            jump >>= 1
+    first = min(row, row + step * (rows - 1) * length)
+    return rows, length, first + 1 - length, vector + 1 - length
 
 
 @kernel
@@ -153,53 +160,53 @@ def _scaled(weight: float, factor: float) -> float:
 
 @kernel
 def reverse(
-    arrays: Code, values: Floats, adjoints: Floats, first: int, last: int, rounding: Floats
+    arrays: Code, values: Floats, adjoints: Floats, first: int, last: int, sums: Floats
 ) -> None:
     """Hand the adjoints of nodes [first, last) to their operands, and clear them.
 
-    Adds to `rounding[0]` the sum of (adjoint · value)², which measures what their rounding does.
+    Adds to `sums[SENSITIVITY]` the sum of (adjoint · value)², which measures what their rounding
+    does. From `sums[OWED]` on is what dense products still owe to the adjoints of their matrix.
     """
-    sensitivity = 0.0
+    short_loops()
     code, v, adjoint = unchecked(arrays), pointer(values, 0), pointer(adjoints, 0)
     horizon = _AHEAD if len(values) > _LONG else len(arrays.left)
-    for node in range(last - 1, first - 1, -1):
-        weight = adjoint[node]
-        if weight == 0.0:
-            continue
-        adjoint[node] = 0.0
-        effect = (weight * v[node]) ** 2
-        sensitivity += effect if effect < np.inf else 0.0
-        op, begin, end = code.op[node], int64(code.start[node]), int64(code.start[node + 1])
-        if begin > horizon:
-            for at in range(begin - _AHEAD, min(end, begin + 4 * _AHEAD) - _AHEAD):
-                prefetch(adjoint, code.left[at])
-        if op == SUM:
-            adjoint[code.left[begin]] += weight * code.coef[begin]
-            if end == begin + 2:
-                adjoint[code.left[end - 1]] += weight * code.coef[end - 1]
+    sensitivity, node, owed = 0.0, last - 1, pointer(sums, OWED)
+    while node >= first:
+        floor = max(first, dense.settle_before(owed, adjoint, node))
+        while node >= floor and code.op[node] != INNER:
+            weight, op, own = adjoint[node], code.op[node], v[node]
+            at, end = int64(code.start[node]), int64(code.start[node + 1])
+            adjoint[node] = 0.0
+            node -= 1
+            if not weight:
                 continue
-            for at in range(begin + 1, end):
-                adjoint[code.left[at]] += weight * code.coef[at]
-            continue
-        if op == INNER:
+            effect = (weight * own) * (weight * own)
+            sensitivity += effect if effect < LARGEST else 0.0
+            if at > horizon:
+                for k in range(at - _AHEAD, min(end, at + 4 * _AHEAD) - _AHEAD):
+                    prefetch(adjoint, code.left[k])
+            if op == DOT:
+                while at < end:
+                    left, right, share = code.left[at], code.right[at], weight * code.coef[at]
+                    a, b = _scaled(share, v[right]), _scaled(share, v[left])
+                    adjoint[left] += a
+                    if right != ONE:
+                        adjoint[right] += b
+                    at += 1
+            elif op == _RECIPROCAL:
+                # Its partial is its square, which may be out of range where this product is not.
+                adjoint[code.left[at]] -= times(times(weight, own) * code.coef[at], own)
+            else:
+                while at < end:
+                    adjoint[code.left[at]] += _scaled(weight * code.coef[at], v[code.right[at]])
+                    at += 1
+        if node >= floor:
             rows, length, matrix, vector = _product(code, int64(node), int64(first - 1))
-            given = advanced(v, matrix), advanced(v, vector)
-            adjoint[node], weights = weight, advanced(adjoint, node + 1 - rows)
-            targets = advanced(adjoint, matrix), advanced(adjoint, vector)
-            dense.pull_back(rows, length, given, advanced(v, node + 1 - rows), weights, targets)
-            for k in range(rows):
-                weights[k] = 0.0
-            continue
-        if op == _RECIPROCAL:
-            # Its partial is its square, which may be out of range where this product is not.
-            adjoint[code.left[begin]] -= times(times(weight, v[node]) * code.coef[begin], v[node])
-            continue
-        for at in range(begin, end):
-            left, right, share = code.left[at], code.right[at], weight * code.coef[at]
-            adjoint[left] += _scaled(share, v[right])
-            if op == DOT and right != ONE:
-                adjoint[right] += _scaled(share, v[left])
-    rounding[0] += sensitivity
+            node -= rows
+            sensitivity += dense.pull_back(
+                rows, length, (matrix, vector, node + 1), v, adjoint, owed
+            )
+    sums[SENSITIVITY] += sensitivity
 
 
 @kernel

@@ -17,6 +17,7 @@ from relaplace.support.kernels.jit import (
     int64,
     kernel,
     pointer,
+    prefetch,
     spliced,
     unchecked,
 )
@@ -52,6 +53,7 @@ from relaplace.tape.scalar.vectors import (
 from relaplace.tape.tracing.listing import RECIPROCAL
 
 PULL, PUSH = 10, 11
+_AHEAD = 2 * TILE  # lanes
 _REMEMBERED = 1024  # results of slow functions, which counts and factors give the same arguments
 
 
@@ -198,12 +200,21 @@ def sweep(
 
 
 @inlined
+def _foresee(stream: Any, at: int, per_line: int) -> None:
+    """Ask for a later tile's part of a stream. The processor loses track of so many by itself."""
+    for lane in range(_AHEAD, _AHEAD + TILE, per_line):
+        prefetch(stream, at + lane)
+
+
+@inlined
 def _fetch(tables: Tables, port: int, source: Any, at: int, tile: Any) -> None:
     base, step = tables.base[port], tables.step[port]
     if step == TABLE:
+        _foresee(tables.listed, base + at, int64(16))
         for lane in range(TILE):
             tile[lane] = source[tables.listed[base + at + lane]]
     elif step:
+        _foresee(source, base + at, int64(8))
         store(tile, 0, load(source, base + at))
     else:
         store(tile, 0, source[base])
@@ -225,10 +236,12 @@ def _output(tables: Tables, port: int, nodes: Any, skipped: int, scratch: Any) -
 def _send(tables: Tables, port: int, amount: Any, target: Any, at: int, scratch: Any) -> None:
     base, step = tables.base[port], tables.step[port]
     if step == TABLE:
+        _foresee(tables.listed, base + at, int64(16))
         store(scratch, 0, amount)
         for lane in range(TILE):
             target[tables.listed[base + at + lane]] += scratch[lane]
     elif step:
+        _foresee(target, base + at, int64(8))
         store(target, base + at, plus(load(target, base + at), amount))
     else:
         target[base] += across(amount)

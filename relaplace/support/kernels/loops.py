@@ -1,11 +1,15 @@
-"""A hint to the compiler, for kernels whose loops are short."""
+"""Hints to the compiler, for kernels whose loops are short."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, cast
 
 from numba.extending import intrinsic
 
 from relaplace.support.kernels.jit import types
+
+# To compare with in place of infinity, which LLVM makes into twenty instructions.
+LARGEST = sys.float_info.max
 
 
 @intrinsic
