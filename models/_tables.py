@@ -24,9 +24,9 @@ def column(table: pd.DataFrame, *names: str) -> "pd.Series[Any]":
         raise rl.DataError(f"the data must be a pandas DataFrame, not a {type(table).__name__}.")
     wanted = set(map(key, names))
     found = [k for k, header in enumerate(table.columns) if key(header) in wanted]
-    units = [
+    units = (
         re.sub(r"(?i)[\W_]+(t|kt|kg|tonnes|tons|thousands)\W*$|\(.*\)", "", str(x)) for x in table
-    ]
+    )
     found = found or [k for k, header in enumerate(units) if key(header) in wanted]
     if len(found) != 1:
         fault = "has more than one column" if found else "has no column"
@@ -35,10 +35,18 @@ def column(table: pd.DataFrame, *names: str) -> "pd.Series[Any]":
     return table.iloc[:, found[0]]
 
 
+def _floats(given: "pd.Series[Any]") -> NDArray[np.float64]:
+    """With NaN for whatever is no number."""
+    if given.dtype in (np.int64, np.float64):
+        return np.array(given.to_numpy(), float)
+    return pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 def whole_numbers(table: pd.DataFrame, name: str) -> NDArray[np.int64]:
     """A column of years or ages. A plus group may be written as 7+."""
     given = column(table, name)
-    values = pd.to_numeric(given.astype(str).str.rstrip("+"), errors="coerce").to_numpy(float)
+    plain = given if given.dtype == np.int64 else given.astype(str).str.rstrip("+")
+    values = _floats(plain)
     if (bad := ~(np.abs(values) < 1e9) | (values != np.round(values))).any():
         at = int(np.argmax(bad))
         raise rl.DataError(
@@ -69,8 +77,7 @@ def numbers(
 ) -> NDArray[np.float64]:
     """A column of positive numbers, from a table indexed by year, with zeros or gaps if allowed."""
     given = column(table, *names)
-    values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
-    missing = given.isna().to_numpy()
+    values, missing = _floats(given), pd.isna(given.to_numpy())
     faults = {
         "is not a number": ~np.isfinite(values) & ~missing,
         "is missing, and the model needs every value": missing & (not gaps),

@@ -5,7 +5,7 @@ in REML, unless both fits integrate out the same ones.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,15 @@ from relaplace.definition.parameters import Parameters
 from relaplace.definition.statements import Term, ids_in, joined_flat
 from relaplace.dist.family import broadcasts
 from relaplace.dist.gaussian.intrinsic import Improper
+from relaplace.support.cores import in_background
 from relaplace.support.problems import listed
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.program import compile_program
 from relaplace.tape.runtime.replay import Replay
 from relaplace.tape.scalar.operations import RANDOM
 from relaplace.tape.tracing.traced import Traced
+
+_LONG = 20_000  # observations
 
 
 class Subject(NamedTuple):
@@ -109,7 +112,8 @@ def _data(term: Term) -> Floats | None:
     return term.values
 
 
-def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
+def subject_of(recorded: Recorded, parameters: Parameters) -> Callable[[], Subject]:
+    """Long data have their fingerprint taken in the background, until the result is called."""
     statements = recorded.statements
     terms = [term for each in statements.observed.values() for term in each]
     parts = list(map(_data, terms))
@@ -117,20 +121,24 @@ def subject_of(recorded: Recorded, parameters: Parameters) -> Subject:
     values = values[~np.isnan(values)]
     moving = sum(term.values.size for term, x in zip(terms, parts, strict=True) if x is None)
     weights = [term.weights[term.weights > 0] for term in terms if term.weights is not None]
-    data = _fingerprint(np.concatenate([values, *weights])) if len(values) and not moving else None
+    count, has_data = len(values) + moving, len(values) > 0 and not moving
+    data = in_background(
+        lambda: _fingerprint(np.concatenate([values, *weights])) if has_data else None,
+        count > _LONG,
+    )
 
     drawn = _inputs_in(recorded, ids_in(term.values for term in statements.latent))
     latent = [name for name in parameters.starts if drawn[parameters.free_slots(name)].any()]
     flat = _without_density(recorded, parameters, drawn, latent)
     counts = {name: int(flat[parameters.free_slots(name)].sum()) for name in parameters.random}
     integrated = {name: count for name, count in counts.items() if count}
-    design = _design(recorded, parameters, flat, terms) if integrated and data else {}
+    design = _design(recorded, parameters, flat, terms) if integrated and has_data else {}
     fields = list(_flat_parts(recorded, parameters))
     for name, _, count in fields:
         integrated[name] = integrated.get(name, 0) + count
     if integrated:  # The size of a field sets the scale of its flat part.
         design["fields"] = _fingerprint(np.array([1.0, *(size for _, size, _ in fields)]))
-    return Subject(len(values) + moving, data, latent, integrated, design)
+    return lambda: Subject(count, data.result(), latent, integrated, design)
 
 
 def _flat_parts(recorded: Recorded, parameters: Parameters) -> Iterator[tuple[str, int, int]]:

@@ -174,7 +174,7 @@ def compile_model(definition: Definition, labels: Any) -> Compiled:
     joint = Joint(program, parameters.start[parameters.n_fixed :])
     witness = function.require_agreement(definition, program, reports)
     slips += irregular_times(definition, program, axes, witness.point)
-    checks = flags, tuple(slips), subject, witness, unproven, scales
+    checks = flags, tuple(slips), subject(), witness, unproven, scales
     return Compiled(
         definition, joint, reports, shapes, axes, observed, advice, unmodelled, phis, *checks
     )

@@ -4,12 +4,13 @@ import contextlib
 import contextvars
 import copy
 import functools
-import math
 import sys
 from collections.abc import Iterable, Iterator
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float64
 
 from relaplace.definition.parameters import element_name
 from relaplace.definition.slips.arguments import check_shapes, check_support, weights_of
@@ -22,11 +23,12 @@ from relaplace.support.errors import warn
 from relaplace.support.types import Bools, Floats, Ids
 from relaplace.tape.numpy_api.ufuncs import guarded_product
 from relaplace.tape.straight import Straight
-from relaplace.tape.tracing.sites import Site, current_site, mistake, outwards, package_of
+from relaplace.tape.tracing.sites import Site, current_site, mistake, package_of, site_from
 from relaplace.tape.tracing.trace import Trace
 from relaplace.tape.tracing.traced import Traced, lift, plain, tape_of
 
 _new: Any = tuple.__new__  # in half the time of a named tuple's own
+_blank, _frame = object.__new__, sys._getframe
 
 
 class Term(NamedTuple):
@@ -159,7 +161,7 @@ def observe(name: str, values: Any, distribution: Distribution, *, weights: Any 
     if not isinstance(name, str):
         remedy = 'Write rl.observe("index", values, distribution).'
         raise mistake("rl.observe takes a name first.", remedy)
-    values, statements = lift(values), _current.get() or FirstRun()
+    values, statements, term = lift(values), _current.get() or FirstRun(), None
     if name in statements.substitutes:
         values = next(statements.substitutes[name])
     if name in statements.hidden:
@@ -168,10 +170,9 @@ def observe(name: str, values: Any, distribution: Distribution, *, weights: Any 
         values = distribution.snapped(values)
     if weights is not None:
         term = _weighted_term(statements, name, values, distribution, weights)
-    else:
-        term = _normal_term(statements, values, distribution) or _term(
-            statements, name, values, distribution
-        )
+    elif type(distribution) is Normal and statements.is_listening:
+        term = _normal_term(statements, values, distribution)
+    term = term or _term(statements, name, values, distribution)
     statements.observed.setdefault(name, []).append(term)
     statements.invalid = None
     return statements.settle(name, term.cost)
@@ -179,10 +180,10 @@ def observe(name: str, values: Any, distribution: Distribution, *, weights: Any 
 
 def latent(values: Any, distribution: Distribution) -> Any:
     """The summed negative log density of random effects, registered for simulation."""
-    values, statements = lift(values), _current.get() or FirstRun()
-    term = _normal_term(statements, values, distribution) or _term(
-        statements, None, values, distribution
-    )
+    values, statements, term = lift(values), _current.get() or FirstRun(), None
+    if type(distribution) is Normal and statements.is_listening:
+        term = _normal_term(statements, values, distribution)
+    term = term or _term(statements, None, values, distribution)
     statements.latent.append(term)
     return statements.settle("", term.cost)
 
@@ -256,26 +257,28 @@ def _weighted_term(
     return term._replace(cost=cost, weights=weights)
 
 
-def _normal_term(statements: Statements, x: Any, normal: Any) -> Term | None:
+def _normal_term(statements: Statements, x: Any, normal: Normal) -> Term | None:
     """For finite scalars under a normal density, which need no checks. A loop makes many."""
-    if type(normal) is not Normal or not statements.is_listening:
-        return None
-    trace, given, is_traced = statements.trace, (x, normal.mean, normal.sd), False
-    for each in given:
-        if type(each) is Traced and type(each.ids) is int and each.tape is trace:
+    trace, ids, is_traced = statements.trace, [], False
+    for each in (x, normal.mean, normal.sd):
+        if type(each) is float64 and isfinite(each):
+            ids.append(trace is not None and trace.constant(each))
+        elif type(each) is Traced and type(each.ids) is int and each.tape is trace:
             is_traced = True
-        elif not (type(each) is np.float64 and math.isfinite(each)):
+            ids.append(each.ids)
+        else:
             return None
-    frame = outwards(sys._getframe(2))
-    site = _new(Site, (frame.f_code, frame.f_lasti))
-    if is_traced and trace is not None:
-        if trace.depth:
-            return None
-        ids = [each.ids if type(each) is Traced else trace.constant(each) for each in given]
-        node = _normal_cost().record(trace, ids, site)
-        return _new(Term, (x, normal, site, Traced(trace, node), Traced(trace, node - 1), None))
-    log = normal.log_density(x)
-    return _new(Term, (x, normal, site, -log, log, None))
+    site = site_from(_frame(2))
+    if trace is None or not is_traced:
+        log = normal.log_density(x)
+        return _new(Term, (x, normal, site, -log, log, None))
+    if trace.depth:
+        return None
+    cost, log = _blank(Traced), _blank(Traced)
+    cost.tape = log.tape = trace
+    cost.ids = _normal_cost().record(trace, ids, site)
+    log.ids = cost.ids - 1
+    return _new(Term, (x, normal, site, cost, log, None))
 
 
 @functools.cache

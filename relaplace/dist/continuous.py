@@ -27,7 +27,8 @@ class Normal(Univariate):
     guards_itself = True
 
     def __init__(self, mean: Any, sd: Any) -> None:
-        self.mean, self.sd = lift(mean), lift(sd)
+        self.mean = mean if type(mean) is Traced else lift(mean)  # A loop makes many.
+        self.sd = sd if type(sd) is Traced else lift(sd)
 
     def log_density(self, x: Any) -> Any:
         return -0.5 * ((x - self.mean) / self.sd) ** 2 - (np.log(self.sd) + LOG_ROOT_TWO_PI)

@@ -138,6 +138,8 @@ class Marginal:
         """L and ∇L, or infinity and NaN. `extra` adds that share of ½ log det H once more."""
         if self.inner.fused and self.anchor is not None and not self.nodes:
             value, found = self._in_kernel(np.array(theta, float), self.anchor, tolerance, extra)
+        elif not (len(self.joint.start) or self.joint.program.calls):
+            value, found = self._in_one_sweep(theta)
         else:
             value, found = self.value(theta, tolerance), None
         if value < math.inf:
@@ -148,6 +150,14 @@ class Marginal:
                 self.noise += rounding * (rounding > 1e-12 * abs(value))
                 return value + correction + 0.5 * extra * self.inner.log_determinant, gradient
         return math.inf, np.full(len(theta), np.nan)
+
+    def _in_one_sweep(self, theta: Floats) -> tuple[float, Any]:
+        """With no random effects the gradient comes first, as it finds the value on its way."""
+        self._begin(theta)
+        with np.errstate(all="ignore"):
+            self.replay.set_fixed(theta)
+            found = self.gradient()
+            return self._search(None, TIGHT, self.inner.minimise), found
 
     def _in_kernel(
         self, theta: Floats, start: Floats, tolerance: float, extra: float

@@ -100,12 +100,7 @@ class Problem:
         if count < 2 or (twin := self.objective.twin()) is None:
             return [task(self, k) for k in range(count)]
         other, half, waiting = replace(self, objective=twin), (count + 1) // 2, True
-
-        def second_half() -> list[Result]:
-            with np.errstate(all="ignore"):
-                return [task(other, k) for k in range(half, count) if waiting]
-
-        second = in_background(second_half)
+        second = in_background(lambda: [task(other, k) for k in range(half, count) if waiting])
         try:
             return [task(self, k) for k in range(half)] + second.result()
         finally:

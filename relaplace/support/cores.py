@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import contextvars
 import functools
 import multiprocessing
 import os
@@ -66,7 +67,8 @@ def in_background(function: Callable[[], Result], worthwhile: bool = True) -> "F
     If the second thread is busy, the work is done here and now.
     """
     future: Future[Result] = Future()
-    if not (worthwhile and _spare.takes(function, future)):
+    in_context = functools.partial(contextvars.copy_context().run, function)  # with its errstate
+    if not (worthwhile and _spare.takes(in_context, future)):
         future.set_result(function())
     return future
 

@@ -30,6 +30,6 @@ class Straight:
         if (constants := trace.formulas.get(self)) is None:
             constants = trace.formulas[self] = trace.constants(self._constants).tolist()
         first = len(trace)
-        ids = self._pick([*constants, *arguments, *range(first, last := first + len(self._op))])
+        ids = self._pick((*constants, *arguments, *range(first, last := first + len(self._op))))
         trace.scalars(self._op, self._ends, self._pack(*ids), site)
         return last - 1

@@ -24,10 +24,18 @@ from numba.core.registry import cpu_target
 
 from relaplace.tape.numpy_api import reductions, special_functions, structure
 from relaplace.tape.numpy_api.matrices import fourier, linalg, sparse_builders
-from relaplace.tape.numpy_api.ufuncs import operation
+from relaplace.tape.numpy_api.ufuncs import ONE_STEP, operation
 from relaplace.tape.tracing.sites import LIBRARIES, package_of
 from relaplace.tape.tracing.sparse_matrix import TracedSparse
-from relaplace.tape.tracing.traced import FUNCTIONS, UFUNCS, Traced, dispatch, lift, tape_of
+from relaplace.tape.tracing.traced import (
+    FUNCTIONS,
+    UFUNCS,
+    Traced,
+    dispatch,
+    lift,
+    of_short,
+    tape_of,
+)
 
 
 def _as_array(a: Any, dtype: Any = None) -> Any:
@@ -83,6 +91,7 @@ _MODULES = (*INTERCEPTED, "numpy.linalg", "numpy.fft")
 _OF_SEQUENCES = {*structure.OF_SEQUENCES, "block", "select", "multi_dot"}
 # These also take what is traced but is no array.
 _STRUCTURED = {*sparse_builders.BUILDERS.values(), *fourier.TRANSFORMS.values()}
+_frame = sys._getframe
 _OWN = str(Path(__file__).parents[2]) + os.sep
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
@@ -100,11 +109,13 @@ class _StandIn:
     def __init__(self, name: str, real: Any, implementation: Any) -> None:
         self.__name__, self.__wrapped__, self._implementation = name, real, implementation
         self._ufunc = UFUNCS.get(real) if isinstance(real, np.ufunc) else None
+        self._op = ONE_STEP.get(real) if self._ufunc and real.nin == 1 else None
         self._is_structured = implementation in _STRUCTURED
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
         if self._ufunc and len(inputs) == 1 and type(inputs[0]) is Traced and not options:
-            return self._ufunc(inputs[0])
+            found = of_short(self._op, inputs[0], _frame(1)) if self._op else None
+            return self._ufunc(inputs[0]) if found is None else found
         real, name = self.__wrapped__, self.__name__
         if self._is_structured and _holds_structure(inputs):
             return dispatch(name, self._implementation, inputs, options)
@@ -172,13 +183,14 @@ def _wants_stand_in(caller: FrameType, for_autograd: bool) -> bool:
     return for_autograd and package_of(caller) == "autograd"
 
 
-def _attribute(name: str, stand_in: _StandIn, for_autograd: bool) -> property:
+def _attribute(own: ModuleType, name: str, stand_in: _StandIn, for_autograd: bool) -> property:
     """A module's function as a property, whose value depends on who asks for it."""
+    members, real = vars(own), stand_in.__wrapped__
 
     def get(module: ModuleType) -> Any:
-        real = module.__dict__[name]
-        is_same = real is stand_in.__wrapped__
-        return stand_in if is_same and _wants_stand_in(sys._getframe(1), for_autograd) else real
+        if (found := members[name]) is real and _wants_stand_in(_frame(1), for_autograd):
+            return stand_in
+        return found
 
     return property(get, lambda module, value: vars(module).__setitem__(name, value))
 
@@ -194,7 +206,7 @@ def _module_class(module: ModuleType) -> tuple[type, dict[int, _StandIn]]:
     for name, real in vars(module).items():
         if name in table or id(real) in known:
             stand_ins[id(real)] = _StandIn(real.__name__, real, table.get(name))
-            members[name] = _attribute(name, stand_ins[id(real)], name in table)
+            members[name] = _attribute(module, name, stand_ins[id(real)], name in table)
     return type("module", (type(module),), members), stand_ins
 
 

@@ -170,9 +170,12 @@ _SAME_NAME = {
     special: "expit logit gamma gammaln erf erfc erfinv ndtr ndtri ndtri_exp log_ndtr "
     "expm1 log1p cbrt",
 }
-for _module, _names in _SAME_NAME.items():
-    for _name in _names.split():
-        traced.UFUNCS[getattr(_module, _name)] = functools.partial(elementwise, CODES[_name])
+ONE_STEP = {
+    getattr(module, name): CODES[name]
+    for module, names in _SAME_NAME.items()
+    for name in names.split()
+}
+traced.UFUNCS |= {ufunc: functools.partial(elementwise, op) for ufunc, op in ONE_STEP.items()}
 
 traced.UFUNCS |= {
     np.add: _add,

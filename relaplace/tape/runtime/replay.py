@@ -59,14 +59,17 @@ class Replay:
         self._state[DONE], self._state[KNOWN], self._sums[SENSITIVITY] = FIXED_ONLY, INPUTS, 0.0
         self._run_with_calls(FIXED_ONLY, self._early)
         for call, operands, results in self.program.products:
-            self._values[results] = call.value(self._read(operands, self._values))
+            call.fill(self._read(operands, self._values), self._values[results])
 
     def set_random(self, random: Floats) -> None:
-        self._values[self.program.random] = random
-        self._state[DONE], self._state[KNOWN] = FIXED_ONLY, min(self._state[KNOWN], FIXED_ONLY)
+        if self.program.n_random:
+            self._values[self.program.random] = random
+            self._state[DONE], self._state[KNOWN] = FIXED_ONLY, min(self._state[KNOWN], FIXED_ONLY)
 
     def outputs(self) -> Floats:
         self._advance(VALUE)
+        if self._tiled and self._state[KNOWN] < VALUE:
+            self._sweep(self._values, GRADIENT)
         found = self._read(self.program.outputs, self._values)
         return found + self._sums[TOTAL] if self._tiled else found
 
@@ -190,7 +193,9 @@ class Replay:
                 self._run_with_calls(VALUE, self._late)
             else:
                 self._forward(self._stages[own], self._stages[own + 1])
-            if self._tiled and own == VALUE:  # The gradient is nearly always wanted next.
+            # The gradient is nearly always wanted next. If it has no slots the total can wait, since
+            # a pull would find that too.
+            if self._tiled and own == VALUE and self._tiled.tiles.has_slots:
                 self._sweep(self._values, GRADIENT)
             self._state[DONE] = own
 

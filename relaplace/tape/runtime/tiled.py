@@ -17,7 +17,7 @@ class Tiled:
     def __init__(self, tiles: Tiles, values: Floats) -> None:
         self.tiles, self._values, kept = tiles, values, np.empty(tiles.kept)
         self.spaces = [new_space(tiles, kept)]
-        if tiles.terms > _SHARED + 4 * tiles.scattered:
+        if tiles.effort > _SHARED + 8 * tiles.scattered:
             self.spaces.append(new_space(tiles, kept, tiles.scattered))
 
     def sweep(self, slopes: Floats, task: Task) -> tuple[float, float]:

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from relaplace.support.cores import side_by_side
 from relaplace.support.types import Floats
 
 Pullback = Callable[[Floats], Floats]
+
+_SHARED = 500_000  # entries of a matrix, from which a second thread repays its start
 
 
 class Call(ABC):
@@ -54,8 +58,24 @@ class MatrixProduct(Call):
     def value(self, x: Floats) -> Floats:
         return _product(self.matrix, x)
 
+    def fill(self, x: Floats, out: Floats) -> None:
+        """Put its value in `out`."""
+        if halves := self._halves(len(out)):
+            side_by_side(*(partial(np.matmul, self.matrix[k], x, out[k]) for k in halves))
+        else:
+            out[:] = self.value(x)
+
     def pullback(self, weights: Floats) -> Floats:
+        if halves := self._halves(len(weights)):
+            tasks = (partial(np.matmul, weights[k], self.matrix[k]) for k in halves)
+            return np.add(*side_by_side(*tasks))
         return _product(self.matrix.T, weights)
+
+    def _halves(self, results: int) -> tuple[slice, ...]:
+        """The rows for each of two threads, where a large dense matrix meets one vector."""
+        is_plain = isinstance(self.matrix, np.ndarray) and results == len(self.matrix)
+        is_large = is_plain and self.matrix.size > _SHARED
+        return (slice(results // 2), slice(results // 2, None)) if is_large else ()
 
     def push(self, x: Floats, direction: Floats) -> Floats:
         return _product(self.matrix, direction)

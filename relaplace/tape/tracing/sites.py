@@ -13,6 +13,7 @@ from relaplace.support.errors import ModelError
 
 LIBRARIES = {"relaplace", "numpy", "scipy", "autograd", "pandas", "contextlib", "functools"}
 _is_library: dict[str, bool] = {}
+_new: Any = tuple.__new__
 
 
 class Site(NamedTuple):
@@ -75,9 +76,15 @@ def site_of(error: BaseException) -> Site | None:
     return site
 
 
+def site_from(frame: FrameType) -> Site:
+    """That of the user's code, at this frame or outside it."""
+    if _is_library.get((code := frame.f_code).co_filename, True):
+        code = (frame := outwards(frame)).f_code
+    return _new(Site, (code, frame.f_lasti))
+
+
 def current_site() -> Site:
-    frame = outwards(sys._getframe(1))
-    return tuple.__new__(Site, (frame.f_code, frame.f_lasti))
+    return site_from(sys._getframe(1))
 
 
 def mistake(what: str, remedy: str) -> ModelError:

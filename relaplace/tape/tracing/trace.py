@@ -197,7 +197,7 @@ class Trace:
             self._model = (frame := outwards(frame)).f_code
         if not (node & 0xFFFF and self.open):
             self._check()
-        self._origins += node, frame.f_code, frame.f_lasti, ()
+        self._origins += node, self._model, frame.f_lasti, ()
         self._op.append(op)
         operands.append(a)
         if b is not None:
@@ -212,11 +212,12 @@ class Trace:
 
     def scalars(self, op: bytes, ends: list[int], operands: bytes, site: Site) -> None:
         """Record a few nodes at once. Their `ends` count from the first of these operands."""
-        first = len(self._operands)
-        self._origins += len(self._op), *site, ()
+        first, start = len(self._operands), self._start
+        self._origins += len(self._op), site[0], site[1], ()
         self._op.frombytes(op)
         self._operands.frombytes(operands)
-        self._start.fromlist([first + end for end in ends])
+        for end in ends:
+            start.append(first + end)
 
     def elementwise(self, op: int, operands: Sequence[Any], shape: Shape) -> Ids:
         """Record one node for each element of a shape, to which the operands broadcast."""

@@ -9,9 +9,11 @@ import inspect
 import math
 import sys
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy import float64, ndarray  # since `np.` is slow to look into while a model is recorded
 
 from relaplace.support.errors import ModelError
 from relaplace.support.types import Floats
@@ -28,7 +30,7 @@ UFUNCS: dict[np.ufunc, Implementation] = {}
 UFUNC_METHODS: dict[tuple[np.ufunc, str], Implementation] = {}
 FUNCTIONS: dict[Any, Implementation] = {}
 
-_FLOATS = frozenset([float, int, np.float64, np.int64])
+_FLOATS = frozenset([float, int, float64, np.int64])
 _BASIC = frozenset([int, np.int64, slice, type(None), type(...)])  # as parts of an index
 _OBJECT, _new, _frame = np.dtype(object), object.__new__, sys._getframe
 _REFLECTED: dict[np.ufunc, Implementation] = {}
@@ -103,7 +105,9 @@ def _binary(ufunc: np.ufunc, op: int | None = None) -> tuple[Implementation, ...
             and type(other.ids) is int
             and other.tape is tape
         ):
-            return Traced(tape, tape.scalar(SUM, a, other.ids, _frame(1)))
+            result = _new(Traced)
+            result.tape, result.ids = tape, tape.scalar(SUM, a, other.ids, _frame(1))
+            return result
         return forward(self, other)
 
     divides = ufunc is np.divide
@@ -123,7 +127,7 @@ class Traced:
 
     def __init__(self, tape: Trace, ids: Any) -> None:
         self.tape = tape
-        self.ids: Any = ids if type(ids) is int or type(ids) is np.ndarray else int(ids)
+        self.ids: Any = ids if type(ids) is int or type(ids) is ndarray else int(ids)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -161,14 +165,14 @@ class Traced:
 
     def __getitem__(self, index: Any) -> "Traced":
         try:
-            if type(index) is int and type(self.ids) is np.ndarray:
+            if type(index) is int and type(self.ids) is ndarray:
                 ids, row = self.ids, _new(type(self))
                 row.tape, row.ids = self.tape, ids.item(index) if ids.ndim == 1 else ids[index]
                 return row
             if (
                 type(index) is tuple
                 and _BASIC.issuperset(map(type, index))
-                and type(self.ids) is np.ndarray
+                and type(self.ids) is ndarray
             ):
                 return type(self)(self.tape, self.ids[index])
             index = plain_index(index)
@@ -272,7 +276,7 @@ class Traced:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method == "__call__":
-            if type(inputs[0]) is np.float64 and ufunc in _REFLECTED and not options:
+            if type(inputs[0]) is float64 and ufunc in _REFLECTED and not options:
                 return _REFLECTED[ufunc](inputs[1], inputs[0])  # as NumPy's scalars come this way
             name, implementation = ufunc.__name__, UFUNCS.get(ufunc)
             if implementation and not options:
@@ -323,8 +327,8 @@ class Traced:
             return self.plain(refusals.conversion).astype(kind)
         return Traced(self.tape, (self.copy() if copy or kind != self.dtype else self).ids)
 
-    def view(self, kind: Any = np.ndarray) -> "Traced":
-        if kind is not np.ndarray:
+    def view(self, kind: Any = ndarray) -> "Traced":
+        if kind is not ndarray:
             raise refusals.unsupported("a view as another type")
         return self[...]
 
@@ -365,7 +369,7 @@ def dispatch(name: str, implementation: Any, inputs: Any, options: dict[str, Any
     """Call an implementation with every keyword, or say which one it lacks."""
     if implementation is None:
         raise refusals.unsupported(name)
-    is_default = options.get("dtype", 0) in (None, float, np.float64, "float", "float64")
+    is_default = options.get("dtype", 0) in (None, float, float64, "float", "float64")
     is_moot = is_default and "dtype" not in inspect.signature(implementation).parameters
     if is_moot and options.pop("dtype") is not None:
         inputs = [each.astype(float) if type(each) is Mask else each for each in inputs]
@@ -442,10 +446,10 @@ def ids_of(tape: Trace, value: Any) -> Any:
 
 def lift(value: Any, tape: Trace | None = None) -> Any:
     """A traced array if there is a trace, given or within `value`; otherwise an array of floats."""
-    if (kind := type(value)) is Traced or (kind is np.float64 and tape is None):
+    if (kind := type(value)) is Traced or (kind is float64 and tape is None):
         return value
     if kind in _FLOATS and tape is None:
-        return np.float64(value)
+        return float64(value)
     if isinstance(value, Traced) or kind.__name__ == "ArrayBox":  # which is autograd's
         return value
     tape = tape or tape_of(value)
@@ -460,15 +464,24 @@ def plain(value: Any) -> Any:
     return value.current()[()] if isinstance(value, Traced) else value
 
 
+def of_short(op: int, x: Traced, frame: FrameType) -> Traced | None:
+    """A function of a scalar or of a short array, for code that runs in a frame."""
+    tape, ids, result = x.tape, x.ids, _new(Traced)
+    if type(ids) is int:
+        result.ids = tape.scalar(op, ids, None, frame)
+    elif _is_short(ids):
+        result.ids = tape.short(op, ids, None, ids, frame)
+    else:
+        return None
+    result.tape = tape
+    return result
+
+
 def elementwise(op: int, *operands: Any) -> Any:
     """Record one node for each element of the broadcast operands."""
-    first = operands[0]
-    if len(operands) == 1 and type(first) is Traced:
-        own, x = first.tape, first.ids
-        if type(x) is int:
-            return Traced(own, own.scalar(op, x, None, _frame(2)))
-        if _is_short(x):
-            return Traced(own, own.short(op, x, None, x, _frame(2)))
+    is_unary = len(operands) == 1 and type(operands[0]) is Traced
+    if is_unary and (result := of_short(op, operands[0], _frame(2))) is not None:
+        return result
     tape = tape_of(*operands)
     assert tape is not None
     ids = [ids_of(tape, operand) for operand in operands]

@@ -22,6 +22,7 @@ PLAN = END + 1
 AFRESH, UNIFORM = -1, -2
 TABLE = -1  # the step of a port whose places are listed
 _SPEED_UP = 6  # of a term in a tile, with its share of the loads, over a scalar one
+_FUNCTION, _LISTED = 8, 3  # terms, in time
 
 
 class Port(NamedTuple):
@@ -60,6 +61,7 @@ class Tiles(NamedTuple):
     tables: Tables
     kept: int  # values that are stored from one sweep to the next, as they are slow to work out
     terms: int  # over all lanes
+    effort: int  # the same, with functions and listed places counted as the time that they take
     sources: list[tuple[Listing, Unit]]
     scattered: int  # the end of the places that two lanes may both add to
 
@@ -67,6 +69,11 @@ class Tiles(NamedTuple):
     def cost(self) -> float:
         """That of a sweep, in scalar terms."""
         return self.terms / _SPEED_UP
+
+    @property
+    def has_slots(self) -> bool:
+        """Whether the gradient or the Hessian has any but the first, which belongs nowhere."""
+        return bool(self.tables.slots[2] > self.tables.slots[0] + 2)
 
     def templates(self) -> Iterator[Template]:
         """As they were given, but for their derivatives' ports."""
@@ -92,7 +99,7 @@ class Tiles(NamedTuple):
 
 def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
     codes, plans, hows, moves, ports, index, data = ([] for _ in range(7))  # type: ignore[var-annotated]
-    nodes = terms = listed = stored = kept = work = 0
+    nodes = terms = listed = stored = kept = work = calls = 0
     for count, _, unit, inputs, own, gradient, hessian in templates:
         number = np.arange(unit.stages[-1], dtype=np.uint32)
         number[FIRST_INPUT:] += nodes
@@ -133,6 +140,7 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
         )
         kept += count * int(is_kept.sum())
         work += count * (int(np.diff(code.start)[varies].sum()) + 30 * int(is_kept.sum()))
+        calls += count * np.count_nonzero(varies & (code.op > DOT))
     whole = Code(*map(np.concatenate, zip(*codes, strict=True)))
     node, scale, base, step = np.array(ports).T
     tables = Tables(
@@ -148,6 +156,7 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
         tables,
         kept,
         work,
+        work + _FUNCTION * int(calls) + _LISTED * listed,
         [x[1:3] for x in templates],
         max(slots[3], int(tables.listed.max(initial=0)) + 1),
     )
