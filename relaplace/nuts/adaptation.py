@@ -7,7 +7,7 @@ import numpy as np
 
 from relaplace.laplace import Joint
 from relaplace.nuts.bounds import Bounds, free
-from relaplace.nuts.whitening import Whitening
+from relaplace.nuts.whitening import Whitening, in_panels
 from relaplace.sparse import Factor
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
@@ -17,6 +17,7 @@ _KNEES = np.array([1 / 4, 1 / 2, 1, 2, 4, 16])  # those that are tried, in poste
 _WIDE = 1.5  # from this knee, a parameter is taken to act through its log
 _WINDOWS = 0.05, 0.15, 0.35, 0.8  # their edges, as shares of the warm-up
 _SMALL = 200  # random effects, whose square fits in a near cache
+_MOBILE = 0.5  # 1 − an autocorrelation, up to which twice the steps give over twice the draws
 _SHORTEST = 40  # a warm-up shorter than this adapts the step size alone
 
 
@@ -59,9 +60,7 @@ def new_whitening(
     n, m = len(spread), len(points[-1]) - len(spread)
     x, shear, spread = free(bounds, points[-1][:n])[0], np.zeros((n, m)), spread.copy("C")
     if not m:
-        return Whitening(
-            x, points[-1], bounds, spread, logged, shear, np.empty(0), np.empty((0, 0))
-        )
+        return Whitening(x, points[-1], bounds, spread, logged, shear, np.empty(0), np.empty(0))
     replay, factor = Replay(joint.program), Factor(joint.analysis)
     entries, cross, squares = np.zeros(len(joint.halves)), np.zeros((n, m)), np.zeros(m)
     for point in points:
@@ -78,35 +77,41 @@ def new_whitening(
         usable = np.isfinite(squares) & (squares > 0) & (len(points) > 1)
         factor.factorise(np.zeros(len(entries)), np.where(usable, squares, 1.0))
     is_full = m <= _SMALL and 4 * joint.analysis.size > m * m
-    root = np.ascontiguousarray(factor.whiten(np.eye(m))) if is_full else np.empty((0, 0))
+    root = in_panels(factor.whiten(np.eye(m)[joint.analysis.position])) if is_full else np.empty(0)
     return Whitening(x, points[-1], bounds, spread, logged, shear, factor.values, root)
 
 
 @dataclass
 class Window:
-    """θ, and its gradient along the shear, at each draw since the whitening was last learnt."""
+    """θ, and the gradient in its part of z, at each draw since the whitening was last learnt."""
 
     thetas: list[Floats] = field(default_factory=list)
     gradients: list[Floats] = field(default_factory=list)
     points: list[Floats] = field(default_factory=list)  # some of the draws, whole
     steps: int = 0
 
-    def add(self, whitening: Whitening, theta: Floats, gradient: Floats) -> None:
-        """`gradient` is in z."""
-        _, slope, bend = free(whitening.bounds, theta)
+    def add(self, theta: Floats, gradient: Floats) -> None:
         self.thetas.append(theta.copy())
-        self.gradients.append((np.linalg.solve(whitening.spread, gradient) + bend) / slope)
+        self.gradients.append(gradient.copy())
 
     def improve(self, whitening: Whitening, joint: Joint) -> Whitening:
         bounds, spread, logged = whitening.bounds, whitening.spread, whitening.logged
-        sd = np.std(self.thetas, axis=0)
-        if np.isfinite(np.square(self.gradients).sum()) and np.ptp(self.thetas, axis=0).all():
+        thetas = np.array(self.thetas)
+        _, slope, bend = free(bounds, thetas)
+        in_theta = (np.linalg.solve(spread, np.transpose(self.gradients)).T + bend) / slope
+
+        def in_x(own: Bounds) -> tuple[Floats, Floats]:
+            x, slope, bend = free(own, thetas)
+            return x, in_theta * slope - bend
+
+        sd = thetas.std(axis=0)
+        if np.isfinite(np.square(in_theta).sum()) and np.ptp(thetas, axis=0).all():
             # Var(x) Var(gradient) is one for a Gaussian, and more for anything else.
             knees = np.minimum(np.outer(_KNEES, sd), bounds.upper - bounds.lower)
-            misfits = [np.var(self._free(bounds._replace(knee=k)), axis=1).prod(0) for k in knees]
-            before = self._free(bounds)[0].std(axis=0)
+            misfits = [np.var(in_x(bounds._replace(knee=k)), axis=1).prod(0) for k in knees]
+            before = in_x(bounds)[0].std(axis=0)
             bounds = bounds._replace(knee=knees[np.argmin(misfits, axis=0), np.arange(len(sd))])
-            x, gradients = (each - each.mean(axis=0) for each in self._free(bounds))
+            x, gradients = (each - each.mean(axis=0) for each in in_x(bounds))
             spread = spread * (x.std(axis=0) / before)
             spread = _root(np.linalg.solve(spread.T, x.T).T, gradients @ spread.T).T @ spread
             logged = bounds.knee > _WIDE * sd
@@ -120,13 +125,10 @@ class Window:
         ranks = np.argsort(np.argsort(self.thetas, axis=0, kind="stable"), axis=0)
         mobility = np.mean(np.diff(ranks, axis=0) ** 2, axis=0) / (2 * ranks.var(axis=0))
         slack = mobility.min(initial=1)
-        if slack > 0.35 or len(ranks) < 100:
+        if slack > _MOBILE or len(ranks) < 100:
             return 0
-        return round(math.log2(min(math.sqrt(0.9 / slack), 4.0) * (self.steps / len(ranks) + 1)))
-
-    def _free(self, bounds: Bounds) -> tuple[Floats, Floats]:
-        x, slope, bend = free(bounds, np.array(self.thetas))
-        return x, np.array(self.gradients) * slope - bend
+        longer = np.clip(math.sqrt(0.9 / max(slack, 0.01)), 2.0, 4.0)
+        return round(math.log2(longer * (self.steps / len(ranks) + 1)))
 
 
 def _root(positions: Floats, gradients: Floats) -> Floats:

@@ -33,13 +33,12 @@ def constrain(bounds: Bounds, x: Floats, theta: Floats, slopes: Floats) -> float
             continue
         under, over = (lower - x[k]) / knee, (x[k] - upper) / knee
         a, b = math.exp(-abs(under)), math.exp(-abs(over))
-        soft_a, soft_b = math.log1p(a), math.log1p(b)
-        theta[k] = min(max(x[k], lower), upper) + knee * (soft_a - soft_b)
-        log_slope = -max(under, 0.0) - soft_a - max(over, 0.0) - soft_b
-        slopes[0, k] = -math.expm1(under + over) * math.exp(log_slope)
+        theta[k] = min(max(x[k], lower), upper) + knee * math.log1p((a - b) / (1 + b))
+        share, outside = 1 / ((1 + a) * (1 + b)), a if under > 0 else b if over > 0 else 1.0
+        slopes[0, k] = -math.expm1(under + over) * share * outside
         gap = (1.0 if under > 0 else a) / (1 + a) - (1.0 if over > 0 else b) / (1 + b)
         slopes[1, k] = gap / knee
-        log_jacobian += log_slope
+        log_jacobian += math.log(share) - max(under, 0.0) - max(over, 0.0)
     return log_jacobian
 
 

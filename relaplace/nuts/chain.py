@@ -23,6 +23,7 @@ from relaplace.nuts.trajectory import (
     new_tree,
 )
 from relaplace.nuts.whitening import Whitening, locate
+from relaplace.support.kernels.references import call_directly
 from relaplace.support.types import Floats
 from relaplace.tape.runtime.replay import Replay
 
@@ -104,7 +105,7 @@ def run_leg(plan: Plan, chain: Chain) -> Leg:
         draw_random_numbers(tree, chain.rng)
         target.transition(whitening, tree, chain.step)
         chain.z, chain.iteration = tree.picks[DRAW, POSITION].copy(), chain.iteration + 1
-        locate(whitening, chain.z, target.place)
+        call_directly(locate, whitening, chain.z, target.place)
         budget -= state["steps"] + 5 * density.is_fused
         if chain.iteration <= plan.warmup:
             _adapt(plan, chain, target.place.point, tree)
@@ -125,7 +126,7 @@ def _adapt(plan: Plan, chain: Chain, point: Floats, tree: Tree) -> None:
         chain.step = chain.tuner.settled
     if not 0 < (last := np.searchsorted(edges, chain.iteration)) < len(edges):
         return
-    chain.window.add(chain.whitening, point[:n], tree.picks[DRAW, GRADIENT, :n])
+    chain.window.add(point[:n], tree.picks[DRAW, GRADIENT, :n])
     chain.window.steps += tree.state["steps"][0]
     every = max((edges[last] - edges[last - 1]) // _CURVATURES, 1)
     if (edges[last] - chain.iteration) % every == 0:

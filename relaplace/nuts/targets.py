@@ -11,7 +11,7 @@ from relaplace.laplace.fused import Fused
 from relaplace.nuts.trajectory import CANDIDATE, DRAW, GRADIENT, POSITION, Tree, advance, begin
 from relaplace.nuts.whitening import Place, Whitening, locate, new_place, pull_back
 from relaplace.support.kernels.jit import int64, kernel
-from relaplace.support.kernels.references import call_at, reference
+from relaplace.support.kernels.references import call_at, call_directly, reference
 from relaplace.support.types import Floats
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
@@ -124,13 +124,12 @@ class LaplaceTarget(Target):
         """Each end of the trajectory follows its own mode, and expects it to keep moving."""
         inner, modes, going = self._marginal.inner, np.zeros((_ROWS, len(self.mode))), True
         modes[:2] = modes[_CANDIDATE] = modes[_DRAW] = self.mode
-        begin(tree, step)
+        call_directly(begin, tree, float(step))
         while going:
             if self._address and inner.fused:
                 inner.offer()
-                going = _follow_marginal(
-                    tree, whitening, self.place, modes, inner.fused, self._address
-                )
+                given = tree, whitening, self.place, modes, inner.fused, self._address
+                going = call_directly(_follow_marginal, *given)
                 inner.adopt()
             if going:  # with a step that the kernel could not take
                 side = tree.state[0]["side"]
@@ -163,9 +162,10 @@ class JointTarget(Target):
         return float(replay.outputs()[0])
 
     def transition(self, whitening: Whitening, tree: Tree, step: float) -> None:
-        begin(tree, step)
+        call_directly(begin, tree, float(step))
         if self._fused:
-            _follow(tree, whitening, self.place, self._tape, self._replay.program.outputs)
+            output = self._replay.program.outputs
+            call_directly(_follow, tree, whitening, self.place, self._tape, output)
             return
         while advance(tree, self.potential(whitening, tree.ends[tree.state["side"][0]])):
             pass

@@ -20,6 +20,8 @@ from relaplace.support.kernels.jit import kernel, pointer
 from relaplace.support.types import Bools, Floats, Indices
 from relaplace.tape.scalar.dense import combine, multiply
 
+_PANEL = 36  # rows
+
 
 class Whitening(NamedTuple):
     x: Floats  # x₀
@@ -29,7 +31,7 @@ class Whitening(NamedTuple):
     logged: Bools  # where y is x
     shear: Floats  # Bᵀ
     factor: Floats  # L
-    root: Floats  # L⁻¹ P, if L is so small and full that this is quicker
+    root: Floats  # L⁻¹ in panels, if L is so small and full that this is quicker
 
 
 class Place(NamedTuple):
@@ -51,6 +53,12 @@ def new_place(n: int, size: int, analysis: Analysis) -> Place:
     return Place(x, point, slopes, gradient, states, work, analysis.layout, analysis.position)
 
 
+def in_panels(lower: Floats) -> Floats:
+    """A triangular matrix as blocks of rows end to end, each without the zeros to its right."""
+    firsts = range(0, len(lower), _PANEL)
+    return np.concatenate([lower[k : k + _PANEL, : k + _PANEL] for k in firsts], axis=None)
+
+
 @kernel
 def locate(whitening: Whitening, z: Floats, place: Place) -> float:
     """Fill in the point at z, and give the log of the Jacobian."""
@@ -63,13 +71,16 @@ def locate(whitening: Whitening, z: Floats, place: Place) -> float:
     if not m:
         return log_jacobian
     for i in range(m):
-        place.states[i], u[i] = z[n + i], whitening.point[n + i]
-    if len(whitening.root):
-        combine(m, m, pointer(whitening.root, 0), pointer(z, n), 1.0, u)
-    else:
+        place.states[i] = 0.0 if len(whitening.root) else z[n + i]
+    if not len(whitening.root):
         substitute(place.layout, whitening.factor, place.states, place.work, m == 0, m > 0)
-        for i in range(m):
-            u[i] += place.states[place.position[i]]
+    at = 0
+    for first in range(0, m if len(whitening.root) else 0, _PANEL):
+        last, panel = min(first + _PANEL, m), pointer(whitening.root, at)
+        combine(last - first, last, panel, pointer(z, n + first), 1.0, pointer(place.states, 0))
+        at += (last - first) * last
+    for i in range(m):
+        u[i] = whitening.point[n + i] + place.states[place.position[i]]
     for k in range(n):
         free, bounded = place.x[k] - whitening.x[k], place.point[k] - whitening.point[k]
         place.work[k] = free if whitening.logged[k] else bounded
@@ -89,11 +100,14 @@ def pull_back(whitening: Whitening, place: Place, out: Floats) -> None:
         gradient[k] = gradient[k] * slope - place.slopes[1, k] + carried
     if n:
         multiply(n, n, pointer(whitening.spread, 0), pointer(gradient, 0), 0.0, pointer(out, 0))
-    if len(whitening.root):
-        multiply(m, m, pointer(whitening.root, 0), pointer(gradient, n), 0.0, pointer(out, n))
-    elif m:
-        for i in range(m):
-            place.states[place.position[i]] = gradient[n + i]
+    for i in range(m):
+        place.states[place.position[i]] = gradient[n + i]
+    at = 0
+    for first in range(0, m if len(whitening.root) else 0, _PANEL):
+        last, panel = min(first + _PANEL, m), pointer(whitening.root, at)
+        multiply(last - first, last, panel, pointer(place.states, 0), 0.0, pointer(out, n + first))
+        at += (last - first) * last
+    if m and not len(whitening.root):
         substitute(place.layout, whitening.factor, place.states, place.work, m > 0, m == 0)
         for i in range(m):
             out[n + i] = place.states[i]

@@ -193,8 +193,8 @@ class Replay:
                 self._run_with_calls(VALUE, self._late)
             else:
                 self._forward(self._stages[own], self._stages[own + 1])
-            # The gradient is nearly always wanted next. If it has no slots the total can wait, since
-            # a pull would find that too.
+            # The gradient is nearly always wanted next. If it has no slots the total can wait,
+            # since a pull would find that too.
             if self._tiled and own == VALUE and self._tiled.tiles.has_slots:
                 self._sweep(self._values, GRADIENT)
             self._state[DONE] = own
