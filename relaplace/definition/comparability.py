@@ -121,10 +121,10 @@ def subject_of(recorded: Recorded, parameters: Parameters) -> Callable[[], Subje
     values = values[~np.isnan(values)]
     moving = sum(term.values.size for term, x in zip(terms, parts, strict=True) if x is None)
     weights = [term.weights[term.weights > 0] for term in terms if term.weights is not None]
-    count, has_data = len(values) + moving, len(values) > 0 and not moving
+    observations, has_data = len(values) + moving, len(values) > 0 and not moving
     data = in_background(
         lambda: _fingerprint(np.concatenate([values, *weights])) if has_data else None,
-        count > _LONG,
+        observations > _LONG,
     )
 
     drawn = _inputs_in(recorded, ids_in(term.values for term in statements.latent))
@@ -138,7 +138,7 @@ def subject_of(recorded: Recorded, parameters: Parameters) -> Callable[[], Subje
         integrated[name] = integrated.get(name, 0) + count
     if integrated:  # The size of a field sets the scale of its flat part.
         design["fields"] = _fingerprint(np.array([1.0, *(size for _, size, _ in fields)]))
-    return lambda: Subject(count, data.result(), latent, integrated, design)
+    return lambda: Subject(observations, data.result(), latent, integrated, design)
 
 
 def _flat_parts(recorded: Recorded, parameters: Parameters) -> Iterator[tuple[str, int, int]]:

@@ -1,5 +1,6 @@
 """Compile a trace into a program: its outputs and their derivatives, ready to replay."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,6 +64,10 @@ class Program(Unit):
 
     def uses_fixed(self) -> Bools:
         """For each fixed input, whether anything reads it."""
+        return self._uses_fixed.copy()
+
+    @functools.cached_property
+    def _uses_fixed(self) -> Bools:
         used = np.append(self.used(VALUE), np.zeros(self.size - self.random.stop, np.bool_))
         for template in self.tiles.templates() if self.tiles else ():
             for port in template.inputs:

@@ -22,8 +22,11 @@ _REMEMBERED = 12  # matrices, as for one in each month
 
 def is_fixed_only(*values: Any) -> bool:
     """Whether no random input enters, nor the x of a root or an integral."""
-    moving = (x for x in values if isinstance(x, Traced) and (x.tape.n_random or x.tape.depth))
-    return not any((x.tape.kinds(x.ids) & (RANDOM | VARIABLES)).any() for x in moving)
+    for x in values:
+        may_move = isinstance(x, Traced) and (x.tape.n_random or x.tape.depth)
+        if may_move and (x.tape.kinds(x.ids) & (RANDOM | VARIABLES)).any():
+            return False
+    return True
 
 
 def contract(a: Any, b: Any) -> Any:
@@ -104,14 +107,15 @@ def _inner_products(a: Traced, b: Traced) -> Traced | None:
 
 def _matrix_copy(tape: Trace, ids: Ids) -> Ids | None:
     """A loop that multiplies by one matrix copies it once."""
+    key = ids.shape, ids.flags.f_contiguous, ids.tobytes("A")
     for known, ends in tape.copies:
-        if known.shape == ids.shape and (known == ids).all():
+        if known == key:
             return ends
     moves = ids > 0
     moves = tape.kinds(ids) > 0 if moves.mean() > _FULL else moves
     if moves.mean() <= _FULL or not (moves.any(axis=0).all() and moves.any(axis=1).all()):
         return None
-    tape.copies = [(ids.copy("K"), ends := _copy(tape, ids)), *tape.copies[:_REMEMBERED]]
+    tape.copies = [(key, ends := _copy(tape, ids)), *tape.copies[:_REMEMBERED]]
     return ends
 
 

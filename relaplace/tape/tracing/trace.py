@@ -18,6 +18,7 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+from numpy import arange, ascontiguousarray, empty  # as `np.` is slow while a model is recorded
 from numpy.typing import NDArray
 
 from relaplace.support import memory
@@ -36,6 +37,7 @@ _LARGEST = 2**31 - 1
 _CHECK_EVERY = 1 << 20
 _WIDEST = 64  # operands of a block
 _INPUT_KINDS = np.array([0, ops.FIXED, ops.RANDOM], np.uint8)
+_INT32 = np.dtype(np.int32)
 _BYTES = [bytes([op]) for op in range(256)]
 
 
@@ -51,7 +53,7 @@ class Trace:
         self.calls: dict[int, Call] = {}
         self._uncalled: list[int] = []
         self.blocks: list[Block] = []
-        self.copies: list[tuple[Ids, Ids]] = []  # the last matrices copied, and their rows' ends
+        self.copies: list[tuple[Any, Ids]] = []  # the last matrices copied, and their rows' ends
         self.routines: dict[bytes, int] = {}  # the code of each, and the last node of its copy
         self.depth = 0  # of the routines whose functions are being recorded
         self.open = True
@@ -237,14 +239,14 @@ class Trace:
             self._check()
         rows, width, frame = a, 1 if b is None else 2, outwards(frame)
         if b is not None:
-            rows = np.empty((*like.shape, 2), np.int32)
+            rows = empty((*like.shape, 2), _INT32)
             rows[..., 0], rows[..., 1] = a, b
-        self._operands.frombytes(rows.astype(np.int32, copy=False).tobytes())
-        ends = np.arange(first + width, first + width * count + 1, width, dtype=np.int32)
+        self._operands.frombytes(rows.astype(_INT32, copy=False).tobytes())
+        ends = arange(first + width, first + width * count + 1, width, dtype=_INT32)
         self._start.frombytes(ends.tobytes())
         self._op.frombytes(_BYTES[op] * count)
         self._origins += node, frame.f_code, frame.f_lasti, like.shape
-        ids = np.arange(node, node + count, 1, dtype=np.int32)
+        ids = arange(node, node + count, 1, dtype=_INT32)
         return ids if like.ndim == 1 else ids.reshape(like.shape)
 
     def total(self, ids: Ids, frame: FrameType) -> int:
@@ -269,7 +271,7 @@ class Trace:
         if not width:
             return self.ragged(op, operands, np.zeros(math.prod(shape), np.int32), shape)
         self.reserve(operands.size)
-        ends = np.arange(first + width, first + operands.size + 1, width, dtype=np.int32)
+        ends = arange(first + width, first + operands.size + 1, width, dtype=_INT32)
         self._start.frombytes(ends.tobytes())
         _extend(self._operands, operands)
         return self._nodes(op, len(ends), shape)
@@ -292,7 +294,7 @@ class Trace:
         first, frame = len(self._op), user_frame(3)
         self._op.frombytes(_BYTES[op] * count)
         self._origins += first, frame.f_code, frame.f_lasti, shape
-        return np.arange(first, first + count, dtype=np.int32).reshape(shape)
+        return arange(first, first + count, 1, dtype=_INT32).reshape(shape)
 
     def call(self, call: Call, operands: Ids, results: Floats) -> Ids:
         """Record an external function, whose results here are known."""
@@ -405,5 +407,5 @@ def _spread(block: Block, nodes: range) -> list[Ids]:
 
 
 def _extend(buffer: "array[Any]", values: NDArray[Any]) -> None:
-    values = np.ascontiguousarray(values, buffer.typecode)
+    values = ascontiguousarray(values, buffer.typecode)
     buffer.frombytes(values.data.cast("B") if values.size > LONG else values.tobytes())

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import subprocess
 import sys
@@ -223,7 +224,8 @@ def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
         assert (chain == whole.draws["mu"][:, :made]).all(axis=1).any()
 
 
-def test_progress_shows_the_time_remaining(capsys):
+def test_progress_shows_the_time_remaining(capsys, monkeypatch):
+    monkeypatch.setattr("tqdm.std.time", itertools.count(1, 0.2).__next__)  # however quick the run
     quietly(rl.sample, hierarchy_fit(), draws=400, chains=2, warmup=0, progress=True)
     assert "/800 [00:00<00:" in capsys.readouterr().err
 

@@ -48,6 +48,40 @@ def test_a_filter_agrees_with_autograd_and_holds_its_matrix_once(name, long_code
     np.testing.assert_allclose(replay.push(direction, 0.0), gradient @ direction, rtol=1e-11)
 
 
+@pytest.mark.parametrize("long_code", [0, np.inf])
+@pytest.mark.parametrize(("steps", "turns"), [(250, 1), (250, 100), (30, 1000)])
+def test_what_a_filter_owes_its_matrices_is_all_paid(steps, turns, long_code, monkeypatch):
+    """Two matrices take turns, each for so many steps. The second is made from the first."""
+
+    def function(theta, _=None):
+        first = anp.exp(-((GRID - theta[0] * GRID[:, None]) ** 2))
+        matrices, state = [first, first ** theta[1]], anp.exp(-theta[2] * GRID**2)
+        total = 0.0
+        for t in range(steps):
+            state = (state @ matrices[t // turns % 2]) * (1.5 + np.sin(t * GRID))
+            state, total = state / anp.sum(state), total + anp.log(anp.sum(state))
+        return total
+
+    monkeypatch.setattr(runs, "LONG_CODE", long_code)
+    replay = replay_of(function, np.ones(3), [])
+    for theta in np.array([[0.7, 1.3, 0.4], [0.2, 0.5, 2.0]]):
+        replay.at(theta).pull(np.ones(1))
+        np.testing.assert_allclose(replay.pull_fixed(), autograd.grad(function)(theta), 1e-10)
+
+
+def test_a_tall_product_that_two_threads_share_gives_least_squares():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((60_001, 9))
+    y = x @ np.arange(9.0) + rng.standard_normal(len(x))
+
+    def nll(p, _):
+        return rl.observe("y", y, rl.dist.Normal(x @ p.beta, 1.0))
+
+    fit = rl.Model(nll, {"beta": np.zeros(9)}).fit()
+    np.testing.assert_allclose(fit.estimate["beta"], np.linalg.lstsq(x, y)[0], atol=1e-10)
+    np.testing.assert_allclose(fit.se["beta"] ** 2, np.diag(np.linalg.inv(x.T @ x)), 1e-7)
+
+
 def test_zero_wins_over_an_infinite_slope_through_a_product():
     def function(theta, _):
         moves = np.triu(np.exp(theta[0] * GRID - GRID[:, None]))

@@ -140,7 +140,7 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
         )
         kept += count * int(is_kept.sum())
         work += count * (int(np.diff(code.start)[varies].sum()) + 30 * int(is_kept.sum()))
-        calls += count * np.count_nonzero(varies & (code.op > DOT))
+        calls += count * int(np.sum(varies & (code.op > DOT)))
     whole = Code(*map(np.concatenate, zip(*codes, strict=True)))
     node, scale, base, step = np.array(ports).T
     tables = Tables(
@@ -156,7 +156,7 @@ def laid_out(templates: list[Template], slots: list[int]) -> Tiles:
         tables,
         kept,
         work,
-        work + _FUNCTION * int(calls) + _LISTED * listed,
+        work + _FUNCTION * calls + _LISTED * listed,
         [x[1:3] for x in templates],
         max(slots[3], int(tables.listed.max(initial=0)) + 1),
     )
