@@ -5,6 +5,7 @@ import unicodedata
 from typing import Any, NamedTuple
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "<na>"])
+GAPS = frozenset(["-", "–", "—", "--", ".", "..", "?", "*", "nd", "n.d.", "n.a."])  # or may be
 _NUMBER = re.compile(
     r"[-+−–]?(\d++([.,'’ \u00a0\u202f\u2009]\d++)*+[.,]?|[.,]\d++)([eE][-+−]?\d++)?", re.ASCII
 )

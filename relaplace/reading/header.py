@@ -4,14 +4,16 @@ import collections
 import itertools
 import re
 
-from relaplace.reading.cells import UNIT, Quoted, Row, as_text, composed, is_number, is_value
+from relaplace.reading.cells import GAPS, UNIT, Quoted, Row, as_text, composed, is_number, is_value
 from relaplace.reading.options import Options
 from relaplace.reading.shape import SAMPLE, Shape, kind_of
 from relaplace.support.errors import DataError
 
+_NEARLY = re.compile(r"(?i)[<>≤≥~≈]=? ?[-\d.,]+|[-\d.,]+ ?[*?]+|[-+]?inf")
+
 
 def header_and_data(
-    rows: list[Row], comments: list[Row], shape: Shape
+    rows: list[Row], comments: list[Row], shape: Shape, options: Options
 ) -> tuple[list[Row], list[Row]]:
     begins = (
         k
@@ -33,11 +35,26 @@ def header_and_data(
         above.pop()
     if not above or not data:
         raise DataError(f"row {rows[0].line} holds data, and no header stands above it.")
-    # With a slip in its first cell, the first row of data would pass for the header.
-    is_slip = any(map(is_number, above[-1].cells)) and not names_by_numbers(above[-1], [])
-    if above[1:] and above[-2].filled >= shape.width and is_slip:
+    # With a word for their first number, the first rows of data would pass for the header.
+    while above[1:] and _is_spoilt(above[-1], data, shape, options):
+        is_under_another = bool(above[2:]) and _is_spoilt(above[-2], data, shape, options)
+        if above[-2].filled < shape.width and not (is_under_another and shape.is_whole(above[-2])):
+            break
         data.insert(0, above.pop())
     return above[-2:], data
+
+
+def _is_spoilt(row: Row, data: list[Row], shape: Shape, options: Options) -> bool:
+    """Whether it has a number, what stands for one, or a label that the data have too."""
+    if any(map(is_number, row.cells)):
+        return not names_by_numbers(row, [])
+    codes = GAPS | set(map(str.lower, options.missing or ()))
+    for k, cell in enumerate(row.cells if shape.is_whole(row) else ()):
+        if k in shape.numeric and cell and (cell.lower() in codes or _NEARLY.fullmatch(cell)):
+            return True
+        if k not in shape.numeric and cell and any(x.cells[k : k + 1] == [cell] for x in data[:50]):
+            return True
+    return False
 
 
 def names_by_numbers(row: Row, below: list[Row]) -> bool:
@@ -88,7 +105,7 @@ def one_header(heads: list[Row], data: list[Row], shape: Shape, options: Options
         upper = [as_text(cell) for cell in above[0].cells] + [""] * len(names)
         groups: list[str] = list(itertools.accumulate(upper, _carried))
         counts = collections.Counter(names)
-        if len(set(upper) - {""}) >= shape.width > 2 and options.skip is None:
+        if len(set(upper) - {""}) >= shape.width > 1 and options.skip is None:
             options.notes.append(
                 f"rows {head.line - 1} and {head.line} both look like a header, and the second is "
                 "taken. List the other in `skip`."

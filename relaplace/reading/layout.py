@@ -24,7 +24,7 @@ class Table(NamedTuple):
 def find_table(everything: list[Row], separator: str, options: Options) -> Table:
     comments, rows = _without_comments([row for row in everything if row.filled])
     shape = Shape(rows, separator)
-    heads, data = header_and_data(rows, comments, shape)
+    heads, data = header_and_data(rows, comments, shape, options)
     head = one_header(heads, data, shape, options)
     _drop_notes(data, shape, options)
     below = (row for row in comments if row.line > head.line and shape.is_whole(row))

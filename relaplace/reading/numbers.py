@@ -103,8 +103,15 @@ def are_labels(column: Column, values: Any, is_marked: bool, options: Options) -
         return is_beside or bool(np.count_nonzero(values >= values[plus[0]]) > 1)
     quoted = all(isinstance(column.cells[at], Quoted) for at, _ in texts) and len(texts) > 0
     is_padded = any(re.fullmatch(r"0\d+", text) for _, text in texts)
-    if quoted and is_marked and is_padded:
+    # An ICES rectangle such as 24E5 is no way in which a number is written.
+    codes = [text for _, text in texts if re.fullmatch(r"\d\d+[eE]\d+", text)]
+    if quoted and is_marked and (is_padded or codes):
         return True
+    if codes:
+        options.notes.append(
+            f"column {column.name} has {codes[0]}, which is read as {float(codes[0]):g}. If it is "
+            "a label, list the column in `text`."
+        )
     spellings = collections.defaultdict(set)
     for at, text in texts:
         spellings[values[at]].add(text)

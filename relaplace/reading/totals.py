@@ -1,5 +1,6 @@
 """Rows that add up the others, and so are not data."""
 
+import itertools
 import re
 from collections.abc import Callable
 
@@ -29,9 +30,11 @@ def totals(
         return None
     values, rounding = np.column_stack([*map(read, numeric)]), np.array([*map(_rounding, numeric)])
     found, begin, count = np.zeros(len(values), np.bool_), 0, len(values)
-    for row, label in sorted(labels.items()):
-        # Of the rows since the last total, or near the end of them all.
-        spans = [values[max(begin, row - 50 * _MOST) : row]]
+    for row, following in itertools.pairwise([*sorted(labels), count]):
+        # Of the rows since the last total or up to the next, or at either end of them all.
+        label, spans = labels[row], [values[max(begin, row - 50 * _MOST) : row]]
+        spans += [values[row + 1 : following]] if row == 0 or following - row > 2 else []
+        spans += [np.delete(values, list(labels), 0)] if row == 0 and following < count else []
         spans += [values[:row][~found[:row]]] if row >= count - 3 else []
         fits = np.any([_adds_up(x, values[row], rounding, label) for x in spans], axis=0)
         found[row] = fits.any() and fits[~np.isnan(values[row])].mean() >= (0.5 if label else 1)
@@ -81,6 +84,7 @@ def _adds_up(rows: Floats, total: Floats, rounding: Floats, label: str) -> Bools
     slack = np.where(rounding == 0.5, 1.0, 2 * np.sqrt(counts + 1)) * rounding + 1e-12 * abs(sums)
     is_sum = (counts > 0) & (abs(sums - total) <= slack)
     if not _ALONE.fullmatch(label):
-        return is_sum & (np.count_nonzero(abs(rows) > 2 * slack, axis=0) > (1 if label else 2))
+        telling = abs(rows) > (1.5 if label else 2) * slack
+        return is_sum & (np.count_nonzero(telling, axis=0) > (1 if label else 2))
     is_mean = (counts > 1) & (abs(sums / counts - total) <= 1.001 * rounding)
     return is_sum | (is_mean & bool(re.match(_MEANS, label, re.IGNORECASE)))

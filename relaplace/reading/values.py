@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from relaplace.reading import dates, numbers
-from relaplace.reading.cells import UNIT, Quoted, as_text, composed, is_number
+from relaplace.reading.cells import GAPS, UNIT, Quoted, as_text, composed, is_number
 from relaplace.reading.column import Column, columns_of
 from relaplace.reading.columns import CaseInsensitiveFrame, key, tidied
 from relaplace.reading.layout import Table
@@ -17,7 +17,6 @@ from relaplace.reading.totals import totals
 
 _SAMPLE = 5000  # rows, by which a column's kind is told
 _REMARKS = re.compile(r"(?i)remar|comment|komment|\bnotes?\b|notiz|bemerk|merknad|opmerk|observaci")
-_GAPS = {"-", "–", "—", "--", ".", "..", "?", "*", "nd", "n.d.", "n.a."}
 _WITH_UNIT = re.compile(rf"([€$£]) ?[-\d.,]+|[-\d.,]+(?: |(?=[%€$£°]))({UNIT})")
 # Na is sodium, and Nan a province.
 _NO_LABEL = {"", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
@@ -96,7 +95,7 @@ def holds_numbers(column: Column, options: Options) -> bool:
     words = {at: n for at, n in known.items() if not _is_numeric(column.cells[at])}
     if not words:
         return bool(known) or len(column.cells) <= len(counts)
-    if len(words) < len(known) and all(column.cells[at].lower() in _GAPS for at in words):
+    if len(words) < len(known) and all(column.cells[at].lower() in GAPS for at in words):
         return True
     is_prose = all(" " in column.cells[at] for at in words) and 2 * sum(known.values()) <= len(rows)
     is_minor = 2 * sum(words.values()) <= sum(known.values())

@@ -110,6 +110,12 @@ def test_a_file_of_rs_that_gives_no_table_says_why(name, options, message):
         rl.read_table(SAMPLES / name, **options)
 
 
+def test_a_time_series_keeps_its_years_and_a_missing_time_is_quiet():
+    assert rl.read_table(SAMPLES / "series.rds")["b"].to_dict() == {1990: 0.5, 1991: 1, 1992: 2}
+    noon = pd.Timestamp(2020, 6, 1, 12, tz="UTC")
+    assert lists(rl.read_table(SAMPLES / "times.rds")) == {"t": [noon, None]}
+
+
 def test_a_damaged_file_or_a_missing_reader_is_named(tmp_path, monkeypatch):
     with pytest.raises(rl.DataError, match="damaged"):
         read(tmp_path, gzip.decompress((SAMPLES / "tows.rds").read_bytes())[:200])

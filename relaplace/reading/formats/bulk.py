@@ -54,6 +54,8 @@ def table(content: bytes, options: Options) -> Table | None:
     end = content.rfind(b"\n", 0, len(content) - _END // 4) + 1
     if len(content) < LONG or not 0 < begin < end or options.table is not None:
         return None
+    if b"\\" in content and b'\\"' in content:  # which may be a quote within a cell
+        return None
     try:
         return _table(content, begin, end, options)
     except (DataError, _IrregularError, pd.errors.ParserError):  # The slower reader says where.

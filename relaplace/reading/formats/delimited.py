@@ -11,6 +11,7 @@ from relaplace.support.errors import DataError
 _SAMPLE = 2000  # lines that show the separator
 _ROW = 10  # cells, which take as much memory as a row does
 _OPENS = "\x01"  # put within each opening quote, since the csv module does not say where one was
+_WELL_QUOTED = re.compile(r'(?:[^"]++|(?<![^ \t,;|])"(?:[^"]++|"")*+"(?![^ \t,;|]))*+')
 
 
 def text_of(content: bytes) -> str:
@@ -22,10 +23,20 @@ def text_of(content: bytes) -> str:
 
 def rows(text: str) -> tuple[list[Row], str]:
     """And their separator."""
+    if '\\"' in text:
+        text = "\n".join(map(_unescaped, text.split("\n")))
     if hint := re.match(r'(?i)"?sep=([^"\n#])"?[ \t,;]*(?=\n)', text):
         return split(text[hint.end() :], hint[1]), hint[1]
     separator = _separator(text[:1_000_000].split("\n", _SAMPLE)[:_SAMPLE])
     return split(text, separator), separator
+
+
+def _unescaped(line: str) -> str:
+    """R's write.table puts a backslash before a quote within a cell. A path may end in one too."""
+    if '\\"' not in line or _WELL_QUOTED.fullmatch(line):
+        return line
+    doubled = line.replace('\\"', '""')
+    return doubled if _WELL_QUOTED.fullmatch(doubled) else line
 
 
 def _marked(found: re.Match[str]) -> str:

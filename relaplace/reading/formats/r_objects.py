@@ -122,6 +122,9 @@ def _frame(own: _Object, options: Options) -> pd.DataFrame:
             f"the table has more than one column named {repeated[0]!r}, or one with no name."
         )
     index = None if not len(rows) or np.ma.is_masked(rows) else row_index(rows)
+    if len(series := own.attribute("tsp")):  # its first time, its last, and how many a year
+        times = series[0] + np.arange(len(columns[0])) / series[2]
+        index = pd.Index(times if (times % 1).any() else times.astype(np.int64))
     is_counted = (
         own.kind == "VEC" and index is not None and index.equals(pd.RangeIndex(1, len(index) + 1))
     )
@@ -137,9 +140,7 @@ def _column(name: str, own: _Object, options: Options) -> Any:
         levels = ["NA" if x is None else x for x in own.attribute("levels")]
         return pd.Categorical.from_codes(codes, pd.Index(levels), "ordered" in classes)
     if "Date" in classes or "POSIXct" in classes:
-        seconds: Any = np.ma.filled(np.ma.asarray(values, float), np.nan) * (
-            86400 if "Date" in classes else 1
-        )
+        seconds = _floats(values) * (86400 if "Date" in classes else 1)
         times = pd.to_datetime(seconds, unit="s").as_unit("us")
         return (
             times
@@ -152,6 +153,12 @@ def _column(name: str, own: _Object, options: Options) -> Any:
     return _plain(name, own.kind, values, options)
 
 
+def _floats(values: Any) -> Any:
+    """With a plain NaN for R's NA, which would signal in arithmetic."""
+    data = np.ma.getdata(values)
+    return np.where(np.ma.getmaskarray(values) | np.isnan(data), np.nan, data)
+
+
 def _plain(name: str, kind: str, values: Any, options: Options) -> Any:
     if kind == "STR":
         return pd.Series([None if x in (options.missing or ()) else x for x in values]).array
@@ -162,7 +169,7 @@ def _plain(name: str, kind: str, values: Any, options: Options) -> Any:
             if gaps.any()
             else np.asarray(values)
         )
-    floats = np.where(gaps | np.isnan(np.ma.getdata(values)), np.nan, np.ma.getdata(values))
+    floats = _floats(values)
     if key(name) in options.text:
         return pd.Series([None if np.isnan(x) else as_text(x) for x in floats.tolist()]).array
     return numbers.finished(
