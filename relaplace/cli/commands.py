@@ -97,7 +97,7 @@ def _run(arguments: argparse.Namespace, argv: Sequence[str], said: list[str]) ->
     is_written = arguments.out or arguments.report
     if arguments.residuals not in (None, "none") and not is_written:
         raise rl.ModelError("--residuals needs --out FOLDER or --report FILE, to write them in.")
-    staging = arguments.out and staged(arguments.out, _say)
+    staging = arguments.out and staged(arguments.out, _say, _inputs(arguments))
     with staging or contextlib.nullcontext() as draft, contextlib.redirect_stdout(sys.stderr):
         source = Source(arguments.model, integrate=arguments.integrate, points=arguments.points)
         source.check(dict(arguments.set))
@@ -179,9 +179,14 @@ def _origin(arguments: argparse.Namespace, argv: Sequence[str]) -> dict[str, str
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     found = {"Command": join(["relaplace", *argv])}
     found["Version"] = f"relaplace {rl.__version__}, on Python {platform.python_version()}"
-    files = [x for x in (arguments.data, Path(arguments.model)) if x and x.is_file()]
-    digests = "\n".join(f"{digest(x)}  {x}" for x in files)
-    return found | ({"SHA-256 of the files that it read": digests} if files else {})
+    digests = "\n".join(f"{digest(x)}  {x}" for x in _inputs(arguments))
+    return found | ({"SHA-256 of the files that it read": digests} if digests else {})
+
+
+def _inputs(arguments: argparse.Namespace) -> list[Path]:
+    """The data and the model, and any file that an option names."""
+    named = (Path(x) for _, x in arguments.set if isinstance(x, str))
+    return [x for x in (arguments.data, Path(arguments.model), *named) if x and os.path.isfile(x)]
 
 
 @contextlib.contextmanager

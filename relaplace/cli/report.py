@@ -1,7 +1,9 @@
 """A run as one page of HTML, which needs no other file and runs no script."""
 
 import base64
+import hashlib
 import os
+import re
 import struct
 from collections.abc import Iterator, Mapping
 from html import escape
@@ -18,6 +20,7 @@ from relaplace.support.files import replace_whole
 _OPENING = (
     '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta name="generator" content="relaplace">\n'
 )
+_SEAL = "<!-- SHA-256 of all above: "
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _OPEN_ROWS, _MOST_ROWS = 40, 1000  # a longer table is folded, and then cut short
 _UNLIKELY = 0.01
@@ -55,15 +58,16 @@ img { max-width: 100%; height: auto; }
 
 
 def require_room(path: Path) -> None:
-    """Before the fit. Only an earlier report is ever replaced."""
+    """Before the fit. Only an earlier report is ever replaced, and only as it was written."""
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise rl.ModelError(f"--report needs a file whose name ends in .html, and not {path}.")
     if path.exists():
         with path.open(encoding="utf-8", errors="replace") as file:
-            if file.read(len(_OPENING)) not in ("", _OPENING):
-                raise rl.ModelError(
-                    f"{path} is not a report that relaplace wrote, so it is kept. Name another."
-                )
+            text = file.read(len(_OPENING))
+            text += file.read() if text == _OPENING else ""
+        if text and text != _sealed(text.rpartition(_SEAL)[0]):
+            fault = "was edited" if _SEAL in text else "is not a report that relaplace wrote"
+            raise rl.ModelError(f"{path} {fault}, so it is kept. Name another.")
     nearest = next(x for x in path.absolute().parents if x.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise rl.ModelError(f"the report cannot be written in {nearest}.")
@@ -72,7 +76,13 @@ def require_room(path: Path) -> None:
 def write(path: Path, text: str) -> None:
     require_room(path)
     Path(os.path.realpath(path)).parent.mkdir(parents=True, exist_ok=True)
-    replace_whole(path, text)
+    replace_whole(path, _sealed(text))
+
+
+def _sealed(text: str) -> str:
+    """As it will be read back, with a digest by which an edit shows."""
+    content = re.sub(r"\r\n?", "\n", text).encode(errors="backslashreplace")
+    return f"{content.decode()}{_SEAL}{hashlib.sha256(content).hexdigest()} -->\n"
 
 
 def page(title: str, results: Results, said: list[str], origin: Mapping[str, str]) -> str:

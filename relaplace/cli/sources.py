@@ -71,7 +71,8 @@ class Source:
     def check(self, options: dict[str, Any]) -> None:
         known = self._named_options()
         for name in () if self._takes_any() else sorted(options.keys() - known.keys()):
-            raise rl.ModelError(f"{self.name} has no option {name!r}. {suggestion(name, known)}")
+            hint = suggestion(name, known, options)
+            raise rl.ModelError(f"{self.name} has no option {name!r}. {hint}")
         for name in options.keys() & known.keys():
             if isinstance(known[name].default, bool) and options[name] not in (True, False):
                 raise rl.ModelError(f"{name} must be true or false, and not {options[name]!r}.")

@@ -13,7 +13,7 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from relaplace.support.errors import ModelError
@@ -22,10 +22,11 @@ _LIST, _EARLIER = ".relaplace-files", "earlier"
 
 
 @contextlib.contextmanager
-def staged(folder: Path, say: Callable[[str], None]) -> Iterator[Path]:
+def staged(folder: Path, say: Callable[[str], None], inputs: Sequence[Path] = ()) -> Iterator[Path]:
     """An empty folder to fill. Its files move into `folder` once all of them are written.
 
-    Whatever stops that gains a note on where the results are.
+    Whatever stops that gains a note on where the results are. The files that are the run's
+    `inputs` are the user's from now on, whoever wrote them.
     """
     is_new = not folder.exists()
     if not is_new and not folder.is_dir():
@@ -36,7 +37,7 @@ def staged(folder: Path, say: Callable[[str], None]) -> Iterator[Path]:
         change.draft.mkdir()
         yield change.draft
         with _uninterrupted():
-            change.publish(say)
+            change.publish(say, inputs)
     except BaseException as error:
         if change.note or (not is_new and isinstance(error, OSError | KeyboardInterrupt)):
             error.add_note(change.note or f"What {folder} held is as it was.")
@@ -94,9 +95,11 @@ class _Change:
         self.folder, self.work, self.draft = folder, work, work / "new"
         self.is_torn, self.note = False, ""
 
-    def publish(self, say: Callable[[str], None]) -> None:
+    def publish(self, say: Callable[[str], None], inputs: Sequence[Path]) -> None:
         folder, old = self.folder, _written(self.folder)
-        drafts = self._placed(old, say)
+        read = {x for x in old for path in inputs if path.exists() and path.samefile(folder / x)}
+        old = {name: own for name, own in old.items() if name not in read}
+        drafts = self._placed(old, read, say)
         new = {name: digest(path) for name, path in drafts.items()}
         (earlier := self.work / _EARLIER).mkdir()
         for name in old:
@@ -122,7 +125,9 @@ class _Change:
         with contextlib.suppress(OSError):
             self._list(new)
 
-    def _placed(self, old: dict[str, str], say: Callable[[str], None]) -> dict[str, Path]:
+    def _placed(
+        self, old: dict[str, str], read: set[str], say: Callable[[str], None]
+    ) -> dict[str, Path]:
         """The name that each draft is to have, which is none that the user's files have."""
         theirs = {x.name.casefold() for x in self.folder.iterdir() if x.name not in old}
         drafts, placed = sorted(self.draft.iterdir()), {}
@@ -131,8 +136,8 @@ class _Change:
             if (name := path.name).casefold() in theirs:
                 names = (f"{path.stem}.{k}{path.suffix}" for k in itertools.count(2))
                 name = next(x for x in names if x.casefold() not in taken)
-                kept = f"{self.folder / path.name} is not as a run wrote it, so it is kept."
-                say(f"{kept} This run's is {name}.")
+                why = "was read by this run" if path.name in read else "is not as a run wrote it"
+                say(f"{self.folder / path.name} {why}, so it is kept. This run's is {name}.")
             placed[name] = path
         return placed
 

@@ -2,7 +2,7 @@
 
 import copy
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ from relaplace.tape.tracing.sites import current_site, mistake
 FROZEN = -1
 
 
-def suggestion(name: Any, known: Iterable[str]) -> str:
+def suggestion(name: Any, known: Iterable[str], given: Container[str] = ()) -> str:
+    """A name that is `given` already cannot be the one that was meant."""
     known = list(known)
-    close = difflib.get_close_matches(str(name), known, 1)
+    close = difflib.get_close_matches(str(name), [x for x in known if x not in given], 1)
     listed = ", ".join(known[:30]) + (", …" if len(known) > 30 else "")
     return (f"Did you mean {close[0]!r}? " if close else "") + f"The names are: {listed or 'none'}."
 

@@ -88,6 +88,14 @@ def test_a_file_of_the_users_is_never_replaced(run, tmp_path, name, message):
     assert before == {x: x.read_bytes() for x in tmp_path.iterdir()}
 
 
+def test_a_report_is_replaced_only_as_it_was_written(run, tmp_path):
+    command, path = "fit glmm --residuals none --report r.html", tmp_path / "r.html"
+    assert run(command, "area ~ 1")[0] == run(command, "area ~ species")[0] == 0
+    path.write_bytes(edited := path.read_bytes().replace(b"<h1>", b"<h1>Draft: "))
+    status, _, err = run(command, "area ~ 1")
+    assert status == 2 and "was edited, so it is kept" in err and path.read_bytes() == edited
+
+
 def test_a_full_disk_leaves_the_earlier_report(run, tmp_path, monkeypatch):
     command = "fit glmm --residuals none --report r.html"
     run(command, "area ~ 1")

@@ -12,9 +12,9 @@ OLD = {"a.csv": "old a", "b.csv": "old b", "stale.csv": "old"}
 NEW = {"a.csv": "new a", "b.csv": "new b", "c.csv": "new"}
 
 
-def write(out, files):
+def write(out, files, inputs=()):
     said = []
-    with staging.staged(out, said.append) as draft:
+    with staging.staged(out, said.append, inputs) as draft:
         for name, text in files.items():
             (draft / name).write_text(text)
     return said
@@ -35,6 +35,14 @@ def test_a_file_that_no_run_wrote_or_that_was_edited_is_kept(tmp_path):
         said = write(tmp_path, NEW)
         assert held(tmp_path) == mine | {f"{name[0]}.2.csv": text for name, text in NEW.items()}
         assert "b.csv is not as a run wrote it" in said[1] and "b.2.csv" in said[1]
+
+
+@pytest.mark.parametrize("name", ["a.csv", "stale.csv"])
+def test_an_earlier_result_that_a_run_reads_is_kept(tmp_path, name):
+    write(tmp_path, OLD)
+    said = write(tmp_path, NEW, [tmp_path / ".." / tmp_path.name / name])
+    assert held(tmp_path)[name] == OLD[name] and set(NEW.values()) <= set(held(tmp_path).values())
+    assert name not in NEW or "a.csv was read by this run" in said[0]
 
 
 def test_the_first_releases_list_is_understood(tmp_path):
