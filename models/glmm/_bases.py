@@ -124,8 +124,19 @@ def relevel(x: Any, ref: Any) -> Transform:
 
 
 def summary(statistic: Callable[[Floats], Any]) -> Callable[..., Transform]:
-    def learn(x: Any, na_rm: Any = True) -> Transform:
+    def learn(x: Any, *, na_rm: Any = True) -> Transform:
         value = float(statistic(_known(x)))
         return lambda _: value
+
+    return learn
+
+
+def extreme(statistic: Callable[[Floats], Any]) -> Callable[..., Transform]:
+    """The least or the greatest, which R takes over all the arguments."""
+
+    def learn(x: Any, *others: Any, na_rm: Any = True) -> Transform:
+        return summary(statistic)(
+            pd.Series(np.hstack([np.ravel(numbers(y)) for y in (x, *others)]))
+        )
 
     return learn

@@ -42,9 +42,25 @@ def _compared(relation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         is_label = isinstance(y, str) or (is_factor(x) and x.dtype.kind != "b" and np.ndim(y) == 0)
         if is_label and relation in (operator.eq, operator.ne):
             return _among(x, y) ^ (relation is operator.ne)
+        if (ranks := _ranks(x, y)) is not None:
+            return _truth(relation(*ranks), x, y)
+        are_labels = all(is_factor(each) and each.dtype.kind != "b" for each in (x, y))
+        if are_labels and relation in (operator.eq, operator.ne):
+            own = factor(x)
+            return _truth(relation(own.codes, factor(y).codes_among(own.levels)), x, y)
         return _truth(relation(numbers(x), numbers(y)), x, y)
 
     return compare
+
+
+def _ranks(x: Any, y: Any) -> tuple[Any, Any] | None:
+    """The places of an ordered factor's values among its levels, and that of one level."""
+    if not getattr(getattr(x, "dtype", None), "ordered", False) or np.ndim(y):
+        return None
+    levels = [str(label(each)) for each in x.cat.categories]
+    if str(label(y)) not in levels:
+        raise rl.DataError(f"there is no level {label(y)!r}")
+    return x.cat.codes.to_numpy(), levels.index(str(label(y)))
 
 
 def _logical(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,6 +130,7 @@ PLAIN: dict[str, Callable[..., Any]] = {
 
 LEARNED: dict[str, Callable[..., _bases.Transform]] = {
     **{x: getattr(_bases, x) for x in ("bs", "ns", "poly", "relevel", "scale")},
-    **{x: _bases.summary(getattr(np, x)) for x in ("mean", "median", "min", "max")},
+    **{x: _bases.summary(getattr(np, x)) for x in ("mean", "median")},
+    **{x: _bases.extreme(getattr(np, x)) for x in ("min", "max")},
     "sd": _bases.summary(functools.partial(np.std, ddof=1)),
 }

@@ -140,6 +140,10 @@ def _expand(node: Node) -> list[frozenset[Node]]:
     left, right = parts[0], parts[-1]
     match node.function:
         case "-":
+            for offset in (x for term in right for x in term if is_call(x, "offset")):
+                raise rl.ModelError(
+                    f"{offset} cannot be subtracted. Add it with +, and put the minus within it."
+                )
             return [term for term in left if term not in right]
         case ":":
             return _crossed(left, right)

@@ -9,6 +9,7 @@ from relaplace_models import glmm, skate
 from tests.models.glmm.helpers import TABLE, fitted
 
 WIDER = TABLE.assign(one="a", gap=np.nan, uneven=TABLE["area"].round(1) ** 2, **{"Sea Temp": 1.0})
+WIDER["size"] = pd.cut(WIDER["area"], 2, labels=["small", "large"])
 
 
 @pytest.mark.parametrize(
@@ -39,6 +40,9 @@ WIDER = TABLE.assign(one="a", gap=np.nan, uneven=TABLE["area"].round(1) ** 2, **
         ("x ~ ar1(1|site)", {}, "ar1 takes one variable"),
         ("x ~ ar1(one + 0|site)", {}, "two times or more"),
         ("x ~ ar1(uneven + 0|site)", {}, "not evenly spaced"),
+        ("x ~ area - offset(depth)", {}, "cannot be subtracted"),
+        ("x ~ I(area - mean(area, 0.25))", {}, "too many positional arguments"),
+        ("x ~ I(size > 'huge')", {}, "no level 'huge'"),
         ("x ~ s(depth)", {}, "penalised spline"),
         ("x ~ I(year %in% 5:1)", {}, "a range runs up"),
         ("x ~ I(1)", {}, "needs a column"),
@@ -138,3 +142,19 @@ def test_any_text_is_a_model_or_a_clear_error():
 def test_an_error_that_dropped_rows_may_have_caused_counts_them():
     with pytest.raises(rl.DataError, match=r"'yes' in every row(.|\n)*Dropped \d+ of 400 rows"):
         glmm.build(TABLE.assign(tag=np.where(TABLE["x"] > 0, "yes", None)), "length ~ tag")
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("I(area / max(area, depth))", WIDER["area"] / WIDER[["area", "depth"]].max(axis=None)),
+        ("I(area - min(area, 0))", WIDER["area"]),
+        ("I(size > 'small')", WIDER["size"] == "large"),
+        ("I(gear != other)", WIDER["gear"].to_numpy() != WIDER["gear"].to_numpy()[::-1]),
+    ],
+)
+def test_what_only_looks_like_a_mistake_has_rs_meaning(term, values):
+    table = WIDER.assign(other=WIDER["gear"].to_numpy()[::-1])
+    slope, intercept = np.polyfit(np.asarray(values, float), table["x"], 1)
+    found = glmm.build(table, f"x ~ {term}").fit().estimate["coef"]
+    np.testing.assert_allclose(found, [intercept, slope], 1e-6)
