@@ -97,7 +97,7 @@ class Model:
         hidden: dict[str, Bools],
     ) -> "Model":
         check_signature(nll)
-        own, indexes = labels_of_starts(parameters), indexes_of_starts(parameters)
+        own, indexes = labels_of_starts(parameters), indexes_of_starts(parameters, labels)
         bounds, frozen = (
             aligned(bounds, indexes, (-np.inf, np.inf)),
             aligned(frozen, indexes, False),

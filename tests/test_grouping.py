@@ -118,3 +118,22 @@ def test_a_mask_with_other_labels_is_taken_by_position_with_a_warning():
     start, mask = pd.Series(0.0, [2001, 2002]), pd.Series({2002: True, 2003: False})
     with pytest.warns(UserWarning, match="does not have its labels"):
         assert rl.Model(squares, {"x": start}, frozen={"x": mask}).names == ["x[2002]"]
+
+
+@pytest.mark.filterwarnings("ignore::relaplace.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({"bounds": {"m": (None, pd.Series({"b": 1.0}))}}, [5, 1, 7]),
+        ({"frozen": {"m": pd.Series({"c": True, "a": False, "b": False})}}, [5, 6, 0]),
+        ({"tied": {"m": pd.Series({"c": 0, "a": 0, "b": 1})}}, [6, 6, 6]),
+    ],
+)
+def test_masks_and_bounds_go_by_label_wherever_the_labels_came_from(given, expected):
+    def nll(p, _):
+        return ((p.m - np.array([5, 6, 7])) ** 2).sum()
+
+    replaced = rl.Model(nll, {"m": pd.Series(0.0, list("abc"))}).replace(**given)
+    labelled = rl.Model(nll, {"m": np.zeros(3)}, labels={"m": list("abc")}, **given)
+    for model in (replaced, labelled):
+        np.testing.assert_allclose(model.fit().estimate["m"], expected, atol=1e-7)

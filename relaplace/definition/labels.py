@@ -112,10 +112,16 @@ def labels_of_starts(starts: Any) -> dict[str, Any]:
     return found
 
 
-def indexes_of_starts(starts: Any) -> dict[str, Any]:
-    """The same with those that only count, for `aligned`."""
-    items = starts.items() if isinstance(starts, Mapping) else ()
-    return {name: list(map(texts_of, axes)) for name, x in items if (axes := _pandas_axes(x))}
+def indexes_of_starts(starts: Any, labels: Any) -> dict[str, Any]:
+    """The same with those that only count, for `aligned`. Any other start goes by its `labels`."""
+    found: dict[str, Any] = {}
+    for name, start in starts.items() if isinstance(starts, Mapping) else ():
+        if axes := _pandas_axes(start):
+            found[name] = list(map(texts_of, axes))
+        elif isinstance(labels, Mapping) and name in labels:
+            with contextlib.suppress(ValueError):  # A start or labels at fault are named later.
+                found[name] = _checked(name, np.shape(start), labels[name])
+    return found
 
 
 def relabelled(value: Any, old: Sequence[Any], new: Sequence[Any], fill: Any) -> Any:

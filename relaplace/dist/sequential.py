@@ -29,6 +29,13 @@ def one_at_a_time(x: Any, joint: Family, ranks: Any = 0) -> tuple[Any, Univariat
         )
     if isinstance(joint, dist.VonMises):
         return wrapped(x), joint
+    if isinstance(joint, Univariate) and joint.is_circular:
+        x, given = np.where(abs(x) > np.pi, wrapped(x), x), x
+        if not np.allclose(joint.logpdf(x), joint.logpdf(given), equal_nan=True):
+            raise ModelError(
+                f"there are no residuals for this {joint.name}: it has values beyond ±π, and "
+                "only a part of it goes round the circle.\nGive the angles from −π to π."
+            )
     if isinstance(joint, dist.LogisticNormal):
         return _of_ratios(x, joint, np.broadcast_to(ranks, x.shape))
     if isinstance(joint, Univariate):

@@ -1,5 +1,6 @@
 """How far a fit by quadrature or by importance sampling may be from that by the exact integral."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ from relaplace.laplace import Marginal
 from relaplace.laplace.beyond import rules
 from relaplace.laplace.beyond.integrator import Integrator
 from relaplace.laplace.beyond.rules import IMPORTANCE, QUADRATURE
+from relaplace.laplace.inner import Inner, InnerError
 from relaplace.optimise import Point
 from relaplace.support.problems import Problem, listed
 from relaplace.support.types import Floats
+from relaplace.tape.runtime.replay import Replay
 
 # The estimates are to be within 0.03 standard errors of the exact ones. A finer rule has some error
 # of its own, and a Monte Carlo error is often exceeded.
@@ -88,7 +91,41 @@ def assess(
             "the model so that it is defined for all their values."
         )
         problems.append(Problem(sentence, "integral", model.parameters.random))
+    if (missed := _beyond_reach(marginal, own, point.x)) > _ERROR:
+        sentence = (
+            f"Some random effects have another mode, which {found} does not reach. It would lower "
+            f"the objective by about {missed:.2g}, and the stated accuracy leaves it out. Write "
+            f"the model so that each effect has one mode, or {_JOINT}."
+        )
+        problems.append(Problem(sentence, "modes", model.parameters.random))
     return found, problems
+
+
+def _beyond_reach(marginal: Marginal, own: Integrator, theta: Floats) -> float:
+    """Roughly what is lost in modes that no node is near, as far as two more searches find them.
+
+    One begins from the mirror image of the mode, and one with each effect at another's value.
+    """
+    joint, mode, count = marginal.joint, marginal.inner.u, len(own.sizes)
+    if joint.program.has_constant_hessian:
+        return 0.0
+    rows, columns, missed = joint.program.rows, joint.program.columns, np.zeros(count)
+    weights, search = 2 * joint.halves * marginal.replay.hessian(), Inner(joint)
+
+    def by_block(u: Floats) -> Floats:
+        replay = Replay(own.program).at(np.concatenate([theta, u, 0 * u]))
+        return replay.pull(np.ones(1))[len(u) : len(u) + count]
+
+    search.replay.set_fixed(theta)
+    for start in (-mode, mode[::-1].copy()):
+        with contextlib.suppress(InnerError):
+            search.minimise(start, 1e-2, warm=False, patience=50)
+            gap = search.u - mode
+            squares = np.bincount(own.blocks[rows], weights * gap[rows] * gap[columns], count)
+            if (is_far := squares > np.abs(own.rule.table).max() ** 2).any():
+                share = np.logaddexp(0.0, by_block(mode) - by_block(search.u))
+                missed = np.fmax(missed, np.where(is_far, share, 0.0))
+    return float(missed.sum())
 
 
 def _by_finer_rule(

@@ -43,7 +43,8 @@ class Marginal:
     def __init__(self, joint: Joint, tick: "Callable[[Marginal], None] | None" = None) -> None:
         self.joint, self.inner = joint, Inner(joint)
         self.replay, self.factor = self.inner.replay, self.inner.factor
-        self.nodes = joint.integrator and Nodes(joint.integrator, joint.program, self.factor)
+        own = joint.integrator
+        self.nodes = Nodes(own, joint.program, self.factor) if own else None
         self.anchor: Floats | None = None
         self.accepted = math.nan  # L there
         self.failure: InnerError | None = None  # of the last evaluation

@@ -315,6 +315,19 @@ def test_residuals_of_simulated_data_are_standard_normal(make):
     assert stats.kstest(residuals[np.isfinite(residuals)], "norm").pvalue > 0.01
 
 
+def test_a_mixture_of_angles_has_the_same_residuals_however_they_are_written():
+    def residuals(y, other):
+        def nll(p, _):
+            return rl.observe("y", y, dist.Mixture([dist.VonMises(p.a, 8), other], [0.6, 0.4]))
+
+        return rl.residuals(rl.Model(nll, {"a": 3.0}).fit(), "y", 0)
+
+    y, other = np.array([2.9, -3.0, 2.6, -1.2, -0.4]), dist.VonMises(-1, 3)
+    np.testing.assert_allclose(residuals(y % (2 * np.pi), other), residuals(y, other), atol=1e-6)
+    with pytest.raises(rl.ModelError, match="only a part of it goes round"):
+        residuals(y % (2 * np.pi), dist.Normal(5, 1))
+
+
 class Signed(dist.Distribution):
     discrete, support = True, (-np.inf, np.inf)
 

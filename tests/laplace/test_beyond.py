@@ -315,3 +315,16 @@ def test_the_marginal_sampler_follows_the_chosen_integral(fit):
         atol=1e-3,
     )
     assert "by quadrature" in repr(posterior)
+
+
+@pytest.mark.parametrize("options", BOTH)
+def test_a_mirror_mode_that_no_node_reaches_is_named(options):
+    """Each effect shows only by its square, so the integral lacks the prior's mass at −u."""
+    u = np.random.default_rng(0).uniform(1, 3, 40)
+
+    def nll(p, _):
+        return rl.latent(p.u, N(1, 2)) + rl.observe("y", u**2, N(p.u**2, 0.1)) + p.a**2
+
+    lacking = np.logaddexp(0, stats.norm.logpdf(-u, 1, 2) - stats.norm.logpdf(u, 1, 2)).sum()
+    with pytest.warns(rl.ConvergenceWarning, match=f"another mode.* by about {lacking:.2g},"):
+        rl.Model(nll, {"a": 0, "u": u}, random=["u"], **options).fit()

@@ -14,7 +14,7 @@ from relaplace.optimise import Flat
 from relaplace.optimise.problem import typical
 from relaplace.support.problems import Problem
 from relaplace.support.types import Floats
-from relaplace.tape.ancestry.blame import first_fault
+from relaplace.tape.ancestry.blame import Fault, first_fault
 
 _INNER_REMEDY = "Check that each random effect has a proper, smooth density"
 _STEEP = 0.3  # a fall in the objective that cannot be called levelling off
@@ -85,11 +85,25 @@ def find_wall(ending: Ending, moves: list[Floats]) -> Wall | None:
 
 def fault_at(ending: Ending, wall: Wall) -> str | None:
     """The operation that fails there, if it is outside its domain and has not just overflowed."""
+    fault = _any_fault_at(ending, wall)
+    return fault.place if fault and not fault.overflow else None
+
+
+def _any_fault_at(ending: Ending, wall: Wall) -> Fault | None:
     recorded = ending.model.definition.record(np.append(wall.theta, ending.marginal.inner.u))
     if math.isfinite(recorded.trace.values(recorded.objective)):
         return None
-    fault = first_fault(recorded.trace, recorded.objective)
-    return None if fault.overflow else fault.place
+    return first_fault(recorded.trace, recorded.objective)
+
+
+def _overflow_past(ending: Ending, wall: Wall) -> Fault | None:
+    """A slope overflows a little before its value does."""
+    x, parameters = ending.optimum.point.x, ending.model.parameters
+    further = x + 0.01 * np.sign(wall.theta - x) * typical(x)
+    fault = _any_fault_at(
+        ending, wall._replace(theta=further.clip(parameters.lower, parameters.upper))
+    )
+    return fault if fault and fault.overflow else None
 
 
 def _is_rounding_noise(ending: Ending) -> bool:
@@ -130,13 +144,21 @@ def explain_stall(ending: Ending, verdict: Verdict) -> None:
             f"{_INNER_REMEDY} there, or bound {{}}."
         )
         return verdict.fail(stated("inner", names, sentence, _inner(model, wall.inner)[1]))
-    if wall.on_bound or (fault := fault_at(ending, wall)) is None:
+    if wall.on_bound or not (fault := _any_fault_at(ending, wall) or _overflow_past(ending, wall)):
         return verdict.fail(_endless(ending, wall.members))
+    if fault.overflow:
+        sentence = (
+            "The objective is still falling along {}, but a value overflows just beyond: {*}. If "
+            "the objective should be finite there, work that value out by its log, or in a scaled "
+            "form such as i0e. If not, the objective has no lower bound: check its sign and its "
+            "normalising terms, and that no sd can shrink to zero on an exact fit."
+        )
+        return verdict.fail(stated("unbounded", names, sentence, fault.place))
     sentence = (
         "The objective is still falling along {}, but is not defined just beyond: {*}. Put bounds "
         "on {}, or estimate a transform that is defined everywhere."
     )
-    return verdict.fail(stated("undefined", names, sentence, fault))
+    return verdict.fail(stated("undefined", names, sentence, fault.place))
 
 
 def _reach(ending: Ending, flat: Flat) -> Floats:

@@ -15,10 +15,12 @@ from relaplace.inference.posterior.result import assemble
 from relaplace.nuts.centre import Centre, find_centre
 from relaplace.nuts.chain import Chain, Leg, Plan, first_whitening, new_chain, run_leg
 from relaplace.nuts.targets import Density
+from relaplace.optimise import Flat
 from relaplace.support import memory
 from relaplace.support.cores import single_threaded_blas
 from relaplace.support.errors import ModelError, warn
 from relaplace.support.problems import Problem, listed
+from relaplace.support.types import Bools
 from relaplace.support.workers import Workers
 from relaplace.tape.compiler.program import Program, compile_program
 
@@ -78,7 +80,8 @@ def sample(
         started = _start(fit, plan, centre, streams)
 
     legs, problems = _run(plan, started, executor, progress)
-    if flats := [flat.members for flat in centre.flats if not flat.rough]:
+    endless = np.isinf(parameters.upper - parameters.lower)
+    if flats := [flat.members for flat in centre.flats if _is_open(flat, endless)]:
         names = [model.slot_name(int(slot)) for slot in np.flatnonzero(np.any(flats, axis=0))]
         sentence = (
             f"The posterior may be improper: it is flat along {listed(names)}, so the chains can "
@@ -86,6 +89,12 @@ def sample(
         )
         problems.append(Problem(sentence, "improper", names))
     return _announced(assemble(fit, method, legs, problems))
+
+
+def _is_open(flat: Flat, endless: Bools) -> bool:
+    """Whether chains can go on along it. A walk shows that of one parameter, but not of a ridge."""
+    may_go_on = flat.members.sum() > 1 or any(flat.open_ends)
+    return bool(may_go_on and not flat.rough and (flat.members & endless).any())
 
 
 def _announced(posterior: Posterior) -> Posterior:

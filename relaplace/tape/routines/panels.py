@@ -24,6 +24,7 @@ from relaplace.tape.scalar.vectors import TILE, across, guarded, load, magnitude
 _TOLERANCE, _OF_DERIVATIVES = 1e-11, 1e-9  # for each panel, as shares of ∫ |f|
 _LEAST_ACCURATE = 1e-6  # that is accepted, where panels can be no narrower or no more
 _FEW, _FOR_DERIVATIVES, _FOR_PEAKS, _MOST = 40, 300, 600, 4000  # panels
+_OCTAVES, _HALVINGS = 50, 5  # of the search for a function that is zero at every first point
 # Neither is round, so that no edge falls on a step or at the end of a domain.
 _REACH, _SPLIT = 4.1357, 0.4961
 
@@ -120,6 +121,10 @@ def _refine(
 def _is_rough(panel: Any, sizes: Any, count: int, used: int) -> bool:
     if panel[_SUMS + 2] + panel[_EDGE_ERROR] > _TOLERANCE * sizes[0]:
         return True
+    if sizes[0] == 0.0:  # Nothing has been found yet. Each halving of a tail doubles its reach.
+        is_last = panel[_TAIL] != 0.0 and panel[_LOW] == 0.0
+        if panel[_DEPTH] < (_OCTAVES if is_last else _HALVINGS):
+            return True
     for k in range(1, count if used < _FOR_DERIVATIVES else 0):
         if panel[_SUMS + 3 * k + 2] > _OF_DERIVATIVES * sizes[k]:
             return True

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from relaplace.support.cores import in_background
 from relaplace.support.types import Bools, Floats, Indices
 from relaplace.tape.compiler.graph import FIRST_INPUT
 from relaplace.tape.compiler.program import Program
@@ -26,6 +27,7 @@ from relaplace.tape.scalar.operations import DOT
 from relaplace.tape.tracing.blocks import Lanes, as_index, ends, shifted, spread
 
 _ROWS = 1 << 16  # entries of a dense matrix that are weighted at a time
+_SHARED = 50_000  # entries of the lanes, from which a second thread repays its start
 
 
 @dataclass
@@ -157,8 +159,15 @@ class Coefficients:
         own, cross = np.zeros((p + 1, p + 1)), np.zeros((m + len(self._others), p + 1))
         places = np.reshape(self._shared, (-1, 2)).astype(int).T
         np.add.at(own, tuple(places), entries[: len(self._shared)])
-        for a, b, lanes in self._pairs:
-            _add(cross if a.is_random else own, a, entries[lanes], b)
+
+        def fill(total: Floats) -> None:
+            for a, b, lanes in self._pairs:
+                if a.is_random == (total is cross):
+                    _add(total, a, entries[lanes], b)
+
+        other = in_background(lambda: fill(own), m > 0 and self.size > _SHARED)
+        fill(cross)
+        other.result()
         if len(self._others):
             leaves = Outputs(np.ones(len(self._others)), self._others.astype(np.uint32))
             cross[:m] += replay.linearisation().matrix(leaves).T @ cross[m:]

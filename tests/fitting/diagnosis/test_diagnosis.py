@@ -1,7 +1,10 @@
 """One small failing model for each diagnosis."""
 
+import re
+
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import relaplace as rl
 from relaplace import dist
@@ -180,3 +183,16 @@ def test_a_covariate_in_any_unit_is_healthy(unit):
     expected = np.sqrt(np.diag(np.linalg.inv(design.T @ np.linalg.solve(cov, design))))
     assert not fit.problems
     np.testing.assert_allclose([fit.se["m"], fit.se["b"] * unit], expected, rtol=1e-5)
+
+
+def test_an_overflow_short_of_the_minimum_is_named():
+    y = stats.rice.rvs(40, scale=50, size=100, random_state=1)
+
+    def rice(p):
+        variance = np.exp(2 * p.s)
+        bessel = np.log(special.i0(y * p.m / variance))
+        return -(np.log(y / variance) - (y * y + p.m**2) / (2 * variance) + bessel).sum()
+
+    assert re.search(
+        r"overflows just beyond: .*i0", troubled(rice, {"m": 1000, "s": 6}).problems[0]
+    )

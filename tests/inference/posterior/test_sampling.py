@@ -163,6 +163,20 @@ def test_each_problem_is_a_warning_that_names_the_parameters():
         assert any(words in message and "bent" in message for message in messages), messages
 
 
+@pytest.mark.parametrize("upper", [40_000, None])
+def test_a_scale_that_is_flat_only_beside_zero_is_not_called_improper(upper):
+    y, sd = 1000.0 * np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+
+    def nll(p, _):
+        schools = rl.latent(p.z, dist.Normal(0, 1))
+        return schools + rl.observe("y", y, dist.Normal(p.m + p.t * p.z, sd))
+
+    start, bounds = {"m": 0, "t": 1, "z": np.zeros(8)}, {"t": (0, upper)}
+    fit = quietly(rl.Model(nll, start, random=["z"], bounds=bounds).fit)
+    posterior = quietly(rl.sample, fit, "joint", draws=20, warmup=50, seed=0)
+    assert "improper" not in [problem.kind for problem in posterior.problems]
+
+
 def test_an_improper_posterior_is_refused_or_named():
     with pytest.raises(rl.ModelError, match="never uses b"):
         rl.sample(quietly(rl.Model(lambda p, _: p.a**2, {"a": 1, "b": 1}).fit))

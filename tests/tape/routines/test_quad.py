@@ -52,6 +52,17 @@ def test_an_integral_is_its_closed_form(f, a, b, expected, tolerance):
     )
 
 
+@pytest.mark.parametrize(("centre", "width"), [(1e3, 10), (2e3, 40), (1e5, 1e3), (1e9, 1e7)])
+def test_a_far_peak_is_found_though_it_is_no_exponential(centre, width):
+    def chance_of_bin(x):
+        z = (x - centre) / width
+        return (special.ndtr(z + 1) - special.ndtr(z - 1)) / (2 * width)
+
+    for low, high in (0, INF), (-INF, INF), (0, 100 * centre):
+        assert rl.quad(chance_of_bin, low, high) == pytest.approx(1, rel=1e-9)
+    assert rl.quad(lambda x: 0 * x, -INF, INF) == 0
+
+
 def test_a_density_integrates_to_one_in_any_units():
     rng = np.random.default_rng(0)
     scale = 10 ** rng.uniform(-8, 9, 400)
