@@ -14,7 +14,13 @@ from relaplace.definition.compiled import Compiled
 from relaplace.definition.conditioning import build
 from relaplace.definition.function import Definition
 from relaplace.definition.integrals import checked
-from relaplace.definition.labels import aligned, indexes_of_starts, labels_of_starts, relabelled
+from relaplace.definition.labels import (
+    aligned,
+    indexes_of_starts,
+    labels_of_starts,
+    relabelled,
+    rereadable,
+)
 from relaplace.definition.observed import mask_of, require_observed
 from relaplace.definition.parameters import Parameters, suggestion
 from relaplace.fit import Fit
@@ -97,7 +103,10 @@ class Model:
         hidden: dict[str, Bools],
     ) -> "Model":
         check_signature(nll)
-        own, indexes = labels_of_starts(parameters), indexes_of_starts(parameters, labels)
+        names = {name for x in (bounds, frozen, tied) if isinstance(x, Mapping) for name in x}
+        if isinstance(labels, Mapping):
+            labels = {name: rereadable(x) if name in names else x for name, x in labels.items()}
+        own, indexes = labels_of_starts(parameters), indexes_of_starts(parameters, labels, names)
         bounds, frozen = (
             aligned(bounds, indexes, (-np.inf, np.inf)),
             aligned(frozen, indexes, False),

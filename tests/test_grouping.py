@@ -137,3 +137,17 @@ def test_masks_and_bounds_go_by_label_wherever_the_labels_came_from(given, expec
     labelled = rl.Model(nll, {"m": np.zeros(3)}, labels={"m": list("abc")}, **given)
     for model in (replaced, labelled):
         np.testing.assert_allclose(model.fit().estimate["m"], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("form", [iter, lambda x: [iter(x)], lambda x: iter([iter(x)])])
+@pytest.mark.parametrize(
+    ("frozen", "expected"),
+    [(None, [5, 6, 7]), ({"m": pd.Series({"c": True, "a": False, "b": False})}, [5, 6, 0])],
+)
+def test_labels_may_come_from_an_iterator(form, frozen, expected):
+    def nll(p, _):
+        return ((p.m - np.array([5, 6, 7])) ** 2).sum()
+
+    model = rl.Model(nll, {"m": np.zeros(3)}, labels={"m": form("abc")}, frozen=frozen)
+    assert model.names[:2] == ["m[a]", "m[b]"]
+    np.testing.assert_allclose(model.fit().estimate["m"], expected, atol=1e-7)

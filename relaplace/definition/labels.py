@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -112,10 +112,19 @@ def labels_of_starts(starts: Any) -> dict[str, Any]:
     return found
 
 
-def indexes_of_starts(starts: Any, labels: Any) -> dict[str, Any]:
-    """The same with those that only count, for `aligned`. Any other start goes by its `labels`."""
+def rereadable(given: Any) -> Any:
+    """One name's labels with each iterator as a list, since its first reader would use it up."""
+    if not (isinstance(given, Iterator) or type(given) in (list, tuple)):
+        return given
+    return [list(each) if isinstance(each, Iterator) else each for each in given]
+
+
+def indexes_of_starts(starts: Any, labels: Any, names: set[str]) -> dict[str, Any]:
+    """For `aligned`, the index of each of these starts if it has one, and else its `labels`."""
     found: dict[str, Any] = {}
     for name, start in starts.items() if isinstance(starts, Mapping) else ():
+        if name not in names:
+            continue
         if axes := _pandas_axes(start):
             found[name] = list(map(texts_of, axes))
         elif isinstance(labels, Mapping) and name in labels:
