@@ -111,6 +111,7 @@ def _beyond_reach(marginal: Marginal, own: Integrator, theta: Floats) -> float:
         return 0.0
     rows, columns, missed = joint.program.rows, joint.program.columns, np.zeros(count)
     weights, search = 2 * joint.halves * marginal.replay.hessian(), Inner(joint)
+    reach = np.abs(own.rule.table).max()
 
     def by_block(u: Floats) -> Floats:
         replay = Replay(own.program).at(np.concatenate([theta, u, 0 * u]))
@@ -122,7 +123,7 @@ def _beyond_reach(marginal: Marginal, own: Integrator, theta: Floats) -> float:
             search.minimise(start, 1e-2, warm=False, patience=50)
             gap = search.u - mode
             squares = np.bincount(own.blocks[rows], weights * gap[rows] * gap[columns], count)
-            if (is_far := squares > np.abs(own.rule.table).max() ** 2).any():
+            if (is_far := squares > reach**2).any():
                 share = np.logaddexp(0.0, by_block(mode) - by_block(search.u))
                 missed = np.fmax(missed, np.where(is_far, share, 0.0))
     return float(missed.sum())

@@ -5,7 +5,8 @@ import unicodedata
 from typing import Any, NamedTuple
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "<na>"])
-GAPS = frozenset(["-", "–", "—", "--", ".", "..", "?", "*", "nd", "n.d.", "n.a."])  # or may be
+# What may mark a missing value among numbers, but may also be a label.
+GAPS = frozenset(["-", "–", "—", "--", ".", "..", "?", "*", "nd", "n.d.", "n.a."])
 _NUMBER = re.compile(
     r"[-+−–]?(\d++([.,'’ \u00a0\u202f\u2009]\d++)*+[.,]?|[.,]\d++)([eE][-+−]?\d++)?", re.ASCII
 )
